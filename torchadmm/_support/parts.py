@@ -172,23 +172,21 @@ def _children(tree: Any) -> Sequence[Any]:
 
 def find(tree: Any, kind: type[T]) -> list[T]:
     """Everything of this kind in parts, modules and containers, each object once."""
-    found: list[T] = []
     seen: list[Any] = []
+    _collect(tree, kind, seen)
+    return [item for item in seen if isinstance(item, kind)]
 
-    def visit(item: Any) -> None:
-        if isinstance(item, (Part, nn.Module, kind)):
-            for known in seen:
-                if item is known:
-                    return
-            seen.append(item)
-            if isinstance(item, kind):
-                found.append(item)
-        for child in () if isinstance(item, Tensor) else _children(item):
-            if child is not None and type(child) not in _LEAVES:
-                visit(child)
 
-    visit(tree)
-    return found
+# Not a closure: one that calls itself is a reference cycle, which would keep the tensors alive.
+def _collect(item: Any, kind: type, seen: list[Any]) -> None:
+    if isinstance(item, (Part, nn.Module, kind)):
+        for known in seen:
+            if item is known:
+                return
+        seen.append(item)
+    for child in () if isinstance(item, Tensor) else _children(item):
+        if child is not None and type(child) not in _LEAVES:
+            _collect(child, kind, seen)
 
 
 def tensors_in(tree: Any) -> list[Tensor]:
@@ -203,30 +201,30 @@ def is_self_contained(tree: Any) -> bool:
 def substitute(tree: T, old: Sequence[Any], new: Sequence[Any]) -> T:
     """`tree` with each of `old` replaced. What holds none of them is shared, not copied."""
     done = [(a, b) for a, b in zip(old, new, strict=True) if a is not b]
-
-    def visit(item: Any) -> Any:
-        if item is None or isinstance(item, (int, float, str)):
-            return item
-        for known, replacement in done:
-            if item is known:
-                return replacement
-        if isinstance(item, (Part, nn.Module)):
-            done.append((item, item))  # It may hold itself.
-            place = len(done) - 1
-            changes = {k: v for k, value in members(item) if (v := visit(value)) is not value}
-            done[place] = (item, replace(item, **changes) if changes else item)
-            return done[place][1]
-        items = [visit(child) for child in _children(item)]
-        if _same(_children(item), items):
-            return item
-        if isinstance(item, types.MethodType):
-            return types.MethodType(item.__func__, items[0])
-        if isinstance(item, dict):
-            return type(item)(zip(item, items, strict=True))
-        return type(item)(*items) if hasattr(item, "_fields") else type(item)(items)
-
-    result: T = visit(tree) if done else tree
+    result: T = _substituted(tree, done) if done else tree
     return result
+
+
+def _substituted(item: Any, done: list[tuple[Any, Any]]) -> Any:
+    if item is None or isinstance(item, (int, float, str)):
+        return item
+    for known, replacement in done:
+        if item is known:
+            return replacement
+    if isinstance(item, (Part, nn.Module)):
+        done.append((item, item))  # It may hold itself.
+        place = len(done) - 1
+        changes = {k: v for k, old in members(item) if (v := _substituted(old, done)) is not old}
+        done[place] = (item, replace(item, **changes) if changes else item)
+        return done[place][1]
+    items = [_substituted(child, done) for child in _children(item)]
+    if _same(_children(item), items):
+        return item
+    if isinstance(item, types.MethodType):
+        return types.MethodType(item.__func__, items[0])
+    if isinstance(item, dict):
+        return type(item)(zip(item, items, strict=True))
+    return type(item)(*items) if hasattr(item, "_fields") else type(item)(items)
 
 
 def map_samples(
