@@ -4,31 +4,42 @@ They are of any order and in either mode, since each is itself the root of a lin
 does not depend on how the root was found.
 """
 
-import warnings
+import functools
+import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import torch
 from torch import Tensor
 
 from .derivatives import adjoint_of, linearise, pushforward
-from .errors import ConvergenceWarning
-from .krylov import gmres
+from .error_control import Effect, Stage, solve_in_stages
 from .parts import is_self_contained, substitute, tensors_in
-from .precision import epsilon, full_precision
+from .precision import cast, full_precision
 from .tensors import Map, flatten, unflatten
 from .tracing import differentiating, one_by_one, tracked, transforming
 
 Root: TypeAlias = tuple[Tensor, ...]
 """The solution, and then any by-products, which have no derivative."""
 
-_DAMPING = 0.01
-"""Gives about the gradient of the last hundred iterations."""
 _HIDDEN = (
     "a callable or class of yours uses a tensor that the solver cannot see, such as one from a "
     "closure, and so has only first derivatives in plain autograd. Make it an attribute of your "
     "Function or Operator, or a parameter of an nn.Module that you pass as the callable."
 )
+
+
+class Request(NamedTuple):
+    """A derivative that is asked for, as it depends on the root that it is taken at.
+
+    Attributes:
+        rhs: Of the linear system.
+        effect: From its solution to the gradients; None if the solution itself is wanted.
+    """
+
+    adjoint: bool
+    rhs: Callable[[Root], Tensor]
+    effect: Callable[[Root], Effect] | None = None
 
 
 class Equation:
@@ -38,15 +49,22 @@ class Equation:
     """
 
     ndim = 1
-    tol = 0.0
-    """For the linear systems of the derivative; working precision at least."""
-    limit = 20_000
+    approximate = False
+    """Whether `solve` stops at a tolerance, so that derivatives need `refine`."""
 
     def solve(self, data: Any) -> Root:
         raise NotImplementedError
 
     def residual(self, root: Root, data: Any) -> Tensor:
         raise NotImplementedError
+
+    def refine(self, root: Root, data: Any, request: Request) -> tuple[Tensor, Tensor]:
+        """A root that is accurate enough for this derivative, and the linear solution there."""
+        raise NotImplementedError
+
+    def refine_blindly(self, root: Root, data: Any) -> Tensor:
+        """The same root, for derivatives that are not asked for yet."""
+        return root[0]
 
     def solve_linear(self, root: Root, data: Any, rhs: Tensor, adjoint: bool) -> Tensor:
         """Invert the derivative of the residual in x, or its adjoint. By default with GMRES."""
@@ -55,38 +73,14 @@ class Equation:
         def product(flat: Tensor) -> Tensor:
             return flatten([apply(unflatten(flat, [rhs])[0])], batch_ndim)
 
-        tol = max(self.tol, 100 * epsilon(rhs))
-        return unflatten(solve_damped(product, flatten([rhs], batch_ndim), tol, self.limit), [rhs])[
-            0
-        ]
+        stage = Stage(root[0], product, flatten([rhs], batch_ndim), lambda v: [v])
+        return unflatten(solve_in_stages(itertools.repeat(stage))[1], [rhs])[0]
 
     def jacobian(self, root: Root, data: Any, adjoint: bool) -> Map:
         def residual(x: Tensor) -> Tensor:
             return self.residual((x, *root[1:]), data)
 
         return (adjoint_of if adjoint else pushforward)(residual, root[0])
-
-
-def solve_damped(apply: Map, rhs: Tensor, tol: float, limit: int) -> Tensor:
-    """GMRES on a map near the identity, with a bounded answer and a warning if it is singular."""
-    # Where the multiplier is not unique, as in total variation, the last digits never come.
-    solution, reached = gmres(apply, rhs, tol, limit, enough=tol**0.5)
-    if reached.all():
-        return solution
-    warn_of_damping(reached)
-    # What a singular system leaves is huge, and one such gradient ruins a training run.
-    damped = gmres(lambda v: apply(v) + _DAMPING * v, rhs, tol, limit)[0]
-    return torch.where(reached[..., None], solution, damped)
-
-
-def warn_of_damping(reached: Tensor) -> None:
-    warnings.warn(
-        f"the backward pass did not converge for {int((~reached).sum())} of {reached.numel()} "
-        "samples, whose gradients are damped approximations. Their solution may not be unique "
-        "or accurate enough: lower tol, raise max_iterations, or unroll with iterations=.",
-        ConvergenceWarning,
-        stacklevel=2,
-    )
 
 
 def find_root(equation: Equation, data: Any) -> Root:
@@ -106,8 +100,15 @@ def find_root(equation: Equation, data: Any) -> Root:
         return root
     if transforming():
         raise RuntimeError(_HIDDEN)
+    if equation.approximate:
+        # Only this graph leads to the hidden tensors, so the root cannot be refined later.
+        with torch.no_grad():
+            fixed = (equation.refine_blindly(*fixed), *fixed[0][1:]), fixed[1]
+        residual = equation.residual(*fixed)
     return _Hidden.apply(
-        lambda rhs, adjoint: equation.solve_linear(*fixed, rhs, adjoint), root[0], residual
+        lambda rhs, adjoint: equation.solve_linear(*fixed, cast(rhs, fixed[0][0].dtype), adjoint),
+        root[0],
+        residual,
     ), *root[1:]
 
 
@@ -126,7 +127,9 @@ class _Linearised(Equation):
         self.equation, self.adjoint, self.ndim = equation, adjoint, equation.ndim
 
     def solve(self, data: Any) -> Root:
-        root, known, rhs = data
+        root, known, rhs, found = data
+        if found is not None:
+            return (found,)
         return (self.equation.solve_linear(root, known, rhs, self.adjoint),)
 
     def residual(self, root: Root, data: Any) -> Tensor:
@@ -157,19 +160,15 @@ class _Root(torch.autograd.Function):
         if gradient is None:
             return (None,) * (2 + len(wanted))
         with full_precision():
-            invert, residual, points = _linearisation(ctx, wanted)
-            found = iter(
-                one_by_one(lambda g: linearise(residual, *points)[1](-invert(g, True)), gradient)
-            )
+            found = iter(one_by_one(_Derivative.saved_in(ctx, wanted).backward, gradient))
         return None, None, *(next(found) if needed else None for needed in wanted)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         given = [tangent for tangent in tangents if tangent is not None]
         with full_precision():
-            invert, residual, points = _linearisation(ctx, [t is not None for t in tangents[2:]])
-            push = pushforward(residual, *points)
-            change = one_by_one(lambda *each: [-invert(push(*each), False)], *given)
+            derivative = _Derivative.saved_in(ctx, [t is not None for t in tangents[2:]])
+            change = one_by_one(derivative.forward, *given)
         return *change, *[None] * (ctx.count - 1)
 
     @staticmethod
@@ -183,24 +182,70 @@ class _Root(torch.autograd.Function):
         return tuple(map(torch.stack, zip(*roots, strict=True))), (0,) * len(roots[0])
 
 
-def _linearisation(
-    ctx: Any, chosen: Sequence[bool]
-) -> tuple[Any, Callable[..., Tensor], list[Tensor]]:
-    """The inverse of the derivative in x; the residual in the chosen tensors; and those."""
-    saved = ctx.saved_tensors
-    root, tensors = tuple(saved[: ctx.count]), saved[ctx.count :]
+class _Derivative(NamedTuple):
+    """Of a root in the chosen ones of the tensors, from which `rebuild` makes the data."""
 
-    def invert(rhs: Tensor, adjoint: bool) -> Tensor:
-        data = (root, ctx.rebuild(tensors), rhs)
-        return _differentiable_root(_Linearised(ctx.equation, adjoint), data, tensors_in(data))[0]
+    equation: Equation
+    rebuild: Callable[..., Any]
+    chosen: Sequence[bool]
+    root: Root
+    tensors: Sequence[Tensor]
 
-    def residual(*points: Tensor) -> Tensor:
+    @staticmethod
+    def saved_in(ctx: Any, chosen: Sequence[bool]) -> "_Derivative":
+        saved, count = ctx.saved_tensors, ctx.count
+        return _Derivative(ctx.equation, ctx.rebuild, chosen, tuple(saved[:count]), saved[count:])
+
+    def backward(self, gradient: Tensor) -> Sequence[Tensor]:
+        root, solution = self._solve(True, [gradient])
+        return self._pullback(root)(-solution)
+
+    def forward(self, *tangents: Tensor) -> Sequence[Tensor]:
+        return [-cast(self._solve(False, tangents)[1], self.root[0].dtype)]
+
+    def request(self, adjoint: bool, vectors: Sequence[Tensor]) -> Request:
+        if adjoint:
+            return Request(True, lambda root: cast(vectors[0], root[0].dtype), self._pullback)
+        return Request(False, lambda root: pushforward(*self._residual(root))(*vectors))
+
+    def _solve(self, adjoint: bool, vectors: Sequence[Tensor]) -> tuple[Root, Tensor]:
+        root, found = self.root, None
+        if self.equation.approximate:
+            plain = [[t.detach() for t in each] for each in (root, self.tensors, vectors)]
+            # As an equation of its own it can read values under `vmap`.
+            refinement = _Refinement(self._replace(root=(), tensors=()), adjoint)
+            point, found = _differentiable_root(refinement, plain, tensors_in(plain))
+            # It has the refined value and the root's derivatives.
+            root = (point + (root[0] - plain[0][0]) if tracked(root[0]) else point, *root[1:])
+        data = root, self.rebuild(self.tensors), self.request(adjoint, vectors).rhs(root), found
+        linear = _Linearised(self.equation, adjoint)
+        return root, _differentiable_root(linear, data, tensors_in(data))[0]
+
+    def _pullback(self, root: Root) -> Effect:
+        return linearise(*self._residual(root))[1]
+
+    def _residual(self, root: Root) -> tuple[Any, ...]:
+        """As a function of the chosen tensors, and then those."""
+        points = [t for t, use in zip(self.tensors, self.chosen, strict=True) if use]
+        return functools.partial(self._residual_at, root), *points
+
+    def _residual_at(self, root: Root, *points: Tensor) -> Tensor:
         new = iter(points)
-        merged = [next(new) if use else t for t, use in zip(tensors, chosen, strict=True)]
-        result: Tensor = ctx.equation.residual(root, ctx.rebuild(merged))
-        return result
+        merged = [next(new) if use else t for t, use in zip(self.tensors, self.chosen, strict=True)]
+        return self.equation.residual(root, self.rebuild(merged))
 
-    return invert, residual, [t for t, use in zip(tensors, chosen, strict=True) if use]
+
+class _Refinement(Equation):
+    """`Equation.refine`, for the data (root, tensors, vectors). It is never differentiated."""
+
+    def __init__(self, derivative: _Derivative, adjoint: bool) -> None:
+        self.derivative, self.adjoint = derivative, adjoint
+
+    def solve(self, data: Any) -> Root:
+        root, tensors, vectors = data
+        derivative = self.derivative._replace(root=tuple(root), tensors=tensors)
+        request = derivative.request(self.adjoint, vectors)
+        return derivative.equation.refine(derivative.root, derivative.rebuild(tensors), request)
 
 
 class _Hidden(torch.autograd.Function):
@@ -224,7 +269,7 @@ class _Hidden(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, _: None, known: Tensor, residual: Tensor) -> Tensor:
         with torch.no_grad():
-            result: Tensor = known - ctx.invert(residual, False)
+            result: Tensor = known - cast(ctx.invert(residual, False), known.dtype)
         return result
 
 

@@ -6,8 +6,9 @@ from torch import Tensor
 from .precision import epsilon
 from .tensors import Map, inner, norm, ratio, spread
 
-_AMPLIFICATION = 1e4
-"""An inexact solution that is larger than this, for a unit right-hand side, is not trusted."""
+_BASIS_ENTRIES = 30_000_000
+"""GMRES lengthens its cycles while they stall, until the basis takes a few hundred megabytes."""
+_LONGEST_CYCLE = 640
 
 
 def conjugate_gradients(
@@ -40,32 +41,39 @@ def conjugate_gradients(
 
 
 def gmres(
-    apply: Map, rhs: Tensor, tol: float, limit: int, enough: float = 0.0
+    apply: Map, rhs: Tensor, precondition: Map, goal: Tensor, enough: Tensor, limit: int
 ) -> tuple[Tensor, Tensor]:
     """Solve a general real system along the last dimension, with restarts.
 
-    Returns the solution and whether each sample reached `tol`, as a backward error. A sample
-    whose restarts no longer halve its residual may stop at `enough` instead.
+    Returns the solution and the length of its residual, which is `goal` at most unless it stalls.
+    A sample whose restarts no longer halve that length may stop at `enough`.
     """
-    size = norm(rhs)[..., None]
-    rhs = rhs * ratio(1.0, size)
+    unit = ratio(1.0, norm(rhs))
+    rhs, goal, enough = rhs * unit[..., None], goal * unit, enough * unit
     x, residual, left = torch.zeros_like(rhs), rhs, norm(rhs)
-    goal, length, eps = torch.full_like(left, tol), rhs.shape[-1], epsilon(rhs)
-    memory = max(length, 1) if length <= 128 else 40 if length <= 5000 else 20
-    for taken in range(0, limit, memory):
-        x = x + _cycle(apply, residual, goal, min(memory, limit - taken))
-        residual, before = rhs - apply(x), left
+    length, taken = max(rhs.shape[-1], 1), 0
+    memory = length if length <= 128 else 40 if length <= 5000 else 20
+    entries = _BASIS_ENTRIES // max(left.numel(), 1)
+    longest = max(min(length, _LONGEST_CYCLE, entries // length), memory)
+    while taken < limit:
+        trial = x + _cycle(apply, precondition, residual, goal, min(memory, limit - taken))
+        remainder, before, taken = rhs - apply(trial), left, taken + memory
+        # On a singular system, rounding can make a cycle do harm.
+        harmed = (norm(remainder) > before)[..., None]
+        x, residual = torch.where(harmed, x, trial), torch.where(harmed, residual, remainder)
         left = norm(residual)
-        # The cap keeps a huge answer to a singular system from passing as accurate.
-        goal = (tol + 4 * eps * norm(x)).clamp(max=max(tol, eps**0.4))
-        crawling = (left > before / 2) & (norm(x) < _AMPLIFICATION)
-        goal = torch.where(crawling, goal.clamp(min=enough), goal)
-        if not ((left > goal) & (left < 0.999 * before)).any():
+        slow = left > before / 2
+        stalled = left > (0.999 if memory == longest else 1 - 1e-6) * before
+        goal = torch.where(stalled | (slow & (left <= enough)), torch.inf, goal)
+        running, lagging = torch.stack([(left > goal).any(), (slow & (left > goal)).any()]).tolist()
+        if not running:
             break
-    return x * size, ~(left > goal)
+        memory = min(2 * memory, longest) if lagging else memory
+    size = ratio(1.0, unit)
+    return x * size[..., None], left * size
 
 
-def _cycle(apply: Map, residual: Tensor, goal: Tensor, steps: int) -> Tensor:
+def _cycle(apply: Map, precondition: Map, residual: Tensor, goal: Tensor, steps: int) -> Tensor:
     """Orthonormalising the images of the directions needs only a triangular solve at the end."""
     batch, eps = residual.shape[:-1], epsilon(residual)
     directions, images = (residual.new_empty(steps, *residual.shape) for _ in range(2))
@@ -73,9 +81,9 @@ def _cycle(apply: Map, residual: Tensor, goal: Tensor, steps: int) -> Tensor:
     direction, left = residual, norm(residual)
     active, count = left > goal, 0
     while count < steps and active.any():
-        direction = torch.mul(
-            direction, ratio(1.0, norm(direction))[..., None], out=directions[count]
-        )
+        # The preconditioned direction is kept, so that the preconditioner need not be exact.
+        direction = precondition(direction * ratio(1.0, norm(direction))[..., None])
+        directions[count] = direction
         image, earlier = apply(direction), images[:count].movedim(0, -2)
         height = norm(image)
         for _ in range(2 if count else 0):

@@ -10,6 +10,10 @@ AFFORDABLE_WORK = 3e10
 """The `Saddle.work` beyond which an iteration is likely to be the cheaper way."""
 
 
+_SMALL = 600
+"""Up to this size even full factors are cheap."""
+
+
 class Saddle:
     """Factorises [[P + diag(d), Gᵀ], [G, −W⁻¹]], which stays sparse where GᵀWG would not.
 
@@ -52,7 +56,7 @@ class Saddle:
         """Multiplications in a banded factorisation, which a good ordering beats by far."""
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        if self.matrix.shape[0] ** 3 < 3 * AFFORDABLE_WORK:
+        if self.matrix.shape[0] <= _SMALL:
             return float(self.matrix.shape[0] ** 3 / 3)
         pattern = (self.matrix + self.matrix.T).tocsr()
         degrees = np.diff(pattern.indptr)

@@ -9,28 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.implicit import Equation, Root, find_root, solve_damped
+from .._support.implicit import Equation, Request, Root, find_root
 from .._support.parts import is_self_contained, replace, tensors_in
 from .._support.precision import cast, epsilon, full_precision, real_dtype
 from .._support.saddle import Array
-from .._support.tensors import Shape, flatten, unflatten, widened
+from .._support.tensors import Shape, flatten
 from .._support.tracing import differentiating, readable, tracked, transforming
 from ..core.run import Run
 from ..core.state import State, mapped, tensors_of, with_tensors
-from ..operators import Diagonal
 from ..operators.diagonal import Segments
-from .acceleration import state_units
+from .backward.derivatives import Backward
 from .balancing import Balancer
 from .certificates import check_adjoints
 from .compression import compress
 from .convergence import Settings, converge
 from .layers import Layers
-from .polish.active_set import ActiveSet
-from .polish.polisher import has_cheap_active_set
-from .polish.structure import structure_of
 from .progress import Bar
-from .solution import History, Solution, Status
-from .verdict import ROUNDING
+from .solution import History, Solution
 
 _PENALTY_RANGE = 1e3
 _STIFFER = 2.0
@@ -56,32 +51,34 @@ def solve_implicitly(
             equation, (layers, [t.detach() for t in first])
         )
         history = History(*records) if settings.history else None
-        solution = Solution(equation.state(flat), status, iterations, primal, dual, history, gap)
+        solution = Solution(
+            equation.backward.state(flat), status, iterations, primal, dual, history, gap
+        )
     else:
         with torch.no_grad():
             solution = equation.converge(layers, first)[0]
-    if real_dtype(solution.x.dtype) != equation.dtype:  # The run had to go on in float64.
-        solution = dataclasses.replace(
-            solution, state=mapped(solution.state, lambda t: cast(t, equation.dtype))
-        )
+
+    def output(tensor: Tensor) -> Tensor:
+        # The run may have gone on in float64. A copy is the caller's to change in place.
+        rounded = cast(tensor, equation.dtype)
+        return tensor.clone() if rounded is tensor else rounded
+
+    solution = dataclasses.replace(solution, state=mapped(solution.state, output))
     return solution, equation.settings, equation.codes
 
 
 class _FixedPoint(Equation):
     """For the data (layers, the tensors of the start). The root is the state, flattened.
 
-    Its by-products are the rest of the solution, and then the penalty to differentiate with. Where
-    the optimality conditions are piecewise linear, those on the active set are the equation.
+    Its by-products are the rest of the solution, and then the penalty to differentiate with.
     """
 
+    approximate = True
+
     def __init__(self, settings: Settings, start: State | None, progress: bool) -> None:
-        self.settings, self.start, self.progress, self.limit = (
-            settings,
-            start,
-            progress,
-            settings.limit,
-        )
-        self.weighted, self.linear = False, settings.tuned
+        self.settings, self.progress = settings, progress
+        self.start = start and mapped(start, _without_values)
+        self.weighted, self.worst = False, 0.0
         self.codes: list[int] = []
 
     def converge(
@@ -106,16 +103,11 @@ class _FixedPoint(Equation):
             with contextlib.closing(Bar(self.settings.limit, self.progress)) as bar:
                 outcomes = converge(replace(run), layers, balancer, self.settings, bar)
         self.codes += outcomes.status.tolist()
+        self.worst = float(np.max(outcomes.residuals, initial=self.worst))
         return outcomes.solution(run.example), run, outcomes.penalty, balancer
 
     def solve(self, data: Any) -> Root:
         solution, run, penalty, balancer = self.converge(*data)
-        self.model = mapped(solution.state, lambda t: torch.empty_like(t, device="meta"))
-        self.batch_ndim = solution.status.ndim
-        self.tol = max(self.settings.tol / 10, ROUNDING * torch.finfo(self.dtype).eps)
-        self.linear = (
-            self.linear and Status.MAX_ITERATIONS not in self.codes and has_cheap_active_set(run)
-        )
         assert solution.gap is not None
         facts = [
             solution.status,
@@ -124,13 +116,16 @@ class _FixedPoint(Equation):
             solution.dual_residual,
             solution.gap,
         ]
-        flat = flatten(tensors_of(solution.state), self.batch_ndim)
+        flat = flatten(tensors_of(solution.state), solution.status.ndim)
         records = flat[..., :0]
         if solution.history is not None:
             records = torch.stack(
                 [getattr(solution.history, f.name) for f in dataclasses.fields(History)]
             )
-        return flat, *facts, records, *self._penalty(penalty, balancer, run, solution.status.shape)
+        scale, weights = self._penalty(penalty, balancer, run, solution.status.shape)
+        model = mapped(solution.state, _without_values)
+        self.backward = Backward(model, self.settings, self.worst, self.sizes, self.weighted)
+        return flat, *facts, records, scale, weights
 
     def _penalty(
         self, penalty: Array, balancer: Balancer | None, run: Run, batch: Shape
@@ -155,78 +150,18 @@ class _FixedPoint(Equation):
         ones = table.new_ones(run.layout.dual_shape[-1:])
         return table[..., 0], ones if weights is None else ones * weights.values
 
-    def state(self, flat: Tensor) -> State:
-        return with_tensors(self.model, unflatten(flat, tensors_of(self.model)))
-
-    def _run(self, root: Root, data: Any) -> Run:
-        run = Run(data[0].problems[-1].to(root[0].dtype), self.state(root[0]))
-        if self.settings.tuned:
-            scale, values = (cast(t, root[0].dtype) for t in root[-2:])
-            weights = (
-                Segments(values, self.sizes)
-                if self.sizes
-                else Diagonal(values)
-                if self.weighted
-                else None
-            )
-            run.set_penalty(scale, weights)
-        return run
-
     def residual(self, root: Root, data: Any) -> Tensor:
-        run = self._run(root, data)
-        if self.linear:
-            return flatten(self._active_set(run).residual(), self.batch_ndim)
-        return root[0] - flatten(
-            tensors_of(data[0].steps[-1].stationary(run, run.start)), self.batch_ndim
-        )
+        return self.backward.residual(root, data[0])
+
+    def refine(self, root: Root, data: Any, request: Request) -> tuple[Tensor, Tensor]:
+        return self.backward.refine(root, data[0], request)
+
+    def refine_blindly(self, root: Root, data: Any) -> Tensor:
+        return self.backward.refine_blindly(root, data[0])
 
     def solve_linear(self, root: Root, data: Any, rhs: Tensor, adjoint: bool) -> Tensor:
-        if not self.linear:
-            return self._by_gmres(root, data, rhs, adjoint)
-        vectors = tensors_of(self.state(rhs))
-        return flatten(
-            self._active_set(self._run(root, data)).invert(vectors, adjoint), self.batch_ndim
-        )
+        return self.backward.solve_linear(root, data[0], rhs, adjoint)
 
-    def _active_set(self, run: Run) -> ActiveSet:
-        structure = structure_of(run)
-        assert structure is not None
-        return ActiveSet(run, structure, run.start)
 
-    def _by_gmres(self, root: Root, data: Any, rhs: Tensor, adjoint: bool) -> Tensor:
-        """In units that make the state's tensors comparable."""
-        run, step, apply = (
-            self._run(root, data),
-            data[0].steps[-1],
-            self.jacobian(root, data, adjoint),
-        )
-        tensors = tensors_of(run.start)
-        units = [
-            widened(w, t.shape)
-            for w, t in zip(state_units(run, step, run.start), tensors, strict=True)
-        ]
-        unit = flatten(
-            [
-                torch.complex(w, w) if t.is_complex() else w
-                for w, t in zip(units, tensors, strict=True)
-            ],
-            self.batch_ndim,
-        )
-        unit = 1 / unit if adjoint else unit
-        # A first block that the step does not read need not be part of the linear system.
-        skipped = 0 if step.reads_first_block else flatten(tensors[:1], self.batch_ndim).shape[-1]
-        unit = unit[..., skipped:]
-
-        def whole(tail: Tensor) -> Tensor:
-            return torch.nn.functional.pad(tail / unit, (skipped, 0))
-
-        # The adjoint's solution differs from its right-hand side only outside that block.
-        known = rhs if adjoint else torch.zeros_like(rhs)
-        wanted = (rhs - apply(rhs) if adjoint else rhs)[..., skipped:] * unit
-        tail = solve_damped(
-            lambda v: apply(whole(v))[..., skipped:] * unit, wanted, self.tol, self.limit
-        )
-        solution = known + whole(tail)
-        if adjoint or not skipped:
-            return solution
-        return torch.cat([(rhs - apply(solution))[..., :skipped], solution[..., skipped:]], -1)
+def _without_values(tensor: Tensor) -> Tensor:
+    return torch.empty(tensor.shape, dtype=tensor.dtype, device="meta")

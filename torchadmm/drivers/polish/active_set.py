@@ -6,9 +6,9 @@ Solving them finishes a sample exactly, and their derivative is that of the solu
 import torch
 from torch import Tensor
 
-from ..._support.implicit import warn_of_damping
+from ..._support.kernels import combine
 from ..._support.parts import replace
-from ..._support.tensors import is_number, spread, tensor_like
+from ..._support.tensors import Scalar, is_number, spread, tensor_like
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ...functions import Box, Polyhedral
@@ -26,7 +26,7 @@ class ActiveSet:
     def __init__(self, run: Run, structure: Structure, state: State) -> None:
         self.run, self.structure, self.point = run, structure, [*state.blocks, multiplier_of(state)]
         self.free = [
-            None if box is None else _is_free(x, box)
+            None if box is None else is_free(x, box)
             for x, box in zip(state.blocks, structure.polyhedra, strict=True)
         ]
 
@@ -43,52 +43,48 @@ class ActiveSet:
             if box is None or free is None:
                 found.append(-slope)
                 continue
-            lower, upper = tensor_like(box.lower, x), tensor_like(box.upper, x)
-            on_upper = (x == upper) & ((x != lower) | (slope > 0))
-            held = torch.where(on_upper, upper, torch.where(x == lower, lower, 0))
-            found.append(torch.where(free, box.weight * x.detach().sign() - slope, x - held))
+            moved = x
+            if _is_bounded(box):
+                lower, upper = tensor_like(box.lower, x), tensor_like(box.upper, x)
+                on_upper = (x == upper) & ((x != lower) | (slope > 0))
+                moved = x - torch.where(on_upper, upper, torch.where(x == lower, lower, 0))
+            found.append(torch.where(free, box.weight * x.detach().sign() - slope, moved))
         rows = _negated_sum(self.run, blocks)
         return [*found, rows if self.run.b is None else rows + self.run.b]
 
-    def invert(self, vectors: list[Tensor], adjoint: bool) -> list[Tensor]:
-        """The inverse of the residual's derivative in the state, or its adjoint."""
+    def invert(
+        self, vectors: list[Tensor], adjoint: bool, damped: bool = False
+    ) -> tuple[list[Tensor], Tensor]:
+        """The inverse of the residual's derivative in the state, or its adjoint.
+
+        Also, for each sample of the flattened batch, whether that is exact.
+        """
         masks = [*self.free, None]
         if adjoint:
-            found = self._solve_or_damp(vectors)
-            rest = [g - s for g, s in zip(vectors, self._symmetric(found), strict=True)]
-            return [
-                u if m is None else u + ~m * r for u, m, r in zip(found, masks, rest, strict=True)
-            ]
+            found, reached = self._solve(vectors, damped)
+            each = zip(found, masks, vectors, self._symmetric(found), strict=True)
+            return [u if m is None else torch.where(m, u, g - s) for u, m, g, s in each], reached
         held = [
             torch.zeros_like(g) if m is None else ~m * g
             for g, m in zip(vectors, masks, strict=True)
         ]
-        found = self._solve_or_damp(
-            [g - s for g, s in zip(vectors, self._symmetric(held), strict=True)]
-        )
-        return [u + h for u, h in zip(found, held, strict=True)]
+        rest = [g - s for g, s in zip(vectors, self._symmetric(held), strict=True)]
+        found, reached = self._solve(rest, damped)
+        return [u + h for u, h in zip(found, held, strict=True)], reached
 
-    def solution(self) -> list[Tensor]:
-        """Of the linear conditions, if there is one. Held entries stay exactly where they are."""
-        step = self._solve(self.residual(), damped=False)[0]
-        return [x - change for x, change in zip(self.point, step, strict=True)]
+    def solution(self) -> tuple[list[Tensor], Tensor]:
+        """Of the linear conditions, and whether there is one. Held entries stay where they are."""
+        step, reached = self._solve(self.residual(), damped=False)
+        return [x - change for x, change in zip(self.point, step, strict=True)], reached
 
     def _symmetric(self, vectors: list[Tensor]) -> list[Tensor]:
         """(Hu − Aᵀv, −Au): the derivative if every entry were free."""
-        found = [-A.adjoint(vectors[-1]) for A in self.run.operators]
+        negated = -vectors[-1]
+        found = [_adjoint(A, negated) for A in self.run.operators]
         main, quadratic = self.structure.main, self.structure.quadratic
         if quadratic is not None:
             found[main] = found[main] + _hessian(self.run, self.structure).apply(vectors[main])
         return [*found, _negated_sum(self.run, vectors[:-1])]
-
-    def _solve_or_damp(self, vectors: list[Tensor]) -> list[Tensor]:
-        found, reached = self._solve(vectors, damped=False)
-        if reached.all():
-            return found
-        warn_of_damping(reached)
-        pairs = zip(found, self._solve(vectors, damped=True)[0], strict=True)
-        reached = reached.reshape(self.run.layout.batch)
-        return [torch.where(spread(reached, u.ndim - reached.ndim), u, v) for u, v in pairs]
 
     def _solve(self, vectors: list[Tensor], damped: bool) -> tuple[list[Tensor], Tensor]:
         """The symmetric system in the free entries and the multiplier, and whether it holds."""
@@ -101,17 +97,17 @@ class ActiveSet:
         free, a, b = self.free[side], A.as_diagonal(), run.operators[side].as_diagonal()
         assert free is not None
         assert b is not None
-        known = vectors[side] * free / -b
-        rhs = rhs + A.adjoint(known)
+        known, fixed = _over(vectors[side] * free, -b), ~free
+        rhs = rhs + _adjoint(A, known)
         if tied:
             assert a is not None
-            held, H = rows * ~free / -a, _hessian(run, self.structure)
+            held, H = _over(rows * fixed, -a), _hessian(run, self.structure)
             x, _, reached = self._reduced(rhs - H.apply(held), free, None, None, damped)
             x = x + held
-            multiplier = ~free * (H.apply(x) - vectors[main]) / a
+            multiplier = _over(fixed * (H.apply(x) - vectors[main]), a)
         else:
-            x, multiplier, reached = self._reduced(rhs, self.free[main], rows, ~free, damped)
-        other = free * (rows + A.apply(x)) / -b
+            x, multiplier, reached = self._reduced(rhs, self.free[main], rows, fixed, damped)
+        other = _over(free * (rows + (x if is_number(a, 1) else A.apply(x))), -b)
         return [*((x, other) if main < side else (other, x)), multiplier + known], reached
 
     def _reduced(
@@ -145,6 +141,15 @@ class ActiveSet:
         return u.to(x.dtype).reshape(x.shape), v, reached
 
 
+def _over(v: Tensor, number: Scalar) -> Tensor:
+    """Most operators here are ±1, and on a device each product costs a launch."""
+    return v if is_number(number, 1) else v / number
+
+
+def _adjoint(A: Operator, v: Tensor) -> Tensor:
+    return v if is_number(A.as_diagonal(), 1) else A.adjoint(v)
+
+
 def _each(matrix: Tensor, run: Run) -> Tensor:
     """One matrix for all samples, or one for each along a single dimension."""
     if matrix.ndim == 2:
@@ -152,11 +157,15 @@ def _each(matrix: Tensor, run: Run) -> Tensor:
     return matrix.expand(*run.layout.batch, *matrix.shape[-2:]).flatten(0, -3)
 
 
-def _is_free(x: Tensor, box: Polyhedral) -> Tensor:
+def is_free(x: Tensor, box: Polyhedral) -> Tensor:
     free = (x != 0) | (box.weight == 0)
     for bound in box[:2]:
         free = free & (x != bound) if isinstance(bound, Tensor) or abs(bound) < torch.inf else free
     return free
+
+
+def _is_bounded(box: Polyhedral) -> bool:
+    return not (is_number(box.lower, -torch.inf) and is_number(box.upper, torch.inf))
 
 
 def _hessian(run: Run, structure: Structure) -> Operator:
@@ -186,13 +195,16 @@ def _scale(run: Run) -> Tensor:
 
 
 def _negated_sum(run: Run, blocks: list[Tensor]) -> Tensor:
-    products = [A.apply(x) for A, x in zip(run.operators, blocks, strict=True)]
-    return -sum(products[1:], products[0])
+    terms = [
+        (-number, x) if isinstance(number := A.as_diagonal(), float) else (-1.0, A.apply(x))
+        for A, x in zip(run.operators, blocks, strict=True)
+    ]
+    return combine(*zip(*sorted(terms, key=lambda term: term[0] != 1), strict=True))
 
 
 def slopes(run: Run, structure: Structure, point: list[Tensor]) -> list[Tensor]:
     """Aᵀλ less the quadratic's gradient: at a solution, each block's subgradient of the rest."""
-    found = [A.adjoint(point[-1]) for A in run.operators]
+    found = [_adjoint(A, point[-1]) for A in run.operators]
     if structure.quadratic is not None:
         found[structure.main] = found[structure.main] - structure.quadratic.gradient(
             point[structure.main]
@@ -212,5 +224,6 @@ def onto_active_set(run: Run, structure: Structure, point: list[Tensor]) -> Stat
             t = 1 / (spread(_scale(run), run.examples[i].ndim) * columns)
             v = x.addcmul(slope, t)
             v = v if is_number(box.weight, 0) else soft_threshold(v, t * box.weight)
-            blocks[i] = replace(Box(), lower=box.lower, upper=box.upper).project(v)
+            bounds = replace(Box(), lower=box.lower, upper=box.upper)
+            blocks[i] = bounds.project(v) if _is_bounded(box) else v
     return State(tuple(blocks), point[-1])

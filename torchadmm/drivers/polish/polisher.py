@@ -3,15 +3,14 @@
 import math
 
 import numpy as np
+import torch
 
-from ..._support.parts import find, is_self_contained
 from ..._support.saddle import Array
 from ..._support.tensors import total
 from ...core.run import Run
 from ...core.state import State, multiplier_of
-from ...operators import Dense
 from ..slicing import merged, part_of
-from .active_set import ActiveSet, onto_active_set
+from .active_set import ActiveSet, is_free, onto_active_set
 from .costs import Costs
 from .structure import Structure, can_be_dense, structure_of
 
@@ -19,7 +18,6 @@ _PASSES, _TYPICAL_PASSES = 4, 1.5
 _SETTLED = 3e-3
 """The movement below which few entries still change sides."""
 _STUBBORN_FROM = 100
-_BACKWARD_ITERATIONS = 400
 
 
 class Polisher:
@@ -65,52 +63,37 @@ class Polisher:
         return chosen
 
 
-def has_cheap_active_set(run: Run) -> bool:
-    """Whether a solve on it is likely to cost less than the iterations of a backward pass."""
-    structure = structure_of(run) if is_self_contained(run.problem) else None
-    if structure is None or not can_be_dense(run, structure):
-        return False
-    costs = Costs(run, structure)
-    free = costs.size
-    if structure.tied:  # Fewer entries are free than the quadratic has rank.
-        free = (
-            min([free, *(min(A.matrix.shape[-2:]) for A in find(structure.quadratic, Dense))]) // 2
-        )
-    return bool(costs.active_set(1, free) < _BACKWARD_ITERATIONS)
-
-
 def polished(run: Run, state: State, sliceable: bool) -> State:
     """The solution on the active set, which is corrected a few times if it was not quite right."""
+    return polished_and_checked(run, state, sliceable)[0]
+
+
+def polished_and_checked(run: Run, state: State, sliceable: bool) -> tuple[State, Array]:
+    """And for each sample, whether it solves its conditions and keeps its active set."""
     point = [*state.blocks, multiplier_of(state)]
     return _passes(run, onto_active_set(run, _structure(run), point), sliceable, _PASSES)
 
 
-def _passes(run: Run, start: State, sliceable: bool, count: int) -> State:
+def _passes(run: Run, start: State, sliceable: bool, count: int) -> tuple[State, Array]:
     structure = _structure(run)
     known = ActiveSet(run, structure, start)
-    state = onto_active_set(run, structure, known.solution())
-    pairs = zip(
-        known.free,
-        ActiveSet(run, structure, state).free,
-        start.blocks,
-        state.blocks,
-        run.examples,
-        strict=False,
-    )
-    changes = [
-        total((a != b) | (~b & (x != y)), e.ndim)
-        for a, b, x, y, e in pairs
-        if a is not None and b is not None
-    ]
-    if count == 1 or not changes:
-        return state
-    moved = np.flatnonzero(sum(changes[1:], changes[0]).cpu().numpy())
-    if not len(moved):
-        return state
+    point, reached = known.solution()
+    state, code = onto_active_set(run, structure, point), ~reached
+    for free, x, y, box, example in zip(
+        known.free, start.blocks, state.blocks, structure.polyhedra, run.examples, strict=False
+    ):
+        if free is not None and box is not None:
+            changed = torch.where(free, ~is_free(y, box) | (box.weight * x * y < 0), x != y)
+            code = code.add(total(changed, example.ndim).reshape(-1), alpha=2)
+    # One read tells both whether a sample is exact, 0, and whether its set has changed, above 1.
+    codes = code.cpu().numpy()
+    moved, exact = np.flatnonzero(codes > 1), codes == 0
+    if count == 1 or not len(moved):
+        return state, exact
     if not sliceable or len(moved) == math.prod(run.layout.batch):
         return _passes(run, state, sliceable, count - 1)
-    rest = _passes(*part_of(run, state, moved), sliceable, count - 1)
-    return merged(state, rest, moved, np.arange(len(moved)), run)
+    rest, exact[moved] = _passes(*part_of(run, state, moved), sliceable, count - 1)
+    return merged(state, rest, moved, np.arange(len(moved)), run), exact
 
 
 def _free_entries(run: Run, state: State) -> Array:

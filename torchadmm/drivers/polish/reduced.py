@@ -5,13 +5,13 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from ..._support.error_control import DAMPING
 from ..._support.precision import epsilon
 from ..._support.products import matvec
 from ..._support.tensors import norm
 
 _STIFFER = 1e6
 """An active row's penalty over the iteration's. The proximal term is as much weaker, squared."""
-_DAMPING = 0.01
 _CHUNK_ENTRIES = 2e7
 
 
@@ -89,22 +89,23 @@ def _refined(entries: Entries, rows: Rows | None, damped: bool) -> tuple[Tensor,
     """A few proximal multiplier steps on one factorisation, which suits degenerate systems too."""
     H, rhs, free, metric = entries
     matrix, rhs = H, rhs * free
-    u, v, error = torch.zeros_like(rhs), rhs[:, :0], rhs
+    u, v, error = rhs, rhs[:, :0], rhs
     if rows:
-        A, penalty = rows.A, rows.penalty * (1 / _DAMPING if damped else _STIFFER)
+        A, penalty = rows.A, rows.penalty * (1 / DAMPING if damped else _STIFFER)
         misfit = values = rows.values * penalty.sign()
         matrix, v = H + (A.mT * penalty[:, None, :]) @ A, torch.zeros_like(values)
     matrix = matrix * (free[:, :, None] * free[:, None, :])
     diagonal = matrix.diagonal(dim1=-2, dim2=-1)
     if damped:
-        diagonal += _DAMPING * metric
+        diagonal.add_(metric, alpha=DAMPING)
     else:
-        diagonal += 30 * epsilon(H) * (diagonal + metric) + metric / _STIFFER**2
+        diagonal.mul_(1 + 30 * epsilon(H)).add_(metric, alpha=30 * epsilon(H) + _STIFFER**-2)
     factor = torch.linalg.cholesky_ex(matrix).L
-    for _ in range(1 if damped else 3 if rows else 2):
+    for count in range(1 if damped else 3 if rows else 2):
         target = error - free * matvec(A.mT, penalty * misfit) if rows else error
         half = torch.linalg.solve_triangular(factor, target[..., None], upper=False)
-        u = u + torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+        change = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+        u = u + change if count else change
         error = rhs - matvec(H, u)
         if rows:
             misfit = values + matvec(A, u)
@@ -116,4 +117,4 @@ def _refined(entries: Entries, rows: Rows | None, damped: bool) -> tuple[Tensor,
     if rows:
         root = (penalty / _STIFFER).sqrt()
         left, wanted = left + norm(misfit * root), wanted + norm(values * root)
-    return u, v, (left <= epsilon(H) ** 0.4 * wanted) | rhs.sum(-1).isnan()
+    return u, v, (left <= epsilon(H) ** 0.6 * wanted) | rhs.sum(-1).isnan()

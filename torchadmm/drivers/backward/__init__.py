@@ -1,0 +1,1 @@
+"""Derivatives of a solve to tolerance, with a bound on their error."""

@@ -1,0 +1,115 @@
+"""The equations that a solution satisfies, in the form that suits any step on any problem."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self, TypeAlias
+
+import torch
+from torch import Tensor
+
+from ..._support.parts import replace
+from ..._support.precision import epsilon
+from ..._support.tensors import spread, tensor_like
+from ...core.run import Run
+from ...core.state import State, tensors_of, with_tensors
+from ...steps import Step
+from ..acceleration import state_units
+from ..balancing import Balancer
+from ..compression import compress
+from ..convergence import Settings, converge
+from ..layers import Layers
+from ..movement import plain_beta
+from ..progress import Bar
+
+Inverse: TypeAlias = Callable[[list[Tensor]], list[Tensor]]
+
+_TIGHTER = 100.0
+"""Each refinement's tolerance is this far below the last one's."""
+
+
+class Point(NamedTuple):
+    """A state, and for each sample whether it is clearly better than the last one, or exact."""
+
+    state: State
+    improved: Tensor | bool = True
+
+
+class Conditions:
+    """One more iteration changes nothing. They are taken at the run's start.
+
+    Vectors come as lists, with one tensor for each of the state's. A subclass uses more structure.
+    """
+
+    def __init__(self, run: Run, step: Step) -> None:
+        self.run, self.step = run, step
+
+    def at(self, state: State) -> Self:
+        """The same conditions at another point, with what the run has set up."""
+        return replace(self, run=replace(self.run, start=state))
+
+    def residual(self) -> list[Tensor]:
+        """Differentiable in the state and in the problem's data."""
+        state = self.run.start
+        pairs = zip(
+            tensors_of(state), tensors_of(self.step.stationary(self.run, state)), strict=True
+        )
+        return [old - new for old, new in pairs]
+
+    def units(self, adjoint: bool) -> list[Tensor]:
+        """Factors that make the right-hand sides of their linear system comparable."""
+        units = state_units(self.run, self.step, self.run.start)
+        return [1 / unit for unit in units] if adjoint else units
+
+    def inverse(self, adjoint: bool, damped: bool) -> Inverse | None:
+        """An approximate one of the residual's derivative; None if that is near the identity."""
+        return None
+
+    def refinements(self, settings: Settings) -> Iterator[Point]:
+        """Ever better solutions, for as long as they can be had."""
+        state, tol, budget = self.run.start, min(settings.tol, 0.01), settings.limit
+        least = epsilon(self.run.example) ** 0.75
+        yield Point(state)
+        while budget > 0 and tol > least:
+            tol = max(tol / _TIGHTER, least)
+            point, taken = self.resumed(state, dataclasses.replace(settings, tol=tol, limit=budget))
+            state, budget = point.state, budget - taken
+            yield point
+        yield from itertools.repeat(Point(state)) if budget > 0 else ()
+
+    def resumed(self, state: State, settings: Settings) -> tuple[Point, int]:
+        """The solver's run, continued with its last penalty, and the iterations that took."""
+        run, balancer = Run(self.run.problem, state), None
+        if settings.tuned:
+            compress(run)
+            balancer = Balancer(run, self.step)
+            scale = tensor_like(plain_beta(self.run, self.step), run.example)
+            balancer.scale = scale.expand(run.layout.batch).cpu().numpy().astype(float).reshape(-1)
+        layers, silent = Layers([self.step], [run.problem]), Bar(0, False)
+        outcomes = converge(replace(run), layers, balancer, settings, silent)
+        solution = outcomes.solution(run.example)
+        worst = outcomes.residuals.max(0).reshape(run.layout.batch)
+        # It need not reach the tolerance, but it must get well beyond the last one.
+        improved = torch.as_tensor(worst <= settings.tol * _TIGHTER / 5, device=run.example.device)
+        return Point(chosen(improved, solution.state, state), improved), int(
+            outcomes.iterations.max(initial=0)
+        )
+
+
+def chosen(mask: Tensor, first: State, second: State) -> State:
+    """The first state for the samples of the mask, and the second for the others."""
+    pairs = zip(tensors_of(first), tensors_of(second), strict=True)
+    return with_tensors(
+        first, [torch.where(spread(mask, a.ndim - mask.ndim), a, b) for a, b in pairs]
+    )
+
+
+class Optimality(Conditions):
+    """The optimality conditions, which do not depend on the step: slopes, then the constraint."""
+
+    def units(self, adjoint: bool) -> list[Tensor]:
+        run = self.run
+        beta = tensor_like(plain_beta(run, self.step), run.example)
+        *blocks, multiplier = state_units(run, self.step, run.start)
+        roots = [spread(beta.sqrt(), example.ndim) for example in run.examples]
+        return [1 / (unit * root) for unit, root in zip([*blocks, multiplier], roots, strict=True)]

@@ -1,0 +1,80 @@
+"""Small piecewise-linear conditions, solved for the whole batch on the device."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..._support.parts import find, is_self_contained
+from ...core.run import Run
+from ...operators import Dense
+from ...steps import Step
+from ..convergence import Settings
+from ..layers import Layers
+from ..polish.active_set import ActiveSet
+from ..polish.costs import Costs
+from ..polish.polisher import polished_and_checked
+from ..polish.structure import can_be_dense, structure_of
+from ..slicing import is_sliceable
+from .conditions import Inverse, Optimality, Point, chosen
+
+_BACKWARD_ITERATIONS = 400
+"""What a backward pass by iterating typically costs."""
+_SURE_OF_THE_SET = 1e-10
+"""The tolerance at which only a true tie leaves the active set in doubt."""
+
+
+def has_dense_conditions(run: Run, at_any_cost: bool) -> bool:
+    """Whether it has an active set, and a solve on that is likely to beat iterating."""
+    structure = structure_of(run) if is_self_contained(run.problem) else None
+    if structure is None or not can_be_dense(run, structure):
+        return False
+    costs = Costs(run, structure)
+    free = costs.size
+    if structure.tied:  # Fewer entries are free than the quadratic has rank.
+        ranks = [min(A.matrix.shape[-2:]) for A in find(structure.quadratic, Dense)]
+        free = min([free, *ranks]) // 2
+    cheap = costs.active_set(1, free) < _BACKWARD_ITERATIONS
+    return bool(cheap or (at_any_cost and not structure.tied))
+
+
+class DenseConditions(Optimality):
+    """Those on the active set."""
+
+    def __init__(self, run: Run, step: Step) -> None:
+        super().__init__(run, step)
+        structure = structure_of(run)
+        assert structure is not None
+        self.structure = structure
+
+    def residual(self) -> list[Tensor]:
+        return self._active_set().residual()
+
+    def inverse(self, adjoint: bool, damped: bool) -> Inverse:
+        active = self._active_set()
+        return lambda vectors: active.invert(vectors, adjoint, damped)[0]
+
+    def solve_exactly(self, vectors: list[Tensor], adjoint: bool) -> list[Tensor] | None:
+        """The linear system's solution, unless it is singular or nearly so."""
+        found, exact = self._active_set().invert(vectors, adjoint)
+        return found if exact.all() else None
+
+    def refinements(self, settings: Settings) -> Iterator[Point]:
+        point = self._polished(Point(self.run.start, False))
+        if point.improved is not True:
+            tight = dataclasses.replace(settings, tol=_SURE_OF_THE_SET)
+            point = self._polished(self.resumed(point.state, tight)[0])
+        return itertools.repeat(point)
+
+    def _polished(self, point: Point) -> Point:
+        run, layers = self.run, Layers([self.step], [self.run.problem])
+        state, exact = polished_and_checked(run, point.state, is_sliceable(run, layers, run.start))
+        if exact.all():
+            return Point(state)
+        mask = torch.from_numpy(exact).reshape(run.layout.batch).to(run.example.device)
+        return Point(chosen(mask, state, point.state), mask | point.improved)
+
+    def _active_set(self) -> ActiveSet:
+        return ActiveSet(self.run, self.structure, self.run.start)
