@@ -47,12 +47,13 @@ def _derivative(ctx: Any, nudge: Tensor, differentiable: bool) -> tuple[Tensor, 
         return torch.where(apart, top / torch.where(apart, bottom, 1), mean_slope)
 
     by_sum, by_difference = divided(1), divided(-1)
-    core = left.mH @ nudge @ right.mH
+    rows, columns = matmul(left.mH, nudge), matmul(nudge, right.mH)
+    core = matmul(rows, right.mH)
     inside = (by_difference * (core + core.mH) + by_sum * (core - core.mH)) / 2
     gain = by_sum.diagonal(dim1=-2, dim2=-1)[..., None, :]
-    new_left = ((nudge @ right.mH - left @ core) * gain) @ right
-    new_right = (left * gain) @ (left.mH @ nudge - core @ right)
-    return left @ inside @ right + new_left + new_right, -(left * slope[..., None, :]) @ right
+    new_left = matmul(matmul(left, inside) + (columns - matmul(left, core)) * gain, right)
+    new_right = matmul(left * gain, rows - matmul(core, right))
+    return new_left + new_right, -matmul(left * slope[..., None, :], right)
 
 
 class _SpectralMap(torch.autograd.Function):
