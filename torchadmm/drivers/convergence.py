@@ -286,10 +286,12 @@ class _Batch:
         if self.count > _ROUND:
             accelerated = balancer.convex and self.settings.tuned
             self.accelerator.note(self.monitor.speed, self.count if balancer.convex else 0)
-            changed = balancer.balance(movement, self.count, self.accelerator.slow)
+            # A sample that looks infeasible is left alone: a huge multiplier hides the evidence.
+            held = self.monitor.suspect
+            changed = balancer.balance(movement, self.count, self.accelerator.slow, held)
             if accelerated:
                 self.state = self.accelerator.extrapolate(
-                    self.run, self.step, (self.round_start, self.state), changed
+                    self.run, self.step, (self.round_start, self.state), changed | held
                 )
             if changed.any():
                 self.monitor.stalled = np.where(
