@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from .conversion import as_weight
 from .precision import cast, is_inexact, real_dtype, tiny
 from .tensors import Scalar, Shape, reflect
+from .tracing import readable
 
 T = TypeVar("T")
 
@@ -43,19 +44,28 @@ class Data:
 class Weight(Data):
     """Declares an attribute as nonnegative, or greater than `above`, and following the data.
 
-    Training may take the stored tensor past that bound; it then acts by its distance from it.
+    It may also be `at_most` some value. Training may take the stored tensor past a bound; it then
+    acts by its distance from it.
     """
 
     decides: bool = False
     above: float | None = None
+    at_most: float | None = None
 
     def checked(self, value: Any, name: str) -> Scalar:
         """What a constructor should store."""
-        return as_weight(value, name, above=self.above)
+        weight = as_weight(value, name, above=self.above)
+        over = self.at_most is not None and weight > self.at_most
+        if readable(over) and over.any() if isinstance(over, Tensor) else over:
+            raise ValueError(f"{name} must lie in [0, {self.at_most:g}]; got {describe(weight)}")
+        return weight
 
     def in_range(self, raw: Tensor) -> Tensor:
         if not is_inexact(raw):
             return raw
+        if self.at_most is not None:
+            size = reflect(raw)
+            return torch.where(size > self.at_most, (2 * self.at_most - size).relu(), size)
         if self.above is None:
             return reflect(raw)
         value = self.above + reflect(raw - self.above)
@@ -230,7 +240,10 @@ def _substituted(item: Any, done: list[tuple[Any, Any]]) -> Any:
 def map_samples(
     part: T, shape: Shape, change: Callable[[Tensor, str, int | None, Shape], Tensor]
 ) -> T:
-    """Apply `change(tensor, label, ndim, shape)` to all declared data of a variable's part."""
+    """Apply `change(tensor, label, ndim, shape)` to all declared data of a variable's part.
+
+    Data that counts groups has sizes of its own, and gets an empty shape.
+    """
     assert isinstance(part, Part)
     changes = {}
     for name, value in members(part):
@@ -241,8 +254,8 @@ def map_samples(
             # Dimensions that the part does not know of, such as coils, belong to the sample too.
             own = getattr(part, "in_shape", None) or getattr(part, "shape", None) or shape
             ndim = None if ndim is None else ndim + len(shape) - len(own)
-            ndim = len(shape) if part.declared[name].grouped else ndim
-            new = change(value, f"{name} of {type(part).__name__}", ndim, shape)
+            ndim, sizes = (len(shape), ()) if part.declared[name].grouped else (ndim, shape)
+            new = change(value, f"{name} of {type(part).__name__}", ndim, sizes)
         elif isinstance(value, Part):
             new = map_samples(value, part.shape_for(name, 0, shape), change)
         elif isinstance(value, tuple) and value and isinstance(value[0], Part):

@@ -1,27 +1,35 @@
 """Objectives, sets and monotone maps. `f(x)` is the value; `f.prox(v, t)` the proximal point."""
 
 from . import subproblem as subproblem
+from .affine import Affine
 from .base import Function, Polyhedral, Update
 from .callables import Denoiser, Monotone, Smooth
-from .losses import Logistic, Poisson
+from .losses import Entropy, Hinge, Logistic, Poisson, Quantile
 from .penalties import L1, MCP, SCAD, GroupL1, Huber
-from .quadratic import AffineMap, LeastSquares, Quadratic, Zero
-from .sets import Ball, Boolean, Box, NonNegative, Simplex, Sparse
+from .quadratic import AffineMap, LeastSquares, Linear, Quadratic, Zero
+from .semidefinite import PSD, LogDet
+from .sets import Ball, Boolean, Box, NonNegative, SecondOrderCone, Simplex, Sparse
 from .spectral import Nuclear, Rank
 
 __all__ = [
     "L1",
     "MCP",
+    "PSD",
     "SCAD",
+    "Affine",
     "AffineMap",
     "Ball",
     "Boolean",
     "Box",
     "Denoiser",
+    "Entropy",
     "Function",
     "GroupL1",
+    "Hinge",
     "Huber",
     "LeastSquares",
+    "Linear",
+    "LogDet",
     "Logistic",
     "Monotone",
     "NonNegative",
@@ -29,7 +37,9 @@ __all__ = [
     "Poisson",
     "Polyhedral",
     "Quadratic",
+    "Quantile",
     "Rank",
+    "SecondOrderCone",
     "Simplex",
     "Smooth",
     "Sparse",

@@ -186,8 +186,7 @@ def scaled(f: Function, scale: Any) -> Function:
                 f"the factor of {term!r} must be one number for each sample. To weigh the "
                 "entries of Ax, write (c * f) @ A."
             )
-        ndim = len(A.out_shape) if A.out_shape else term.ndim
-        return Composed(scaled(inner, respread(scale, term.ndim, ndim)), A)
+        return Composed(scaled(inner, respread(scale, term.ndim, term.ndim + _added(A))), A)
 
     return functools.reduce(Sum, map(one, f.as_summands()))
 
@@ -268,6 +267,11 @@ class Scaled(Function, declares={"scale": Weight()}):
         return found and Polyhedral(found.lower, found.upper, self.scale * found.weight)
 
 
+def _added(A: Operator) -> int:
+    """How many more dimensions its output has than its input."""
+    return len(A.out_shape or ()) - len(A.in_shape or ())
+
+
 def composed(f: Function, operator: Any) -> Function:
     A = as_operator(operator, "the operator after @")
     inner, first = f.as_composition()
@@ -286,18 +290,19 @@ class Composed(Function, declares={}):
 
     def __init__(self, function: Function, operator: Operator) -> None:
         self.function, self.operator = function, operator
-        given, wanted = operator.out_shape, function.shape
-        if given and (function.ndim > len(given) or (wanted and given[-len(wanted) :] != wanted)):
+        stated, wanted = getattr(operator, "shape", None) or (), function.shape or ()
+        given = operator.out_shape or stated
+        if any(m != n for m, n in zip(given[::-1], wanted[::-1], strict=False)):
             raise ValueError(
-                f"{function!r} takes a variable of shape "
-                f"{wanted or f'{function.ndim} dimensions'}, "
-                f"but {operator!r} gives {given}"
+                f"{function!r} takes a variable of shape {wanted}, but {operator!r} gives {given}"
             )
-        if given:
+        if operator.out_shape:
             for A in find(function, Operator):
                 check_channels(A, given, operator)
-        self.shape = operator.in_shape or wanted or getattr(operator, "shape", None)
-        self.ndim = len(self.shape) if self.shape else function.ndim
+        # Dimensions that the function has beyond the operator's pass through it.
+        further = wanted[: max(len(wanted) - len(given), 0)]
+        self.shape = (*further, *(operator.in_shape or stated)) or None
+        self.ndim = max(function.ndim, len(given)) - _added(operator)
         for trait in _KEPT_BY_OPERATORS:
             setattr(self, trait, getattr(function, trait))
         self.separable = function.separable and operator.as_diagonal() is not None
@@ -320,7 +325,7 @@ class Composed(Function, declares={}):
 
     def prox_map(self, t: Scalar) -> Map | None:
         """In closed form where the rows of A are orthogonal, as in a wavelet transform."""
-        A, ndim = self.operator, len(self.operator.out_shape or ()) or self.ndim
+        A, ndim = self.operator, self.ndim + _added(self.operator)
         lengths = A.cogram_operator().as_diagonal()
         if lengths is None or not (self.separable or is_uniform(t, self.ndim)):
             return None
@@ -347,21 +352,13 @@ class Composed(Function, declares={}):
     def unchecked_value(self, x: Tensor) -> Tensor:
         if not self.is_potential:
             return self.gradient(x)
-        image = self.operator.apply(x)
+        image, ndim = self.operator.apply(x), self.ndim + _added(self.operator)
         near = prox_map(self.function, 1.0) if self.is_set else None
         if near is not None:  # The product's own rounding must not put it outside.
             inside = near(image)
-            slack = 1000 * epsilon(x) * largest(image.abs(), self.function.ndim)
-            image = torch.where(
-                (inside - image).abs() <= spread(slack, self.function.ndim), inside, image
-            )
-        value = _value(self.function, image)
-        return total(
-            value,
-            len(self.operator.out_shape or ()) - self.function.ndim
-            if self.operator.out_shape
-            else 0,
-        )
+            slack = spread(1000 * epsilon(x) * largest(image.abs(), ndim), ndim)
+            image = torch.where((inside - image).abs() <= slack, inside, image)
+        return total(_value(self.function, image), ndim - self.function.ndim)
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.operator.adjoint(self.function.gradient(self.operator.apply(x)))

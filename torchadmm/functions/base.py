@@ -69,7 +69,7 @@ class Function(Part):
             if there is no such ρ, None if unknown.
         ndim: How many trailing dimensions it acts on. It is summed over any further dimensions
             of the variable.
-        shape: The shape of one sample of the variable, if the function fixes it.
+        shape: The last sizes of one sample of the variable, if the function fixes them.
         offers_gradient: Whether to use `gradient`; true for a class that defines it and no `prox`.
         offers_quadratic: Whether `as_quadratic` works; true for a class that defines it.
         is_potential: False for a monotone map that is not the gradient of any function.
@@ -133,7 +133,7 @@ class Function(Part):
         function = function if kind is type(self) else recast(function, kind)
         empty = is_empty(function, v.new_empty(v.shape[-self.ndim :]))
         if empty is not None and readable(empty) and empty.any():
-            raise ValueError("lower must not exceed upper: the box is empty")
+            raise ValueError(f"the box is empty, or the equations conflict, in {self!r}")
         with full_precision():
             result: Tensor = _subproblem().prox(function, v, like(as_weight(t, "t", above=0), v))
         return result
@@ -253,7 +253,7 @@ def is_convex(f: Function) -> bool:
 
 
 def is_empty(f: Function, example: Tensor) -> Tensor | None:
-    """For each sample, whether its bounds exclude every point; None if they cannot."""
+    """For each sample, whether its bounds or equations exclude every point; None if they cannot."""
     sets = [g for g in f.as_summands() if g.is_set]
     boxes = [g.as_polyhedral() for g in sets]
     bounds, found = [bound for box in boxes if box is not None for bound in box[:2]], []
@@ -261,21 +261,15 @@ def is_empty(f: Function, example: Tensor) -> Tensor | None:
         lower, upper = ([tensor_like(bound, example) for bound in bounds[k::2]] for k in range(2))
         crossed = functools.reduce(torch.maximum, lower) > functools.reduce(torch.minimum, upper)
         found.append(largest(crossed, example.ndim) > 0)
-    for g, A in (term.as_composition() for term in sets):
+    for term in sets:
+        g, A = term.as_composition()
         if A is not None:
-            zero = example.real.new_zeros(output_shape(A, tuple(example.shape)))
-            inner, lengths, near = (
-                is_empty(g, zero),
-                A.cogram_operator().as_diagonal(),
-                prox_map(g, 1.0),
-            )
+            inner = is_empty(g, example.real.new_zeros(output_shape(A, tuple(example.shape))))
             found += [] if inner is None else [inner]
-            if (
-                lengths is not None and near is not None and g.separable
-            ):  # A row of zeros gives zero.
-                found.append(
-                    largest((near(zero) != 0) & (tensor_like(lengths, zero) == 0), zero.ndim) > 0
-                )
+            if (near := prox_map(term, 1.0)) is not None:  # Its projection then misses it.
+                with torch.no_grad():
+                    value = term.unchecked_value(near(torch.zeros_like(example)))
+                found.append(total(value, example.ndim - term.ndim).isinf())
     return functools.reduce(torch.logical_or, found) if found else None
 
 

@@ -1,4 +1,4 @@
-"""Negative log-likelihoods. Compose them with the model: `Logistic(labels) @ A`."""
+"""Losses and an entropy, entry by entry. Compose them with the model: `Logistic(labels) @ A`."""
 
 import math
 from typing import Any
@@ -7,11 +7,21 @@ import torch
 from torch import Tensor
 
 from .._support.conversion import as_tensor, as_weight
-from .._support.parts import Data
-from .._support.precision import epsilon
+from .._support.parts import Data, Weight
+from .._support.precision import cast, epsilon
 from .._support.tensors import Map, Scalar, tensor_like
 from .._support.tracing import readable
 from .base import Function
+from .quadratic import as_data
+
+_LEVEL = Weight(at_most=1.0)
+
+
+def _as_labels(labels: Any) -> Tensor:
+    tensor = as_tensor(labels, "labels")
+    if tensor.is_complex() or (readable(tensor) and ((tensor < 0) | (tensor > 1)).any()):
+        raise ValueError("labels must lie in [0, 1]; for labels −1 and 1, give (labels + 1) / 2")
+    return tensor
 
 
 class Logistic(Function, declares={"labels": Data()}):
@@ -25,11 +35,7 @@ class Logistic(Function, declares={"labels": Data()}):
     weak_convexity = 0.0
 
     def __init__(self, labels: Any) -> None:
-        self.labels = as_tensor(labels, "labels")
-        if readable(self.labels) and ((self.labels < 0) | (self.labels > 1)).any():
-            raise ValueError(
-                "labels must lie in [0, 1]; for labels −1 and 1, give (labels + 1) / 2"
-            )
+        self.labels = _as_labels(labels)
 
     def entry_values(self, x: Tensor) -> Tensor:
         zero = torch.zeros_like(x)
@@ -92,5 +98,94 @@ class Poisson(Function, declares={"counts": Data()}):
             root = torch.where(square > 0, square, 1).sqrt() * (square > 0)
             below = product / torch.where(half < 0, root - half, 1)
             return torch.where(half < 0, below, half + root)
+
+        return near
+
+
+class Hinge(Function, declares={"labels": Data()}):
+    """f(z) = Σ max(0, 1 − z) where the label is 1, and max(0, 1 + z) where it is 0.
+
+    Args:
+        labels: 0 or 1, or probabilities, which mix the two; they broadcast against the variable.
+    """
+
+    separable = real_input = True
+    weak_convexity = 0.0
+
+    def __init__(self, labels: Any) -> None:
+        self.labels = _as_labels(labels)
+
+    def entry_values(self, x: Tensor) -> Tensor:
+        return self.labels * (1 - x).relu() + (1 - self.labels) * (1 + x).relu()
+
+    def prox_map(self, t: Scalar) -> Map:
+        up, down, net = t * self.labels, t * (1 - self.labels), t * (2 * self.labels - 1)
+
+        def near(v: Tensor) -> Tensor:
+            low, high, between = v + up, v - down, (v + net).clamp(-1, 1)
+            return torch.where(low <= -1, low, torch.where(high >= 1, high, between))
+
+        return near
+
+
+class Quantile(Function, declares={"q": _LEVEL, "target": Data()}):
+    """The pinball loss Σ max(qz, (q − 1)z) of z = x, or of the residual z = target − x.
+
+    So `Quantile(q, y) @ A` is least where Ax is the q-quantile of y.
+
+    Args:
+        q: In [0, 1]: a number, or a tensor that broadcasts against the variable.
+        target: If given, it broadcasts likewise.
+    """
+
+    separable = real_input = True
+    weak_convexity = 0.0
+
+    def __init__(self, q: Any = 0.5, target: Any = None) -> None:
+        self.q = _LEVEL.checked(q, "q")
+        self.target = None if target is None else as_data(target, "target")
+        if self.target is not None and self.target.is_complex():
+            raise ValueError(f"target must be real; got {self.target.dtype}")
+
+    def entry_values(self, x: Tensor) -> Tensor:
+        z = x if self.target is None else self.target - x
+        return self.q * z.relu() + (1 - self.q) * (-z).relu()
+
+    def prox_map(self, t: Scalar) -> Map:
+        kink: Scalar
+        kink, down, up = 0.0, t * self.q, t * (1 - self.q)
+        if self.target is not None:
+            kink, down, up = self.target, up, down
+
+        def near(v: Tensor) -> Tensor:
+            high, low = v - down, v + up
+            return torch.where(high > kink, high, torch.where(low >= kink, kink, low))
+
+        return near
+
+
+class Entropy(Function, declares={}):
+    """f(x) = Σ x log x, on x ≥ 0: the negative of the entropy."""
+
+    separable = real_input = True
+    weak_convexity = 0.0
+
+    def entry_values(self, x: Tensor) -> Tensor:
+        return torch.where(x < 0, math.inf, x * torch.where(x > 0, x, 1).log())
+
+    def prox_map(self, t: Scalar) -> Map:
+        def near(v: Tensor) -> Tensor:
+            # x = t·eᵘ with eᵘ + u = a. In float32, v/t could overflow.
+            point = cast(v, torch.float64)
+            length = tensor_like(t, point)
+            a = (point / length - 1 - length.log()).clamp(-1e300, 1e300)
+            # From this upper bound Newton's method falls to the root. Two more steps give it
+            # its derivatives.
+            fixed = a.detach()
+            u = torch.minimum(fixed, fixed.clamp(min=1).log())
+            for goal in (fixed, fixed, fixed, fixed, a, a):
+                u = u - (u.exp() + u - goal) / (u.exp() + 1)
+            log = u + length.log()
+            return torch.where(u > 1, point - length * (1 + log), log.exp()).to(v.dtype)
 
         return near

@@ -11,7 +11,7 @@ from .._support.errors import whole_number
 from .._support.kernels import shrinker
 from .._support.parts import Weight
 from .._support.precision import is_inexact
-from .._support.tensors import Map, Scalar, is_number, ratio, squared, tensor_like
+from .._support.tensors import Map, Scalar, Shape, is_number, ratio, squared, tensor_like
 from .._support.tracing import tracked
 from .base import Function, Polyhedral
 
@@ -227,16 +227,21 @@ class GroupL1(Function, declares={"weight": Weight(grouped=True)}):
             entry for each group along `dim`.
         groups: None for one group; a size, for consecutive groups of that size; or a whole
             number for each entry, counted from 0, that names its group.
-        dim: The dimension, counted from the end, along which groups are formed.
+        dim: The dimension, counted from the end, along which groups are formed. With a tuple, each
+            group spans all of those dimensions.
     """
 
     weak_convexity = 0.0
     is_even = True
 
-    def __init__(self, weight: Any = 1.0, groups: Any = None, dim: int = -1) -> None:
-        if not isinstance(dim, int) or dim >= 0:
+    def __init__(self, weight: Any = 1.0, groups: Any = None, dim: int | Shape = -1) -> None:
+        dims = self._dims = tuple(dim) if isinstance(dim, (tuple, list)) else (dim,)
+        if not dims or not all(isinstance(d, int) and d < 0 for d in dims):
             raise ValueError(f"dim must be negative, as batch dimensions come first; got {dim!r}")
-        self.weight, self.dim, self.ndim = _WEIGHT.checked(weight, "weight"), dim, -dim
+        if len(set(dims)) < len(dims) or (len(dims) > 1 and groups is not None):
+            raise ValueError(f"dim must not repeat, and be one dimension with groups; got {dim!r}")
+        self.weight, self.ndim = _WEIGHT.checked(weight, "weight"), -min(dims)
+        self.dim = dim if isinstance(dim, int) else dims
         self.groups: Tensor | int | None = None
         self._count = 1
         if isinstance(groups, numbers.Number):
@@ -249,22 +254,23 @@ class GroupL1(Function, declares={"weight": Weight(grouped=True)}):
 
     def _norms(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """Each group's norm, and each entry's group."""
-        size, count = x.shape[self.dim], self._count
+        dim = self._dims[0]
+        size, count = x.shape[dim], self._count
         labels = self.groups if isinstance(self.groups, Tensor) else None
         if isinstance(self.groups, int):
             count = size // self.groups
             labels = torch.arange(count * self.groups, device=x.device) // self.groups
         if labels is None:
-            squares = squared(x).sum(self.dim, keepdim=True)
+            squares = squared(x).sum(self._dims, keepdim=True)
         elif len(labels) != size:
             raise ValueError(f"groups does not fit the variable's {size} entries: {self!r}")
         else:
             shape = list(x.shape)
-            shape[self.dim] = count
-            squares = x.real.new_zeros(shape).index_add(self.dim, labels, squared(x))
+            shape[dim] = count
+            squares = x.real.new_zeros(shape).index_add(dim, labels, squared(x))
         weight = self.weight
         sizes = weight.shape if isinstance(weight, Tensor) else ()
-        if len(sizes) >= self.ndim and sizes[self.dim] not in (1, count):
+        if any(len(sizes) >= -d and sizes[d] not in (1, count) for d in self._dims):
             raise ValueError(
                 f"weight must have one entry for each of the {count} groups; "
                 f"got shape {tuple(sizes)}"
@@ -284,6 +290,6 @@ class GroupL1(Function, declares={"weight": Weight(grouped=True)}):
         def near(v: Tensor) -> Tensor:
             norms, labels = self._norms(v)
             kept = ratio((norms - threshold).relu(), norms)
-            return v * (kept if labels is None else kept.index_select(self.dim, labels))
+            return v * (kept if labels is None else kept.index_select(self._dims[0], labels))
 
         return near

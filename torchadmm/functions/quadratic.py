@@ -59,6 +59,56 @@ class Zero(Function, declares={}):
         return Polyhedral()
 
 
+class Linear(Function, declares={"c": Data()}):
+    """f(x) = Σ c · x. For matrices that is the trace of CᵀX.
+
+    Args:
+        c: A number, or a tensor that broadcasts against the variable.
+    """
+
+    separable = True
+    weak_convexity = 0.0
+
+    def __init__(self, c: Any) -> None:
+        self.c = as_data(c, "c")
+
+    def entry_values(self, x: Tensor) -> Tensor:
+        return (self.c.conj() * x).real
+
+    def prox_map(self, t: Scalar) -> Map:
+        shift = t * self.c
+        return lambda v: v - shift
+
+    def prox_map_with(self, other: Function, t: Scalar) -> Map | None:
+        near, shifted = prox_map(other, t), self.prox_map(t)
+        return None if near is None else lambda v: near(shifted(v))
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.c + torch.zeros_like(x)
+
+    def as_quadratic(self) -> tuple[Operator, Tensor]:
+        return Identity(0.0), self.c
+
+
+def as_data(value: Any, name: str) -> Tensor:
+    """A Python number keeps its full precision, and has no say in the problem's."""
+    value = as_scalar(value, name)
+    if isinstance(value, Tensor):
+        return value
+    return torch.full((), value, dtype=torch.float64, device="cpu")
+
+
+def image_data(value: Any, operator: Operator, names: tuple[str, str]) -> Tensor:
+    """Data that is shaped like the operator's output."""
+    vector, wanted = as_data(value, names[1]), operator.out_shape
+    if wanted is not None and vector.ndim and vector.shape[-len(wanted) :] != wanted:
+        raise ValueError(
+            f"{names[1]} must end in shape {wanted}, to match {names[0]} = "
+            f"{operator!r}; got {tuple(vector.shape)}"
+        )
+    return vector
+
+
 class _Affine(Function):
     """What the functions with a linear operator and a vector share."""
 
@@ -69,15 +119,7 @@ class _Affine(Function):
         self.shape, self.separable = operator.in_shape, operator.as_diagonal() is not None
         self.shape = self.shape or getattr(operator, "shape", None)
         self.ndim, self.real_input = len(self.shape or (1,)), operator.real_input
-        vector, wanted = as_scalar(vector, names[1]), operator.out_shape
-        if not isinstance(vector, Tensor):
-            return torch.full((), vector, dtype=torch.float64, device="cpu")
-        if wanted is not None and vector.ndim and vector.shape[-len(wanted) :] != wanted:
-            raise ValueError(
-                f"{names[1]} must end in shape {wanted}, to match {names[0]} = "
-                f"{operator!r}; got {tuple(vector.shape)}"
-            )
-        return vector
+        return image_data(vector, operator, names)
 
 
 def _rows(operator: Operator) -> int | None:

@@ -10,7 +10,7 @@ from .._support.conversion import as_scalar
 from .._support.errors import whole_number
 from .._support.kernels import running_sum
 from .._support.parts import Data, Weight
-from .._support.precision import epsilon
+from .._support.precision import epsilon, tiny
 from .._support.tensors import Map, Scalar, broadcast, is_uniform, norm, ratio, tensor_like
 from .._support.tracing import readable, tracked
 from .base import Function, Polyhedral, is_convex, prox_map
@@ -148,6 +148,21 @@ class Simplex(Set, declares={"total": Weight()}):
         counts = torch.arange(1, v.shape[-1] + 1, device=v.device)
         levels = (running_sum(v.sort(-1, descending=True).values) - self.total) / counts
         return (v - levels.max(-1, keepdim=True).values).relu()
+
+
+class SecondOrderCone(Set, declares={}):
+    """‖x[1:]‖₂ ≤ x[0], along the last dimension."""
+
+    real_input = True
+
+    def project(self, v: Tensor) -> Tensor:
+        unit = v.detach().abs().amax(-1, keepdim=True).clamp(min=tiny(v))  # Squares may overflow.
+        height, rest = v[..., :1] / unit, v[..., 1:] / unit
+        square = rest.square().sum(-1, keepdim=True)
+        inside, polar = (square <= height.square()) & (height > 0), square <= height.square()
+        length = torch.where(polar, 1, square).sqrt()
+        edge = torch.cat([length, rest], -1) * ((length + height) / (2 * length) * unit)
+        return torch.where(inside, v, torch.where(polar, 0, edge))
 
 
 class Sparse(Set, declares={}):

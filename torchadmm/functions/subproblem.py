@@ -12,17 +12,18 @@ from .._support.tracing import readable
 from ..operators import Diagonal
 from ..operators.systems import Context, System, Term, as_terms, entries
 from .algebra import portion, smooth_and_rough, without
-from .base import Function, Minimizer, accepts_diagonal, prox_map
+from .base import Function, Minimizer, accepts_diagonal, is_convex, prox_map
 from .iterative import Extragradient, InnerIteration, Newton, Subproblem
 from .splitting import Splitting
 
 
 def prox(f: Function, v: Tensor, t: Scalar) -> Tensor:
     """In closed form, or else as a subproblem."""
-    near = prox_map(f, t)
+    uniform = is_uniform(t, f.ndim)
+    # The closed form of a convex function that couples its entries holds for one t only.
+    near = prox_map(f, t) if uniform or accepts_diagonal(f) or not is_convex(f) else None
     if near is not None:
         return near(v)
-    uniform = is_uniform(t, f.ndim)
     term = Term(1 / t, None, True) if uniform else Term(1.0, Diagonal(1 / t), True)
     M, context = System([term], v.new_empty(v.shape[-f.ndim :])), Context()
     solve, near = f.subproblem_solver(M, context)

@@ -77,6 +77,14 @@ def _lengths(apply: Map, example: Tensor) -> tuple[Tensor, Tensor]:
     return (sum(map(squared, images[1:]), squared(images[0])) / _PROBES).sqrt(), images[0]
 
 
+def row_lengths(A: Operator, example: Tensor) -> Tensor:
+    """From the entries if they are listed, and estimated otherwise."""
+    squares = A.entrywise_power(2)
+    if squares is None:
+        return _lengths(A.apply, example)[0].detach()
+    return squares.apply(torch.ones_like(example.real)).detach().sqrt()
+
+
 def diagonal_of(A: Operator, example: Tensor) -> Scalar:
     """The diagonal of a square operator, or else an estimate of its mean."""
     values, ndim = A.as_diagonal(), example.ndim
