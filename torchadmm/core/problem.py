@@ -36,7 +36,8 @@ class Problem(BaseProblem, declares={"b": Data(lambda problem: len(problem.layou
         b: Shape (..., m); zero by default.
 
     Shape:
-        Leading dimensions of all data are batch dimensions, and they broadcast.
+        A variable has as many dimensions as any function acts on. Leading dimensions of the data
+        beyond those are batch dimensions, and they broadcast.
 
     Example:
         >>> problem = ta.Problem([fn.LeastSquares(torch.eye(2), [3.0, 0.5]), fn.L1(1.0)])
@@ -137,15 +138,16 @@ class Problem(BaseProblem, declares={"b": Data(lambda problem: len(problem.layou
         """And whether anything tells the size of the variable."""
         own = [_variable_shape(f, A) for f, A in zip(self.functions, self.operators, strict=True)]
         constraint, sized = self._constraint_shape(own, start)
-        layout = Layout(tuple(shape or constraint for shape in own), constraint, ())
+        layout = self._widened(Layout(tuple(shape or constraint for shape in own), constraint, ()))
+        constraint = layout.dual_shape
         if self.b is not None and self.b.ndim and self.b.shape[-len(constraint) :] != constraint:
             raise ValueError(f"b must end in shape {constraint}; got {tuple(self.b.shape)}")
         for i, (f, A, shape) in enumerate(
             zip(self.functions, self.operators, layout.shapes, strict=True)
         ):
-            if (f.shape and shape[-len(f.shape) :] != f.shape) or f.ndim > len(shape):
+            if f.shape and shape[-len(f.shape) :] != f.shape:
                 raise ValueError(
-                    f"functions[{i}] = {f!r} takes a variable of shape {f.shape or '(m, n)'}, but "
+                    f"functions[{i}] = {f!r} takes a variable of shape {f.shape}, but "
                     f"operators[{i}] = {A!r} and the constraint make it {shape}"
                 )
         for label, data, ndim, shape in _data_of(replace(self, layout=layout), constraint):
@@ -159,6 +161,41 @@ class Problem(BaseProblem, declares={"b": Data(lambda problem: len(problem.layou
                 label, data[: max(len(data) - (len(shape) if ndim is None else ndim), 0)]
             )
         return layout, sized
+
+    def _widened(self, layout: Layout) -> Layout:
+        """With the further dimensions that some function acts on, which pass through operators.
+
+        They are the last of what would be batch dimensions, so the data tells their sizes.
+        """
+        pairs = list(zip(self.functions, layout.shapes, strict=True))
+        lacking = [f.ndim - len(shape) for f, shape in pairs]
+        if (count := max(lacking)) <= 0:
+            return layout
+        widest, own = pairs[lacking.index(count)]
+
+        def behind(sizes: Shape) -> Layout:
+            return Layout(tuple(sizes + s for s in layout.shapes), sizes + layout.dual_shape, ())
+
+        hints = [(repr(f), f.shape[: -len(shape)]) for f, shape in pairs if f.shape]
+        trial = behind((1,) * count)
+        for label, data, ndim, shape in _data_of(replace(self, layout=trial), trial.dual_shape):
+            narrow = (len(shape) if ndim is None else ndim) - count
+            hints += [(label, data[: max(len(data) - narrow, 0)][-count:])] if shape else []
+        sizes: Shape = ()
+        for label, hint in hints:
+            if (joint := broadcast(sizes, hint)) is None:
+                raise ValueError(
+                    f"{widest!r} acts on {widest.ndim} dimensions, so the variable has shape "
+                    f"{sizes + own}; but {label} makes it {hint + own}"
+                )
+            sizes = joint
+        if len(sizes) < count:
+            raise ValueError(
+                f"{widest!r} acts on {widest.ndim} dimensions, but the rest of the problem tells "
+                f"only that its variable ends in shape {sizes + own}. Give the data that many, or "
+                "state the whole shape: f @ ta.operators.Identity(shape=...)."
+            )
+        return behind(sizes)
 
     def _constraint_shape(self, own: list[Shape | None], start: State | None) -> tuple[Shape, bool]:
         pairs = enumerate(zip(self.operators, own, strict=True))

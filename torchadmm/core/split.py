@@ -66,7 +66,9 @@ def _copies(terms: list[Function]) -> list[tuple[Function, Operator | None]]:
 
 
 def _shape_of(objective: Function) -> Shape:
-    return objective.shape or Run(Problem([objective, Zero()])).layout.shapes[0]
+    if objective.shape and len(objective.shape) == objective.ndim:
+        return objective.shape
+    return Run(Problem([objective, Zero()])).layout.shapes[0]
 
 
 @torch.no_grad()
