@@ -33,8 +33,18 @@ class OnMatrices(nn.Module):
         self.layer, self.gain = layer, nn.Parameter(torch.ones(()))
 
     def forward(self, y):
-        result = self.layer((self.gain * y).abs().unflatten(-1, (2, 3)))
+        result = self.layer(self.matrices(self.gain * y))
         return (result[0] if isinstance(result, tuple) else result).flatten(-2)
+
+    def matrices(self, y):
+        return y.abs().unflatten(-1, (2, 3))
+
+
+class OnCovariances(OnMatrices):
+    def matrices(self, y):
+        samples = y.unflatten(-1, (2, 3))
+        ridge = torch.eye(3, dtype=y.dtype, device=y.device)
+        return (samples[..., :, None] * samples[..., None, :]).mean(-3) + ridge
 
 
 def matrix():
@@ -58,6 +68,7 @@ LAYERS = {
         ta.nn.TotalVariation(trained(0.2), kernel=[[1.0, 0.2]], **k)
     ),
     "RobustPCA": lambda w, **k: OnMatrices(ta.nn.RobustPCA(trained(0.8), **k)),
+    "GraphicalLasso": lambda w, **k: OnCovariances(ta.nn.GraphicalLasso(trained(0.1), **k)),
     "NonnegativeCompletion": lambda w, **k: OnMatrices(ta.nn.NonnegativeCompletion(1, **k)),
 }
 FIXED_DEPTH = {

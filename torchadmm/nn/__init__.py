@@ -2,6 +2,7 @@
 
 from .completion import NonnegativeCompletion
 from .frozen import Frozen
+from .graphical_lasso import GraphicalLasso
 from .image_recovery import ImageRecovery
 from .lasso import Lasso
 from .qp import QP
@@ -13,6 +14,7 @@ from .total_variation import TotalVariation
 __all__ = [
     "QP",
     "Frozen",
+    "GraphicalLasso",
     "ImageRecovery",
     "Lasso",
     "NonnegativeCompletion",
