@@ -5,6 +5,7 @@ up at the right point. So each stage has a better point and a smaller residual t
 the change in the derivative estimates the last one's error.
 """
 
+import functools
 import itertools
 import math
 import warnings
@@ -46,6 +47,7 @@ class Stage(NamedTuple):
         inverse: An approximate one. Without it, the system must be near the identity.
         damped: The inverse of a regularised system; given together with `inverse`.
         improved: For each sample, whether the point is clearly better than the last, or exact.
+        inner: Whether it is a subproblem's: at its exact point, and well conditioned.
     """
 
     point: Tensor
@@ -56,6 +58,7 @@ class Stage(NamedTuple):
     inverse: Map | None = None
     damped: Map | None = None
     improved: Tensor | bool = True
+    inner: bool = False
 
 
 def solve_in_stages(
@@ -71,7 +74,7 @@ def solve_in_stages(
     """
     last: _Attempt | None = None
     for stage in itertools.islice(stages, _STAGES):
-        last = _Attempt(stage, last, tol, accuracy, limit)
+        last = _Attempt(stage, last, tol, limit)
         if not (last.error > accuracy / _SAFETY).any():
             break
     assert last is not None
@@ -88,9 +91,7 @@ class _Attempt:
         error: For each sample, the estimated relative error of the effect.
     """
 
-    def __init__(
-        self, stage: Stage, last: "_Attempt | None", tol: float, accuracy: float, limit: int
-    ) -> None:
+    def __init__(self, stage: Stage, last: "_Attempt | None", tol: float, limit: int) -> None:
         self.point, self.size = stage.point, norm(stage.rhs * stage.units)
         rounding = 100 * epsilon(stage.rhs)
         first = max(_FIRST_RESIDUAL, tol, _SHRINKING * rounding)
@@ -100,33 +101,41 @@ class _Attempt:
             enough = max(last.enough / _SHRINKING, _PRECONDITIONED_RESIDUAL / _SHRINKING)
             goal = min(enough, tol)
         self.enough: float = max(enough, rounding)
-        goal = max(goal, rounding)
+        goal = rounding if stage.inner else max(goal, rounding)
         start = None if last is None else torch.where(last.singular[..., None], 0, last.solution)
-        solution, left = self._solve(stage, start, goal, limit)
+        self.solution, left = self._solve(stage, start, goal, limit)
         self.level: Tensor = left.clamp(min=goal)
         self.singular: Tensor = left > first
+        self.effects: Sequence[Tensor] = stage.effect(self.solution)
         if last is not None:
             # A residual that cannot be removed makes GMRES inflate the solution instead.
-            grown = norm(solution) > 10 * norm(last.solution)
-            self.singular = self.singular | (grown & (left > self.enough) & (left > last.level / 2))
+            stuck = left > (last.level / 2).clamp(min=self.enough)
+            inflated = stuck & (norm(self.solution) > 10 * norm(last.solution))
+            if inflated.any():
+                self.singular = self.singular | (inflated & (self._change(stage, last) > 0.5))
         if self.singular.any():
             # What a singular system leaves is huge, and one such gradient ruins a training run.
-            solution = torch.where(self.singular[..., None], self._damped(stage, limit), solution)
-        self.solution: Tensor = solution
-        self.effects: Sequence[Tensor] = stage.effect(solution)
+            damped = self._damped(stage, limit)
+            self.solution = torch.where(self.singular[..., None], damped, self.solution)
+            self.effects = stage.effect(self.solution)
         self.error: Tensor = torch.full_like(left, math.inf)
-        if last is not None:
-            self.error = self._error(stage, last, accuracy, rounding)
+        if stage.inner and not (left > rounding).any():
+            self.error = torch.zeros_like(left)
+        elif last is not None:
+            # A stage that got no further than the last confirms nothing.
+            solved = self.level <= max(10 * _PRECONDITIONED_RESIDUAL, rounding)
+            further = (solved | (self.level < last.level / 5)) & stage.improved
+            change = self._change(stage, last)
+            self.error = torch.where(further | self.singular, change, change.maximum(last.error))
 
     def _solve(
         self, stage: Stage, start: Tensor | None, goal: float, limit: int
     ) -> tuple[Tensor, Tensor]:
         """The solution and its relative residual."""
         units, inverse = stage.units, stage.inverse or (lambda v: v)
-        rhs = stage.rhs if start is None else stage.rhs - stage.apply(start)
         step, left = gmres(
             lambda v: stage.apply(v) * units,
-            rhs * units,
+            (stage.rhs if start is None else stage.rhs - stage.apply(start)) * units,
             lambda v: inverse(v / units),
             goal * self.size,
             self.enough * self.size,
@@ -140,25 +149,25 @@ class _Attempt:
         shifted = stage._replace(apply=lambda v: stage.apply(v) + DAMPING * v)
         return self._solve(shifted, None, self.enough, limit)[0]
 
-    def _error(self, stage: Stage, last: "_Attempt", accuracy: float, rounding: float) -> Tensor:
-        change = self._change(last, [0.0] * len(self.effects))
-        if (change > accuracy / _SAFETY).any():
-            probe = scattered(stage.rhs.shape[-1:], stage.rhs.dtype, stage.rhs.device) - 0.5
-            probe = probe * (_NEGLIGIBLE * self.size / norm(probe))[..., None]
-            typical = probe / stage.units if stage.inverse is None else probe * stage.units
-            change = self._change(last, [self._sizes(t) for t in stage.effect(typical)])
-        # A stage that got no further than the last confirms nothing.
-        solved = self.level <= max(10 * _PRECONDITIONED_RESIDUAL, rounding)
-        further = (solved | (self.level < last.level / 5)) & stage.improved
-        return torch.where(further | self.singular, change, torch.maximum(change, last.error))
+    def _change(self, stage: Stage, last: "_Attempt") -> Tensor:
+        """Relative, of the effect that has changed most."""
+        pairs = zip(self.effects, last.effects, strict=True)
+        sizes = [(self._sizes(new - old), self._sizes(new)) for new, old in pairs]
+        change = self._worst([change / size for change, size in sizes])
+        if not (change > ACCURACY / _SAFETY).any():
+            return change
+        probe = scattered(stage.rhs.shape[-1:], stage.rhs.dtype, stage.rhs.device) - 0.5
+        probe = probe * (_NEGLIGIBLE * self.size / norm(probe))[..., None]
+        typical = stage.effect(
+            probe / stage.units if stage.inverse is None else probe * stage.units
+        )
+        floors = zip(sizes, map(self._sizes, typical), strict=True)
+        return self._worst([change / (size + floor) for (change, size), floor in floors])
 
-    def _change(self, last: "_Attempt", floors: Sequence[Scalar]) -> Tensor:
-        worst = torch.zeros_like(self.size)
-        for new, old, floor in zip(self.effects, last.effects, floors, strict=True):
-            change = self._sizes(new - old) / (self._sizes(new) + floor)
-            # NaN comes from 0/0, or from data that is not finite and has a status of its own.
-            worst = torch.maximum(worst, change.nan_to_num(0, math.inf))
-        return worst
+    def _worst(self, changes: Sequence[Tensor]) -> Tensor:
+        # NaN comes from 0/0, or from data that is not finite and has a status of its own.
+        known = [change.nan_to_num(0, math.inf) for change in changes]
+        return functools.reduce(torch.maximum, known, torch.zeros_like(self.size))
 
     def _sizes(self, derivative: Tensor) -> Tensor:
         """The length of each sample's part, or of all if it is not for each sample."""

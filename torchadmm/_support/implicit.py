@@ -16,6 +16,7 @@ from .derivatives import adjoint_of, linearise, pushforward
 from .error_control import Effect, Stage, solve_in_stages
 from .parts import is_self_contained, substitute, tensors_in
 from .precision import cast, full_precision
+from .promotion import is_promoting, promoting
 from .tensors import Map, flatten, unflatten
 from .tracing import differentiating, one_by_one, tracked, transforming
 
@@ -73,7 +74,7 @@ class Equation:
         def product(flat: Tensor) -> Tensor:
             return flatten([apply(unflatten(flat, [rhs])[0])], batch_ndim)
 
-        stage = Stage(root[0], product, flatten([rhs], batch_ndim), lambda v: [v])
+        stage = Stage(root[0], product, flatten([rhs], batch_ndim), lambda v: [v], inner=True)
         return unflatten(solve_in_stages(itertools.repeat(stage))[1], [rhs])[0]
 
     def jacobian(self, root: Root, data: Any, adjoint: bool) -> Map:
@@ -148,7 +149,7 @@ class _Root(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Root) -> None:
         ctx.equation, ctx.rebuild, *tensors = inputs
-        ctx.count = len(output)
+        ctx.count, ctx.promoting = len(output), is_promoting()
         ctx.mark_non_differentiable(*output[1:])
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*output, *tensors)
@@ -159,14 +160,14 @@ class _Root(torch.autograd.Function):
         wanted = ctx.needs_input_grad[2:]
         if gradient is None:
             return (None,) * (2 + len(wanted))
-        with full_precision():
+        with full_precision(), promoting(ctx.promoting):
             found = iter(one_by_one(_Derivative.saved_in(ctx, wanted).backward, gradient))
         return None, None, *(next(found) if needed else None for needed in wanted)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         given = [tangent for tangent in tangents if tangent is not None]
-        with full_precision():
+        with full_precision(), promoting(ctx.promoting):
             derivative = _Derivative.saved_in(ctx, [t is not None for t in tangents[2:]])
             change = one_by_one(derivative.forward, *given)
         return *change, *[None] * (ctx.count - 1)
@@ -253,13 +254,13 @@ class _Hidden(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, invert: Any, x: Tensor, residual: Tensor) -> Tensor:
-        ctx.invert = invert
+        ctx.invert, ctx.promoting = invert, is_promoting()
         ctx.save_for_backward(x, residual)
         return x.clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        with torch.no_grad(), full_precision():
+        with torch.no_grad(), full_precision(), promoting(ctx.promoting):
             (weights,) = one_by_one(lambda g: [-ctx.invert(g, True)], gradient)
         if not torch.is_grad_enabled():
             return None, gradient, weights

@@ -1,5 +1,6 @@
 """Nonnegative factorisation of a matrix with missing entries."""
 
+import dataclasses
 from typing import Any, Self
 
 import numpy as np
@@ -21,7 +22,8 @@ class Completion(BaseProblem, declares={"matrix": Data(2), "mask": Data(2, decid
     """Minimise ½‖mask ∘ (UV − matrix)‖² over nonnegative U and V. Solved by `CompletionADMM`.
 
     The blocks are (X, Y, Z, U, V): free factors, the matrix with its gaps filled, and the
-    nonnegative factors. The multiplier stacks those of X = U and Yᵀ = Vᵀ.
+    nonnegative factors. The multiplier stacks those of X = U and Yᵀ = Vᵀ. After a solve to
+    tolerance, differentiate `solution.state.product`, which is UV: the factors are not unique.
 
     Args:
         matrix: Shape (..., m, n). Unknown entries may hold anything, NaN included. The masked
@@ -75,6 +77,21 @@ class Completion(BaseProblem, declares={"matrix": Data(2), "mask": Data(2, decid
         factors = size * scattered((m + n, r), matrix.dtype, matrix.device)
         X, Y = factors[..., :m, :], factors[..., m:, :].mT
         return State((X, Y, torch.where(self.mask, matrix, matmul(X, Y)), X, Y))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Completed(State):
+    """The state of a completion that was solved to a tolerance.
+
+    Attributes:
+        product: UV. Unlike the factors it is unique, so its gradient can be held to a bound.
+    """
+
+    product: Tensor
+
+
+def completed(state: State) -> Completed:
+    return Completed(state.blocks, state.multiplier, product=matmul(*state.blocks[3:]))
 
 
 def misfit(problem: Completion, state: State) -> Tensor:

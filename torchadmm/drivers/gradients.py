@@ -15,6 +15,7 @@ from .._support.precision import cast, epsilon, full_precision, real_dtype
 from .._support.saddle import Array
 from .._support.tensors import Shape, flatten
 from .._support.tracing import differentiating, readable, tracked, transforming
+from ..core.completion import Completion, completed
 from ..core.run import Run
 from ..core.state import State, mapped, tensors_of, with_tensors
 from ..operators.diagonal import Segments
@@ -102,9 +103,12 @@ class _FixedPoint(Equation):
             balancer = Balancer(run, step) if self.settings.tuned or step.adapts_penalty else None
             with contextlib.closing(Bar(self.settings.limit, self.progress)) as bar:
                 outcomes = converge(replace(run), layers, balancer, self.settings, bar)
+            solution = outcomes.solution(run.example)
+            if isinstance(run.problem, Completion):
+                solution = dataclasses.replace(solution, state=completed(solution.state))
         self.codes += outcomes.status.tolist()
         self.worst = float(np.max(outcomes.residuals, initial=self.worst))
-        return outcomes.solution(run.example), run, outcomes.penalty, balancer
+        return solution, run, outcomes.penalty, balancer
 
     def solve(self, data: Any) -> Root:
         solution, run, penalty, balancer = self.converge(*data)

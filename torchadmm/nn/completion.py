@@ -6,8 +6,7 @@ from torch import Tensor
 
 from .._support.errors import whole_number
 from .._support.precision import full_precision
-from .._support.products import matmul
-from ..core.completion import Completion, known_entries
+from ..core.completion import Completed, Completion, completed, known_entries
 from ..drivers.unrolled import Unrolled
 from ..steps import CompletionADMM, Step
 from .layer import Layer, as_output
@@ -53,6 +52,7 @@ class NonnegativeCompletion(Layer):
         not stored in a sparse matrix.
         """
         problem = self.problem(matrix, mask)
-        U, V = self._solve(problem, problem.matrix).blocks[3:]
+        state = self._solve(problem, problem.matrix)
         with full_precision():
-            return as_output(matmul(U, V), problem.matrix)
+            state = state if isinstance(state, Completed) else completed(state)
+        return as_output(state.product, problem.matrix)

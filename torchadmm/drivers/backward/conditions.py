@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._support.parts import replace
 from ..._support.precision import epsilon
 from ..._support.tensors import spread, tensor_like
+from ...core.completion import Completed, completed
 from ...core.run import Run
 from ...core.state import State, tensors_of, with_tensors
 from ...steps import Step
@@ -51,14 +52,14 @@ class Conditions:
     def residual(self) -> list[Tensor]:
         """Differentiable in the state and in the problem's data."""
         state = self.run.start
-        pairs = zip(
-            tensors_of(state), tensors_of(self.step.stationary(self.run, state)), strict=True
-        )
-        return [old - new for old, new in pairs]
+        image = self._like_start(self.step.stationary(self.run, state))
+        return [old - new for old, new in zip(tensors_of(state), tensors_of(image), strict=True)]
 
     def units(self, adjoint: bool) -> list[Tensor]:
         """Factors that make the right-hand sides of their linear system comparable."""
         units = state_units(self.run, self.step, self.run.start)
+        if isinstance(self.run.start, Completed):
+            units = [*units, units[2]]  # The product's are those of the filled matrix.
         return [1 / unit for unit in units] if adjoint else units
 
     def inverse(self, adjoint: bool, damped: bool) -> Inverse | None:
@@ -91,9 +92,12 @@ class Conditions:
         worst = outcomes.residuals.max(0).reshape(run.layout.batch)
         # It need not reach the tolerance, but it must get well beyond the last one.
         improved = torch.as_tensor(worst <= settings.tol * _TIGHTER / 5, device=run.example.device)
-        return Point(chosen(improved, solution.state, state), improved), int(
+        return Point(chosen(improved, self._like_start(solution.state), state), improved), int(
             outcomes.iterations.max(initial=0)
         )
+
+    def _like_start(self, state: State) -> State:
+        return completed(state) if isinstance(self.run.start, Completed) else state
 
 
 def chosen(mask: Tensor, first: State, second: State) -> State:

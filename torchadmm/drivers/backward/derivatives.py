@@ -2,8 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -13,7 +12,7 @@ from ..._support.error_control import ACCURACY, Stage, solve_in_stages
 from ..._support.implicit import Request, Root
 from ..._support.parts import is_self_contained
 from ..._support.precision import cast
-from ..._support.promotion import Promotion
+from ..._support.promotion import promoting
 from ..._support.tensors import Map, flatten, unflatten, widened
 from ...core.run import Run
 from ...core.state import State, tensors_of, with_tensors
@@ -53,31 +52,30 @@ class Backward:
         self.settings = Settings(settings.tuned, settings.tol, settings.limit, False)
         # The first derivative that is asked for settles these.
         self.form: type[Conditions] | None = None
-        self.context: Callable[[], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext
-        self.dtype = torch.float64
+        self.dtype, self.promotes = torch.float64, False
 
     def state(self, flat: Tensor) -> State:
         return with_tensors(self.model, unflatten(flat, tensors_of(self.model)))
 
     def residual(self, root: Root, layers: Layers) -> Tensor:
-        with self.context():
+        with promoting(self.promotes):
             return flatten(self._conditions(root, layers).residual(), root[0].ndim - 1)
 
     def refine(self, root: Root, layers: Layers, request: Request) -> tuple[Tensor, Tensor]:
         root, conditions = self._settled(root, layers)
-        with self.context():
+        with promoting(self.promotes):
             return self._solve(conditions, self._points(conditions), root, layers, request)
 
     def refine_blindly(self, root: Root, layers: Layers) -> Tensor:
         conditions = self._settled(root, layers)[1]
-        with self.context():
+        with promoting(self.promotes):
             *_, last = itertools.islice(self._points(conditions), _BLIND_REFINEMENTS)
         return flatten(tensors_of(last.state), root[0].ndim - 1)
 
     def solve_linear(self, root: Root, layers: Layers, rhs: Tensor, adjoint: bool) -> Tensor:
         conditions, request = self._conditions(root, layers), Request(adjoint, lambda _: rhs)
         points = itertools.repeat(Point(conditions.run.start))
-        with self.context():
+        with promoting(self.promotes):
             return self._solve(conditions, points, root, layers, request)[1]
 
     def _settled(self, root: Root, layers: Layers) -> tuple[Root, Conditions]:
@@ -86,18 +84,18 @@ class Backward:
             self._settle_precision(root, layers)
         root = cast(root[0], self.dtype), *root[1:]
         run = self._run(root, layers)
-        with self.context():
+        with promoting(self.promotes):
             self.form = self.form or self._form_for(run)
             return root, self.form(run, layers.steps[-1])
 
     def _settle_precision(self, root: Root, layers: Layers) -> None:
         """Float64, unless a user's callable refuses it."""
-        for context in (contextlib.nullcontext, Promotion):
-            self.context = context
+        for promotes in (False, True):
+            self.promotes = promotes
             with contextlib.suppress(RuntimeError, TypeError, ValueError, AssertionError):
                 self.residual((cast(root[0], torch.float64), *root[1:]), layers)
                 return
-        self.context, self.dtype = contextlib.nullcontext, root[0].dtype
+        self.dtype, self.promotes = root[0].dtype, False
 
     def _form_for(self, run: Run) -> type[Conditions]:
         if self.dtype != torch.float64 or type(self.model) is not State:
