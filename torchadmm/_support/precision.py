@@ -1,26 +1,31 @@
 """The precision that the library computes in."""
 
 import contextlib
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import disable_saved_tensors_hooks, saved_tensors_hooks
+from torch.overrides import TorchFunctionMode
 
 _EXACT = ("none", "ieee")
-
-
-class _Suspensions:
-    """How many calls, in any thread, have switched off TF32 and its kin, and what to restore."""
-
-    lock, count = threading.Lock(), 0
-    saved: tuple[tuple[Any, str], ...] = ()
+_BACKENDS: Any = torch.backends
+_FLAGS = _BACKENDS.cuda.matmul, _BACKENDS.mkldnn.matmul, _BACKENDS.mkldnn.conv
+_IN_PLACE = {"addmm_", "addbmm_", "baddbmm_", "addmv_"}
+_PRODUCTS = {
+    *("matmul", "__matmul__", "__rmatmul__", "linalg_matmul", "mm", "bmm", "mv", "inner"),
+    *("addmm", "addbmm", "baddbmm", "addmv"),
+    *("linear", "bilinear", "einsum", "tensordot", "linalg_multi_dot", "chain_matmul", "cdist"),
+    *("matrix_power", "linalg_matrix_power", "scaled_dot_product_attention"),
+}
+_CONVOLUTIONS = {f"conv{kind}{n}d" for kind in ("", "_transpose") for n in (1, 2, 3)}
+_WATCHED = _PRODUCTS | _IN_PLACE | _CONVOLUTIONS
 
 
 def products_are_rounded() -> bool:
     """Whether the user's flags let float32 products round their inputs, as TF32 does."""
-    return bool(_Suspensions.count) or any(flags.fp32_precision not in _EXACT for flags in _flags())
+    return any(flags.fp32_precision not in _EXACT for flags in _FLAGS)
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
@@ -37,10 +42,6 @@ def unrounded(operation: Callable[[Tensor], Tensor], matrix: Tensor) -> Tensor:
     return cast(operation(cast(matrix, torch.float64)), matrix.dtype)
 
 
-def _flags() -> tuple[Any, Any]:
-    return torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-
-
 def _without_autocast() -> contextlib.AbstractContextManager[Any]:
     for device in ("cuda", "cpu"):
         if torch.is_autocast_enabled(device):
@@ -50,22 +51,63 @@ def _without_autocast() -> contextlib.AbstractContextManager[Any]:
 
 @contextlib.contextmanager
 def _exactly() -> Iterator[None]:
-    with _Suspensions.lock:
-        if not _Suspensions.count:
-            _Suspensions.saved = tuple(
-                (f, f.fp32_precision) for f in _flags() if f.fp32_precision not in _EXACT
-            )
-            for flags, _ in _Suspensions.saved:
-                flags.fp32_precision = "ieee"
-        _Suspensions.count += 1
+    with _without_autocast(), _DoubleProducts():
+        yield
+
+
+class _DoubleProducts(TorchFunctionMode):
+    """Computes this thread's float32 products in float64, and so their derivatives too.
+
+    The flags belong to all threads, so they cannot be switched off for one call.
+    """
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name not in _WATCHED or not _would_round(name, _operands([*args, *kwargs.values()])):
+            return func(*args, **kwargs)
+        target = args[0] if name in _IN_PLACE else kwargs.get("out")
+        hooks: Any = contextlib.nullcontext()
+        if target is None and torch.is_grad_enabled() and _saving_is_hooked():
+            # A checkpoint reruns its code outside this mode, and must see the same tensors saved.
+            func(*args, **kwargs)
+            hooks = saved_tensors_hooks(Tensor.detach, Tensor.detach)
+        with hooks:
+            options = {key: _doubled(value) for key, value in kwargs.items() if key != "out"}
+            result = cast(func(*_doubled(args), **options), torch.float32)
+        if target is None:
+            return result
+        return (target if target.numel() else target.resize_as_(result)).copy_(result)
+
+
+def _operands(value: Any) -> list[Tensor]:
+    if isinstance(value, (tuple, list)):
+        return [tensor for item in value for tensor in _operands(item)]
+    return [value] if isinstance(value, Tensor) and is_inexact(value) else []
+
+
+def _doubled(value: Any) -> Any:
+    if type(value) in (tuple, list):
+        return type(value)(map(_doubled, value))
+    return cast(value, torch.float64) if isinstance(value, Tensor) and is_inexact(value) else value
+
+
+def _would_round(name: str, operands: list[Tensor]) -> bool:
+    single = (torch.float32, torch.complex64)
+    if not operands or any(t.dtype not in single or t.layout != torch.strided for t in operands):
+        return False
+    # cuDNN rounds by default, so its flag tells nothing of what the user wants.
+    if name in _CONVOLUTIONS and (_FLAGS[-1].fp32_precision in _EXACT or not operands[0].is_cpu):
+        return False
+    # A callable that switches autocast on again has asked for rounding.
+    return not torch.is_autocast_enabled("cuda" if operands[0].is_cuda else "cpu")
+
+
+def _saving_is_hooked() -> bool:
     try:
-        with _without_autocast():
-            yield
-    finally:
-        with _Suspensions.lock:
-            _Suspensions.count -= 1
-            for flags, value in () if _Suspensions.count else _Suspensions.saved:
-                flags.fp32_precision = value
+        with disable_saved_tensors_hooks("raises if any are set"):
+            return False
+    except RuntimeError:
+        return True
 
 
 def real_dtype(dtype: torch.dtype) -> torch.dtype:

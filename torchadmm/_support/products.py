@@ -33,6 +33,13 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return left @ right
 
 
+def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """As torch's. Where that would round, `matmul` keeps no float64 copy for the backward pass."""
+    if torch.compiler.is_compiling() or not products_are_rounded():
+        return torch.nn.functional.linear(x, weight, bias)
+    return matmul(x, weight.mT) if bias is None else matmul(x, weight.mT) + bias
+
+
 def matvec(matrix: Tensor, x: Tensor) -> Tensor:
     """`matrix @ x` for each sample; one matrix product when the matrix is shared."""
     if matrix.ndim == 2:
@@ -86,7 +93,8 @@ def _prefers_onednn(left: Tensor, right: Tensor) -> bool:
     )
     if not (plain and left.ndim == 2 and readable(left) and not tracked(left, right)):
         return False
-    return "AMD" in _processor().get("cpu_name", "") and bool(torch.backends.mkldnn.enabled)
+    available = bool(torch.backends.mkldnn.enabled) and not products_are_rounded()
+    return available and "AMD" in _processor().get("cpu_name", "")
 
 
 def cheaper_dtype(matrix: Tensor, samples: int) -> torch.dtype | None:

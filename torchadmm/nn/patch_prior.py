@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from .._support.precision import full_precision
+from .._support.products import linear, matmul
 from ..operators import DCT
 
 _PATCH, _STRIDE, _FILTERS = 6, 2, 48
@@ -62,14 +64,14 @@ class PatchPrior(nn.Module):
         patches = padded.unfold(1, _PATCH, _STRIDE).unfold(2, _PATCH, _STRIDE).flatten(-2)
 
         unit = self.log_thresholds[k, :, None].exp()
-        coefficients = functional.linear(patches, (self.analysis / unit).to(planes.dtype))
+        coefficients = linear(patches, (self.analysis / unit).to(planes.dtype))
         if v.is_complex():
             energies = coefficients.square().unflatten(0, (2, -1)).sum(0)
             gates = self._gates(energies.log1p(), k).repeat(2, 1, 1, 1)
         else:
             gates = self._gates((coefficients * coefficients).log1p(), k)
         atoms = (self.synthesis * unit * (self.gains[k] / _OVERLAP)).to(planes.dtype)
-        pieces = atoms.T @ (gates * coefficients).flatten(1, 2).mT
+        pieces = matmul(atoms.T, (gates * coefficients).flatten(1, 2).mT)
         noise = functional.fold(pieces, padded.shape[1:], _PATCH, stride=_STRIDE)
         noise = noise[..., top : top + v.shape[-2], left : left + v.shape[-1]].reshape(planes.shape)
         return v - (torch.complex(*noise) if v.is_complex() else noise[0])
@@ -81,10 +83,11 @@ class PatchPrior(nn.Module):
             p[k].to(sizes.dtype)
             for p in (self.first_bias, self.second_bias, self.last_bias, self.slopes)
         )
-        hidden = functional.silu(functional.linear(sizes, first, first_bias))
+        hidden = functional.silu(linear(sizes, first, first_bias))
         kernels = second.view(len(second), 3, 3, -1).movedim(-1, 1)
-        hidden = functional.conv2d(hidden.movedim(-1, 1), kernels, second_bias, padding=1)
-        correction = functional.linear(functional.silu(hidden.movedim(1, -1)), last, last_bias)
+        with full_precision():  # A checkpoint runs this again in the backward pass.
+            hidden = functional.conv2d(hidden.movedim(-1, 1), kernels, second_bias, padding=1)
+        correction = linear(functional.silu(hidden.movedim(1, -1)), last, last_bias)
         return correction.addcmul(sizes, slopes).sigmoid()
 
 
