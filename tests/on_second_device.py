@@ -1,7 +1,6 @@
 """The contract on an emulated GPU. test_second_device.py runs this in a process of its own."""
 
 import copy
-import gc
 import re
 import weakref
 
@@ -116,10 +115,9 @@ def test_a_matrix_that_is_asymmetric_by_rounding_is_factorised_once():
 def test_moving_a_layer_frees_its_factorisations():
     layer = ta.nn.Lasso(matrix(), iterations=2)
     layer(data(2))
-    kept = weakref.ref(
-        vars(layer.dictionary.untyped_storage())["torchadmm_factorisations"][0][1][0]
-    )
+    (entries,) = vars(layer.dictionary.untyped_storage())["torchadmm_factorisations"].values()
+    kept = weakref.ref(entries[0][1][0])
+    del entries
     assert not vars(copy.deepcopy(layer).dictionary.untyped_storage())
     layer.to(DEVICE)
-    gc.collect()
     assert kept() is None

@@ -1,5 +1,6 @@
 """Results that are worked out once: within a run, or for as long as a matrix lives."""
 
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
@@ -13,6 +14,9 @@ from .tracing import readable
 T = TypeVar("T")
 
 _KEPT_FOR_EACH_MATRIX = 6
+_FEW_VIEWS, _MOST_VIEWS, _MOST_BYTES = 16, 128, 2**26
+"""Of one storage. More than a few keep their factorisations only while they are small in sum."""
+_LOCK = threading.Lock()
 
 
 class Memo:
@@ -44,7 +48,8 @@ class Factorisations(Memo):
     """The factorisations of one matrix, as one run sees them.
 
     They are kept on the matrix's memory. So every operator made from it finds them, copies and
-    saved files carry none, and they go when it is moved or freed.
+    saved files carry none, and they go when it is moved or freed. Each view of that memory has its
+    own. Threads share them, so a result must not change, nor refer to that memory.
     """
 
     def __init__(self, owner: Tensor) -> None:
@@ -64,8 +69,8 @@ class Factorisations(Memo):
         if not all(readable(v) for v in (self.owner, *inputs) if isinstance(v, Tensor)):
             with torch.no_grad():
                 return compute()
-        kept = vars(self.owner.untyped_storage()).setdefault("torchadmm_factorisations", [])
-        for stored_key, stored, result in kept:
+        kept = _kept_for(self.owner)
+        for stored_key, stored, result in tuple(kept):
             if (
                 stored_key == key
                 and len(stored) == len(inputs)
@@ -77,9 +82,25 @@ class Factorisations(Memo):
         with torch.inference_mode(False), torch.no_grad():
             copies = [v.detach().clone() if isinstance(v, Tensor) else v for v in inputs]
             fresh = compute()
-        current = [entry for entry in kept if entry[0] != key or not _outdated(entry[1], copies)]
+        # Of two threads that do this at once, one may have to factorise again.
+        current = [e for e in tuple(kept) if e[0] != key or not _outdated(e[1], copies)]
         kept[:] = [(key, copies, fresh), *current][:_KEPT_FOR_EACH_MATRIX]
         return fresh
+
+
+def _kept_for(view: Tensor) -> list[tuple[str, list[Scalar], Any]]:
+    """Its entries, newest first. The view that was used longest ago makes room."""
+    size = view.numel() * view.element_size()
+    place = size, view.storage_offset(), view.shape, view.stride(), view.dtype, view.is_conj()
+    with _LOCK:
+        views = vars(view.untyped_storage()).setdefault("torchadmm_factorisations", {})
+        kept: list[Any] = views.pop(place, [])
+        views[place] = kept
+        while len(views) > _MOST_VIEWS or (
+            len(views) > _FEW_VIEWS and sum(known[0] for known in views) > _MOST_BYTES
+        ):
+            del views[next(iter(views))]
+    return kept
 
 
 def _alike(first: Scalar, second: Scalar) -> bool:

@@ -44,7 +44,8 @@ class Record:
         if place in self._results:
             found: T = self._results[place]
             return found
-        with blind(False), torch.no_grad():
+        # What inference mode creates could not be used in a later backward pass.
+        with blind(False), torch.inference_mode(False), torch.no_grad():
             fresh = compute()
             if readable(torch.empty(0, device="cpu")):  # Not a tracer's stand-in.
                 self._results[place] = fresh
