@@ -29,15 +29,23 @@ class Saddle:
         self.solver: Any = None
 
     def factorise(self, d: Array, W: Array) -> None:
-        """Both must be positive."""
+        """Both must be positive. A zero pivot is a `LinAlgError`, and leaves no factors."""
         import qdldl
 
         # The diagonal is the last entry of each column of an upper triangle.
         self.matrix.data[self.matrix.indptr[1:] - 1] = np.concatenate([self.own + d, -1 / W])
-        if self.solver is None:
-            self.solver = qdldl.Solver(self.matrix, upper=True)
+        solver, self.solver = self.solver, None
+        if solver is None:
+            try:
+                solver = qdldl.Solver(self.matrix, upper=True)
+            except RuntimeError as error:
+                raise np.linalg.LinAlgError(str(error)) from None
         else:
-            self.solver.update(self.matrix, upper=True)
+            # It stops at a zero pivot without a word, and keeps the rest of the old factors.
+            solver.update(self.matrix, upper=True)
+            if not solver.factors()[1].all():
+                raise np.linalg.LinAlgError("the sparse factorisation met a zero pivot")
+        self.solver = solver
 
     def solve(self, top: Array, bottom: Array | None = None) -> tuple[Array, Array]:
         both = self.solver.solve(

@@ -13,6 +13,11 @@ from .._support.parts import Data, replace
 from .._support.tracing import readable, tracked
 from .base import Operator
 
+# torch warns once in a process that compressed rows are in beta. That is spent here, since the
+# filters belong to all threads and cannot be changed during a call.
+with warnings.catch_warnings(action="ignore", category=UserWarning):
+    torch.zeros(1, 1, device="cpu").to_sparse_csr()
+
 
 class SparseMatrix(Operator, declares={"matrix": Data(2)}):
     """A sparse matrix. A sparse tensor or SciPy sparse array given as an operator means this.
@@ -94,9 +99,7 @@ class SparseMatrix(Operator, declares={"matrix": Data(2)}):
 
     def _compressed(self, adjoint: bool, dtype: torch.dtype) -> Tensor:
         entries = self._entries().detach().to(dtype)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            return (entries.t().conj_physical() if adjoint else entries).to_sparse_csr()
+        return (entries.t().conj_physical() if adjoint else entries).to_sparse_csr()
 
 
 def from_scipy(matrix: Any) -> Tensor:

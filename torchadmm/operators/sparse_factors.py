@@ -1,5 +1,6 @@
 """The factorisation of a symmetric system whose terms are sparse."""
 
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,16 +20,22 @@ from .to_scipy import as_array, to_scipy
 
 _REGULARISATION = 1e-9
 """Relative to the diagonal. It makes any order of pivots stable, and a warm start cancels it."""
+_AFTER_A_ZERO_PIVOT = 1e-5
 _KEPT = 16
 
 
 class SparseFactors:
-    """Of Σ scale × operator. Samples whose scales are equal share one factorisation."""
+    """Of Σ scale × operator. Samples whose scales are equal share one factorisation.
+
+    Threads share it and take turns, as QDLDL factorises and solves in place.
+    """
 
     def __init__(self, squares: list[Array], rows: list[tuple[Array, Array]]) -> None:
         """For each term, either its matrix, or G and the diagonal of W where it is GᵀWG."""
         self.squares, self.rows = squares, rows
         self.known: dict[tuple[float, ...], tuple[Saddle, Array]] = {}
+        self._makers: dict[tuple[float, ...], int] = {}
+        self._lock = threading.Lock()
 
     def solve(self, scales: Sequence[Scalar], rhs: Tensor, start: Tensor | None) -> Tensor:
         flat = as_array(rhs).reshape(-1, rhs.shape[-1])
@@ -37,9 +44,10 @@ class SparseFactors:
         for k, scale in enumerate(scales):
             table[:, k] = np.broadcast_to(as_array(scale), (*rhs.shape[:-1], 1)).reshape(-1)
         keys, result = list(map(tuple, table.tolist())), np.empty_like(flat)
-        for k, key in enumerate(keys):
-            saddle, d = self.known.get(key) or self._factorise(key, keys)
-            result[k] = saddle.solve(flat[k] if near is None else flat[k] + d * near[k])[0]
+        with self._lock:
+            for k, key in enumerate(keys):
+                saddle, d = self.known.get(key) or self._factorise(key, keys)
+                result[k] = saddle.solve(flat[k] if near is None else flat[k] + d * near[k])[0]
         return torch.from_numpy(result).to(rhs.dtype).reshape(rhs.shape)
 
     def saddle(self, scales: Sequence[float]) -> Saddle:
@@ -55,9 +63,11 @@ class SparseFactors:
         self, scales: tuple[float, ...], wanted: list[tuple[float, ...]]
     ) -> tuple[Saddle, Array]:
         # One that is no longer in use has the ordering already, if its first block is the same.
+        # Another thread's may well be in use again in its next iteration.
         own = [k for k, P in enumerate(self.squares) if P.nnz > P.diagonal().astype(bool).sum()]
-        idle = [key for key in self.known if key not in wanted]
-        alike = [key for key in idle if all(key[k] == scales[k] for k in own)]
+        idle, thread = [key for key in self.known if key not in wanted], threading.get_ident()
+        mine = [key for key in idle if self._makers[key] == thread]
+        alike = [key for key in mine if all(key[k] == scales[k] for k in own)]
         saddle = self.known.pop(alike[0])[0] if alike else self.saddle(scales)
         for key in idle[: max(len(self.known) - _KEPT, 0)]:
             self.known.pop(key, None)
@@ -66,9 +76,13 @@ class SparseFactors:
         diagonal = saddle.own + sum(
             G.power(2).T @ W for W, (G, _) in zip(weights, self.rows, strict=True)
         )
-        d = _REGULARISATION * np.where(diagonal > 0, diagonal, 1)
-        saddle.factorise(d, np.maximum(np.concatenate(weights), 1e-300))
+        unit, W = np.where(diagonal > 0, diagonal, 1), np.maximum(np.concatenate(weights), 1e-300)
+        try:
+            saddle.factorise(d := _REGULARISATION * unit, W)
+        except np.linalg.LinAlgError:
+            saddle.factorise(d := _AFTER_A_ZERO_PIVOT * unit, W)
         self.known[scales] = saddle, d
+        self._makers = {key: self._makers.get(key, thread) for key in self.known}
         return saddle, d
 
 
@@ -91,7 +105,7 @@ def sparse_factors(
             return None
         store, key = (
             Factorisations(matrices[0].matrix.values()),
-            f"sparse {layout} {[A is None for A in operators]}",
+            f"sparse {layout} {[A is None for A in operators]} {[t.shape for t in tensors]}",
         )
         return store.factorise(key, dense, lambda: _analyse(operators, len(example)))
 

@@ -7,6 +7,7 @@ Hermans, Themelis and Patrinos, "QPALM: A Proximal Augmented Lagrangian Method f
 Quadratic Programs", 2022. It works in NumPy, where its many small operations are cheapest.
 """
 
+import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -49,8 +50,9 @@ class Candidate(NamedTuple):
 def candidates(program: Program, x: Array, y: Array, tol: float) -> Iterator[Candidate]:
     """Ever better answers, from the first whose residuals are near `tol`. It ends on giving up."""
     scaled, columns, rows = _equilibrated(program)
-    for found in _Method(scaled, x / columns, y / rows).run(tol):
-        yield Candidate(found.x * columns, found.s / rows, found.y * rows)
+    with contextlib.suppress(np.linalg.LinAlgError):  # ADMM goes on, and needs no such pivots.
+        for found in _Method(scaled, x / columns, y / rows).run(tol):
+            yield Candidate(found.x * columns, found.s / rows, found.y * rows)
 
 
 def _equilibrated(program: Program) -> tuple[Program, Array, Array]:
