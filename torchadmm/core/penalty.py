@@ -1,6 +1,8 @@
 """The term ½‖r‖²_H of the augmented Lagrangian, and the block solvers that depend on it."""
 
+import functools
 import math
+import weakref
 from typing import NamedTuple
 
 import torch
@@ -69,7 +71,7 @@ class Penalty:
     """
 
     def __init__(self, run: Run, beta: Scalar) -> None:
-        self.run, self.beta, example = run, beta, run.examples[-1]
+        self._run, self.beta, example = weakref.ref(run), beta, run.examples[-1]
         self.scale, weights, _ = as_term(beta, example, "beta")
         self.weights: Operator | None = weights or run.penalty_weights
         if run.penalty_scale is not None:
@@ -91,6 +93,13 @@ class Penalty:
         )
         self.shortcuts: list[Shortcut | None] = [None] * len(self.numbers)
         self.solvers: list[BlockSolver | None] = [None] * len(self.numbers)
+
+    @property
+    def run(self) -> Run:
+        """Held weakly: the run owns its penalty, and a cycle would keep its tensors alive."""
+        run = self._run()
+        assert run is not None
+        return run
 
     def scale_for(self, ndim: int) -> Scalar:
         return spread(self.scale, ndim) if isinstance(self.scale, Tensor) else self.scale
@@ -144,7 +153,7 @@ class Penalty:
         on_singular = (
             None
             if run.penalty_scale is not None
-            else lambda found: run.warn(found, message, error=True)
+            else functools.partial(run.findings.add, message=message, error=True)
         )
         memo, chosen = (
             run.memo.get(("block", block), (), Memo),

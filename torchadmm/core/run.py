@@ -9,7 +9,7 @@ from torch import Tensor
 from .._support.errors import ConvergenceWarning
 from .._support.kernels import retain_freed_memory
 from .._support.memo import Memo
-from .._support.parts import map_samples, precision_of, replace
+from .._support.parts import map_samples, members, precision_of, replace
 from .._support.precision import real_dtype
 from .._support.record import recorded
 from .._support.tensors import Scalar, Shape, like, select
@@ -18,6 +18,22 @@ from ..functions.base import Update
 from ..operators import Diagonal
 from .base_problem import BaseProblem, Layout
 from .state import State, tensors_of, with_tensors
+
+
+class Findings:
+    """A run's pending warnings and errors. Its solvers refer to this, and so not to the run."""
+
+    def __init__(self) -> None:
+        self._conditions: dict[tuple[str, bool], Tensor] = {}
+
+    def add(self, condition: Tensor, message: str, *, error: bool) -> None:
+        known = self._conditions.get((message, error))
+        condition = condition.any() if condition.ndim else condition
+        self._conditions[message, error] = condition if known is None else known | condition
+
+    def take(self) -> list[tuple[tuple[str, bool], Tensor]]:
+        taken, self._conditions = self._conditions, {}
+        return list(taken.items())
 
 
 class Run:
@@ -60,7 +76,7 @@ class Run:
         self.penalty: Any = None
         self._step: Any = None
         self._values: list[Any] = []
-        self._findings: dict[tuple[str, bool], Tensor] = {}
+        self.findings = Findings()
         retain_freed_memory(self.start.x)
 
     def __getattr__(self, name: str) -> Any:
@@ -130,17 +146,28 @@ class Run:
 
     def warn(self, condition: Tensor, message: str, *, error: bool = False) -> None:
         """Hold a finding back for `report`, so that the loop reads nothing from the device."""
-        known = self._findings.get((message, error))
-        condition = condition.any() if condition.ndim else condition
-        self._findings[message, error] = condition if known is None else known | condition
+        self.findings.add(condition, message, error=error)
 
     def report(self) -> None:
-        findings, self._findings = self._findings, {}
-        for (message, error), found in findings.items():
+        for (message, error), found in self.findings.take():
             if readable(found) and found:
                 if error:
                     raise ValueError(message)
                 warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+def owned(state: State) -> State:
+    """A copy that the caller may change in place.
+
+    A step's tensors may be saved for the backward pass, or be each other, the start or the data.
+    """
+    return replace(state, **{name: _copied(value) for name, value in members(state)})
+
+
+def _copied(value: Any) -> Any:
+    if type(value) is tuple:
+        return tuple(_copied(item) for item in value)
+    return value.clone() if isinstance(value, Tensor) else value
 
 
 def _like(tensor: Tensor, example: Tensor) -> Tensor:

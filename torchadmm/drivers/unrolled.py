@@ -10,7 +10,7 @@ from .._support.errors import whole_number
 from .._support.parts import Part, find, substitute
 from .._support.precision import full_precision
 from ..core.base_problem import BaseProblem
-from ..core.run import Run, problem_of
+from ..core.run import Run, owned, problem_of
 from ..core.state import State
 from ..functions.base import Update
 from ..steps import Step
@@ -110,13 +110,13 @@ class Unrolled(nn.Module):
         states: list[State] = []
 
         def after(k: int, run: Run, state: State) -> State:
-            states.extend([state] if all_layers else [])
+            states.extend([owned(state)] if all_layers and k + 1 < self.depth else [])
             return (
                 state if between is None or k + 1 == self.depth else between(k, state, run.updates)
             )
 
         state = iterate(as_layers(self, problem), self.depth, start, after)[1]
-        return states if all_layers else state
+        return [*states, state] if all_layers else state
 
     def __getitem__(self, index: int) -> Step:
         layer = self.layers[index]
@@ -183,7 +183,7 @@ def iterate(
             if after is not None:
                 state = after(k, run, state)
     run.report()
-    return run, state
+    return run, owned(state)
 
 
 def _learned_in(items: Sequence[Any]) -> list[Any]:

@@ -213,11 +213,14 @@ class SparseRecovery(nn.Module):
         error, code = _rms(_at(y, dtype)), int(order > 0)
         problems = [Problem([fit, _Shrink(s, 1 - code, error)][::order]).to(dtype) for s in shapes]
 
+        codes = []
+
         def hand_on(k: int, state: State, updates: Sequence[Any]) -> State:
+            codes.append(state.blocks[code])
             return self._hand_on(k, state, _mean_slope(updates[code], shapes[k].slack))
 
-        states = self.step(problems, all_layers=True, between=hand_on)
-        return [state.blocks[code] for state in states]
+        last = self.step(problems, between=hand_on)
+        return [*codes, last.blocks[code]]
 
     def extra_repr(self) -> str:
         shown = f"matrix=<{' × '.join(map(str, self.matrix.shape))} tensor>, depth={self.depth}"

@@ -12,7 +12,7 @@ from .._support.precision import full_precision
 from ..core.base_problem import BaseProblem
 from ..core.problem import Problem
 from ..core.ranges import Ranged, as_number, check_all
-from ..core.run import Run, problem_of
+from ..core.run import Run, owned, problem_of
 from ..core.state import State
 
 Learn: TypeAlias = bool | Sequence[str]
@@ -79,6 +79,7 @@ class Step(nn.Module):
                 run = problem if type(problem) is Run else Run(problem, state)
                 result = super().__call__(run, run.start)
             run.report()
+            result = owned(result) if isinstance(result, State) else result
         if not isinstance(result, State):
             raise TypeError(f"{type(self).__name__}.forward must return a State, as L.state() does")
         return result
