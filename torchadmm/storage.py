@@ -6,8 +6,9 @@ migration here.
 """
 
 import inspect
+import math
 import os
-import zipfile
+import pickle
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,23 @@ import torch
 from torch import Tensor
 
 from . import functions, nn, operators, steps
+from ._support.archives import check_archive, nodes, read_tensors
 from ._support.atomic import replacing
 from ._support.parts import Part
+from ._support.precision import is_inexact
 from .drivers.unrolled import Unrolled
 from .functions.algebra import Composed, Scaled, Sum
 from .operators.algebra import Adjoint, OperatorSum, Product
 
 FORMAT_VERSION = 1
+
+_MOST_ENTRIES = 2**28
+"""In a shape that a file only states, and holds no values for."""
+_MOST = {
+    **{"groups": 2**26, "iterations": 2**20, "depth": 2**17, "rank": 2**14, "blocks": 2**11},
+    **dict.fromkeys(("levels", "dim", "ndim"), 2**8),
+}
+"""Far beyond any use. A larger count could only exhaust time or memory."""
 
 _CLASSES: dict[str, Any] = {
     **{c.__name__: c for c in (Unrolled, Sum, Scaled, Composed, OperatorSum, Product, Adjoint)},
@@ -66,14 +77,50 @@ def load(path: str | os.PathLike[str]) -> Any:
             "release reads; upgrade torchadmm"
         )
     try:
-        if version != FORMAT_VERSION:
+        if type(version) is not int or version != FORMAT_VERSION:
             raise ValueError(f"there is no format version {version!r}")
+        _check_sizes(content)
         module = _build(content["module"])
+        _check_kinds(module.state_dict(), content["state"])
         module.load_state_dict(content["state"], assign=True)
         _tie(module)
-    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+    except Exception as error:  # Constructors expect a caller's mistakes, not arbitrary values.
         raise ValueError(f"{path} is damaged: {error}") from error
     return module
+
+
+def _check_sizes(content: dict[str, Any]) -> None:
+    """Constructors allocate what they are told to, before the state dict could contradict them."""
+    lengths = {length for tensor in content["state"].values() for length in tensor.shape}
+    for key, value in nodes(content):
+        sizes, most = [], _MOST.get(key, _MOST_ENTRIES)
+        if isinstance(value, Tensor) and key == "groups":
+            sizes = [int(value.max())] if value.numel() <= most else [value.numel()]
+        elif isinstance(value, Tensor) and value.layout == torch.strided:
+            sizes, most = list(value.shape), max(most, value.untyped_storage().nbytes())
+        elif isinstance(value, Tensor):
+            sizes = [max(value.shape, default=1)]
+        elif isinstance(value, (int, tuple, list)) and key != "max_iterations":
+            items = [value] if isinstance(value, int) else value
+            sizes = [item for item in items if isinstance(item, int)]
+        if math.prod(max(abs(size), 1) for size in sizes) > most:
+            raise ValueError(f"its {key} is implausibly large")
+        if key == "arguments":
+            for name in {"depth", "width"} & set(value):
+                if value[name] not in lengths:
+                    raise ValueError(f"no tensor has its {name} of {value[name]!r}")
+
+
+def _check_kinds(built: dict[str, Tensor], stored: dict[str, Tensor]) -> None:
+    """Loading compares only shapes."""
+    for key in built.keys() & stored.keys():
+        first, second = built[key], stored[key]
+        kinds = {(t.layout, t.is_floating_point(), t.is_complex()) for t in (first, second)}
+        if len(kinds) > 1 or (second.is_floating_point() and second.element_size() < 2):
+            raise ValueError(f"its {key} has the wrong dtype or layout")
+        # Only the constructor has checked its labels and masks, and derived sizes from them.
+        if not is_inexact(first) and first.layout == torch.strided and not first.equal(second):
+            raise ValueError(f"its two copies of {key} differ")
 
 
 def _tie(module: torch.nn.Module) -> None:
@@ -89,20 +136,23 @@ def _tie(module: torch.nn.Module) -> None:
 def _read(path: Path) -> Any:
     if not path.is_file():
         raise FileNotFoundError(f"there is no model file at {path}")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if archive.testzip() is not None:
-                raise zipfile.BadZipFile("wrong checksum")
-    except (zipfile.BadZipFile, EOFError, NotImplementedError) as error:
-        raise ValueError(f"{path} is truncated, damaged or not a torchadmm model file") from error
-    try:
-        return torch.load(path, map_location="cpu", weights_only=True)
-    except Exception:
-        # torch's own message advises turning the protection off.
-        raise ValueError(
-            f"{path} is not a torchadmm model file: it is of another kind, or holds objects whose "
-            "loading could run code"
-        ) from None
+    with path.open("rb") as file:
+        try:
+            check_archive(file)
+        except Exception as error:
+            raise ValueError(
+                f"{path} is truncated, damaged or not a torchadmm model file"
+            ) from error
+        try:
+            return read_tensors(file)
+        except pickle.UnpicklingError:
+            # torch's own message advises turning the protection off.
+            raise ValueError(
+                f"{path} is not a torchadmm model file: it is damaged, or holds objects whose "
+                "loading could run code"
+            ) from None
+        except Exception as error:
+            raise ValueError(f"{path} is damaged or not a torchadmm model file: {error}") from error
 
 
 def _describe(value: Any) -> Any:
@@ -145,9 +195,11 @@ def _build(description: Any) -> Any:
         return description
     if description["class"] == "Unrolled":
         layers = [_build(layer) for layer in description["layers"]]
-        net = Unrolled(layers[0], description["depth"], description["tied"])
-        for k, layer in enumerate(layers):
-            net.layers[k] = layer
-        return net
+        (step,) = layers if description["tied"] else [layers]
+        return Unrolled(step, description["depth"], description["tied"])
     arguments = {key: _build(value) for key, value in description["arguments"].items()}
-    return _CLASSES[description["class"]](**arguments)
+    kind = _CLASSES[description["class"]]
+    for name, parameter in inspect.signature(kind).parameters.items():
+        if parameter.annotation in (bool, bool | None):
+            bool(arguments.get(name))  # An array in its place would fail only in a call.
+    return kind(**arguments)

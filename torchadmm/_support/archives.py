@@ -1,0 +1,105 @@
+"""Reading what `torch.save` wrote. torch checks neither its checksums nor its sparse indices."""
+
+import math
+import zipfile
+from collections.abc import Iterator
+from typing import IO, Any
+
+import torch
+from torch import Tensor
+
+_DEEPEST = 200
+
+
+def check_archive(file: IO[bytes]) -> None:
+    """Raise unless it is whole. torch does not compress, so no member outgrows the file."""
+    size = file.seek(0, 2)
+    with zipfile.ZipFile(file) as archive:
+        if sum(member.file_size for member in archive.infolist()) > size or archive.testzip():
+            raise zipfile.BadZipFile("wrong size or checksum")
+    file.seek(0)
+
+
+def read_tensors(file: IO[bytes]) -> Any:
+    """The content, on the CPU and with sound tensors. It runs no code."""
+    size = file.seek(0, 2)
+    file.seek(0)
+    content = torch.load(file, map_location="cpu", weights_only=True)
+    for count, (_, value) in enumerate(nodes(content)):
+        # A container that stands in many places could otherwise take for ever to walk.
+        if count > 100 * size:
+            raise ValueError("it holds more values than it has room for")
+        if isinstance(value, Tensor):
+            _check_tensor(value)
+    return content
+
+
+def nodes(tree: Any) -> Iterator[tuple[Any, Any]]:
+    """All that is in nested containers, and those too, each with its key or that of its tuple."""
+    pending = [(None, tree, 0)]
+    while pending:
+        key, value, depth = pending.pop()
+        if depth > _DEEPEST:
+            raise ValueError("its content is nested too deeply")
+        yield key, value
+        if isinstance(value, dict):
+            pending += [(name, item, depth + 1) for name, item in value.items()]
+        elif isinstance(value, (tuple, list)):
+            pending += [(key, item, depth + 1) for item in value]
+
+
+def _check_tensor(tensor: Tensor) -> None:
+    if not tensor.is_cpu or tensor.is_nested:
+        raise ValueError("one of its tensors has no values or no shape")
+    if tensor.layout == torch.strided:
+        return
+    # The arrays as the file has them. Any operation on the tensor would trust them.
+    stored: Any = tensor.detach().__reduce_ex__(2)
+    layout, arrays = stored[1]
+    is_sound = _has_sound_coordinates if layout == torch.sparse_coo else _has_sound_pointers
+    if not is_sound(tensor, *arrays):
+        raise ValueError("the indices of a sparse tensor do not fit its shape and values")
+
+
+def _has_sound_coordinates(tensor: Tensor, indices: Tensor, values: Tensor, *_: Any) -> bool:
+    sizes, tail = tensor.shape[: len(indices)], tensor.shape[len(indices) :]
+    if values.shape != (indices.shape[1], *tail) or math.prod(sizes) >= 2**63:
+        return False
+    if not _is_stored(indices) or not all(map(_is_below, indices, sizes)):
+        return False
+    places = indices.new_zeros(len(values))
+    for index, size in zip(indices, sizes, strict=True):
+        places = places * size + index
+    return not tensor.is_coalesced() or bool((places.diff() > 0).all())
+
+
+def _has_sound_pointers(
+    tensor: Tensor, pointers: Tensor, indices: Tensor, values: Tensor, *_: Any
+) -> bool:
+    """Unlike torch's own check, this accepts the unsorted indices that SciPy often gives."""
+    *batch, count = indices.shape
+    blocked, start = tensor.layout in (torch.sparse_bsr, torch.sparse_bsc), len(batch)
+    block = values.shape[start + 1 : start + 3] if blocked else (1, 1)
+    rows, columns = (n // b for n, b in zip(tensor.shape[start : start + 2], block, strict=True))
+    tail = values.shape[start + 1 + 2 * blocked :]
+    by_rows = tensor.layout in (torch.sparse_csr, torch.sparse_bsr)
+    return (
+        tensor.shape == (*batch, rows * block[0], columns * block[1], *tail)
+        and values.shape[: start + 1] == indices.shape
+        and pointers.shape == (*batch, (rows if by_rows else columns) + 1)
+        and pointers.dtype == indices.dtype in (torch.int32, torch.int64)
+        and _is_stored(pointers)
+        and _is_stored(indices)
+        and _is_below(indices, columns if by_rows else rows)
+        and _is_below(pointers, count + 1)
+        and bool((pointers[..., 0] == 0).all() & (pointers[..., -1] == count).all())
+        and bool((pointers.diff() >= 0).all())
+    )
+
+
+def _is_stored(array: Tensor) -> bool:
+    return array.numel() * array.element_size() <= array.untyped_storage().nbytes()
+
+
+def _is_below(index: Tensor, size: int) -> bool:
+    return not index.numel() or 0 <= int(index.min()) <= int(index.max()) < size
