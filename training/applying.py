@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 import torchadmm as ta
 
+from .console import progress_bar
+from .devices import check_device
 from .sensing import KINDS, chosen_sensing
 from .usage import FILE_HELP, Parser
 
@@ -34,6 +35,7 @@ def open_model(options: argparse.Namespace) -> tuple[Any, Path]:
     """The one that the options of `model_parser` name, on their device, and its file."""
     if options.batch_size < 1:
         raise ValueError(f"--batch_size must be at least 1; got {options.batch_size}")
+    check_device(options.device, "--device")
     path: Path = options.model / "model.pt" if options.model.is_dir() else options.model
     network = ta.load(path)
     sensing = chosen_sensing({kind: getattr(options, kind) for kind in KINDS}, "--")
@@ -42,10 +44,7 @@ def open_model(options: argparse.Namespace) -> tuple[Any, Path]:
             raise ValueError(f"--{sensing.kind} is for a model of images, which {path} is not")
         real = network.operator.real_input or not network.operator.makes_complex
         network = network.with_operator(sensing.operator((sensing.side_from(1),) * 2, real))
-    try:
-        return network.to(options.device), path
-    except (AssertionError, RuntimeError) as error:
-        raise ValueError(f"--device {options.device} is not available: {error}") from None
+    return network.to(options.device), path
 
 
 class SignalModel:
@@ -73,7 +72,7 @@ class SignalModel:
         signals = np.empty((count, self.matrix.shape[1]), self.signal_dtype(measurements))
         residuals, wide = np.empty(count), np.result_type(measurements, np.float64)
         least = np.complex64 if wide.kind == "c" else np.float32
-        with tqdm(total=count, unit="row", desc="recover") as bar:
+        with progress_bar(total=count, unit="row", desc="recover") as bar:
             for first in range(0, count, self.batch_size):
                 rows = slice(first, first + self.batch_size)
                 y = np.array(measurements[rows], wide)

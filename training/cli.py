@@ -2,13 +2,20 @@
 
 import importlib
 import sys
+import warnings
 from collections.abc import Sequence
 
+from .console import any_encoding
 from .usage import FILE_HELP, FIT_HELP, Parser
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    with any_encoding(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # Of styles, which do not matter.
+        _run(list(sys.argv[1:] if arguments is None else arguments))
+
+
+def _run(arguments: list[str]) -> None:
     parser = Parser(
         prog="torchadmm", description="Train unrolled ADMM networks for sparse signals and images."
     )

@@ -6,10 +6,10 @@ import time
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 import torchadmm as ta
 
+from .console import progress_bar
 from .imaging import load_images, measure_images, peak_of, plain_inverse, psnr
 
 
@@ -23,7 +23,7 @@ def evaluate_images(network: ta.nn.ImageRecovery, options: argparse.Namespace) -
     snr = network.snr if options.snr is None else options.snr
     peak, scores, seconds = peak_of(list(images.values())), [], 0.0
     operators = {name: _operator_for(network.operator, x, name) for name, x in images.items()}
-    for name, image in tqdm(images.items(), unit="image", desc="evaluate"):
+    for name, image in progress_bar(images.items(), unit="image", desc="evaluate"):
         A, (height, width) = operators[name], image.shape
         rows, columns = A.in_shape or image.shape
         padded = torch.nn.functional.pad(image, (0, columns - width, 0, rows - height))

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +10,8 @@ from typing import Any, NoReturn
 
 import torch
 from jsonargparse import Namespace
-from lightning import Trainer
+from lightning import Callback, Trainer
+from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -17,15 +19,17 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 import torchadmm as ta
 from torchadmm._support.atomic import replacing
+from torchadmm.drivers.progress import is_watched
 
 from .best_model import BestModel
 from .data import RecoveryData
+from .devices import check_device
 from .jobs import job_for, say, time_limit
 from .module import RecoveryModule
 from .report import MetricsTable
 from .run_folder import checkpoint_to_resume, choose_folder, refuse_to_overwrite
 from .sensing import KINDS
-from .settings import check_precision, check_resumable, idle_settings, read_checkpoint
+from .settings import RESTART, check_precision, check_resumable, idle_settings, read_checkpoint
 from .usage import FILE_HELP, shortened
 
 _NOT_THE_USERS_CONCERN = (
@@ -35,6 +39,7 @@ _NOT_THE_USERS_CONCERN = (
     "args parameter",
     "Be aware that when using `ckpt_path`",
     "[dD]eprecat",
+    "GPU available but not used",
 )
 _TRAINER_DEFAULTS = {
     "gradient_clip_val": 1.0,
@@ -58,6 +63,13 @@ class _WholeCheckpoints(TorchCheckpointIO):
 
 class _LastCheckpoint(ModelCheckpoint):
     """A class of its own, so that Lightning tells it from a user's `ModelCheckpoint`."""
+
+
+class _FirstStep(Callback):
+    done = False
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.done = True
 
 
 class _Parser(LightningArgumentParser):
@@ -96,6 +108,7 @@ class _Command(LightningCLI):
             self.checkpoint = checkpoint_to_resume(self.folder, self.resolved)
         self.stored = None if self.checkpoint is None else read_checkpoint(Path(self.checkpoint))
         check_precision(config.trainer.precision)
+        config.trainer.accelerator = _accelerator(config.trainer.accelerator)
         time_limit(config.trainer)
 
     def instantiate_classes(self) -> None:
@@ -122,13 +135,28 @@ class _Command(LightningCLI):
         callbacks = [*(given if isinstance(given, list) else [given]), metrics]
         may_stop = self.job.may_stop and bool(limits)
         self.best = BestModel(self.job.data.validation_batch(), metrics, may_stop)
-        callbacks.append(self.best)
+        self.first_step = _FirstStep()
+        callbacks += [self.best, self.first_step]
         if options.enable_checkpointing is not False:
             callbacks.append(_LastCheckpoint(self.folder, "last", enable_version_counter=False))
         has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
-        if options.enable_progress_bar is not False and not has_bar:
+        if options.enable_progress_bar is None:
+            options.enable_progress_bar = has_bar or is_watched(sys.stdout)
+        if options.enable_progress_bar and not has_bar:
             callbacks.append(TQDMProgressBar(refresh_rate=10))
         return Trainer(**vars(options) | limits | {"callbacks": callbacks})
+
+
+def _accelerator(asked: Any) -> Any:
+    """Lightning would take Apple's GPU wherever there is one."""
+    if asked == "auto":
+        return "cuda" if CUDAAccelerator.is_available() else "cpu"
+    name = str(asked if isinstance(asked, str) else asked.class_path).lower()
+    if name.endswith(("mps", "mpsaccelerator")) or (
+        name == "gpu" and MPSAccelerator.is_available()
+    ):
+        check_device("mps", "--trainer.accelerator")
+    return asked
 
 
 def _data_seed(seed: bool | int) -> int:
@@ -176,7 +204,13 @@ def _train(command: _Command) -> None:
             file.write(command.resolved.encode())
 
     trainer.strategy.checkpoint_io = _WholeCheckpoints()
-    trainer.fit(module, datamodule=data, ckpt_path=command.checkpoint, weights_only=True)
+    try:
+        trainer.fit(module, datamodule=data, ckpt_path=command.checkpoint, weights_only=True)
+    except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError) as error:
+        # Lightning and the optimiser trust their state, and fail by the end of the first step.
+        if command.checkpoint is None or command.first_step.done:
+            raise
+        raise ValueError(f"cannot resume from {command.checkpoint}: {error!r}. {RESTART}") from None
     if not trainer.is_global_zero:
         return
     module.to("cpu")

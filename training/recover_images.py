@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 import torchadmm as ta
 from torchadmm.operators import Blockwise, MaskedFourier, Operator
 
+from .console import progress_bar
 from .files import check_writable, locate, read_stack, write_array
 from .files.writing import ARRAY_SUFFIXES, PICTURE_SUFFIXES, write_picture
 from .imaging import last_factor, measured_entries, single
@@ -52,7 +52,7 @@ def recover_images(
     }
 
     images, residuals = {}, []
-    for name, y in tqdm(measured.items(), unit="file", desc="recover"):
+    for name, y in progress_bar(measured.items(), unit="file", desc="recover"):
         images[name], misfit = _recovered(network, y, options)
         residuals += misfit.tolist()
     if to_folder:

@@ -39,7 +39,11 @@ def checkpoint_to_resume(folder: Path, config: str) -> Path | None:
     checkpoint, earlier = folder / "last.ckpt", folder / "config.yaml"
     if not checkpoint.exists() or not earlier.exists():
         return None
-    old, new = _settings(earlier.read_text(encoding="utf-8")), _settings(config)
+    try:
+        old = _settings(earlier.read_text(encoding="utf-8"))
+    except (AttributeError, KeyError, TypeError, UnicodeError, yaml.YAMLError):
+        raise ValueError(f"{earlier} is damaged, so its run cannot go on. {_REMEDY}") from None
+    new = _settings(config)
     changed = [key for key in new if old.get(key, new[key]) != new[key]]
     if changed:
         raise ValueError(f"{folder} holds an unfinished run with another {changed[0]}. {_REMEDY}")

@@ -51,7 +51,7 @@ The run:
                             by default a new runs/run-N
   --trainer.max_steps N     by default a few minutes' worth
   --trainer.max_time DD:HH:MM:SS
-  --trainer.accelerator cpu by default a GPU, if there is one
+  --trainer.accelerator cpu by default a CUDA GPU, if there is one
   --overwrite               replace an earlier run in the folder
   --ckpt_path FILE          resume from a last.ckpt
   --config FILE             read options from YAML, such as a run's config.yaml

@@ -1,5 +1,6 @@
 """What a run shows and records on its way."""
 
+import sys
 from typing import Any
 
 import torch
@@ -8,12 +9,20 @@ from torch import Tensor
 from .solution import History
 
 
+def is_watched(stream: Any) -> bool:
+    """Whether it leads to a terminal or a notebook, and not to a pipe or a file."""
+    ipython = sys.modules.get("IPython")
+    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
+        return True
+    return hasattr(stream, "isatty") and bool(stream.isatty())
+
+
 class Bar:
     """A progress bar that costs nothing, not even an import, when it is off."""
 
     def __init__(self, total: int, shown: bool) -> None:
         self.bar: Any = None
-        if shown:
+        if shown and is_watched(sys.stderr):
             from tqdm.auto import tqdm
 
             self.bar = tqdm(total=total, desc="solve", unit="it")

@@ -62,4 +62,6 @@ def dense(array: Any) -> Any:
     check_memory(array.shape, array.dtype.itemsize)
     if hasattr(array, "check_format"):
         array.check_format()  # An index out of range would write outside the array.
+        if (array.indptr[1:] < array.indptr[:-1]).any():  # SciPy skips this if the last is zero.
+            raise ValueError("its sparse pointers are out of order")
     return array.toarray()

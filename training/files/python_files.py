@@ -11,6 +11,8 @@ import numpy as np
 import scipy.sparse
 import torch
 
+from torchadmm._support.archives import read_tensors
+
 from .contents import Contents, Entry
 from .limits import Refused, check_memory
 
@@ -59,15 +61,16 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
 
 
 def tensors(path: Path) -> Contents:
-    size = path.stat().st_size
+    check_memory([path.stat().st_size // 8])
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-    check_memory([size // 8])
+            check_memory([sum(member.file_size for member in archive.infolist()) // 8])
+            if archive.testzip():
+                raise zipfile.BadZipFile("wrong checksum")
     try:
         # Given a name, torch would go by its suffix.
-        with path.open("rb") as file, torch.sparse.check_sparse_tensor_invariants():
-            content = torch.load(file, map_location="cpu", weights_only=True)
+        with path.open("rb") as file:
+            content = read_tensors(file)
     except pickle.UnpicklingError:
         raise Refused(_PICKLED) from None
     return dict(_leaves(content if isinstance(content, dict) else {"tensor": content}, ""))

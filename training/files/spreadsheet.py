@@ -3,7 +3,6 @@
 import contextlib
 import csv
 import io
-import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -45,8 +44,8 @@ def _lines(path: Path, name: str) -> Iterator[str]:
 
 @contextlib.contextmanager
 def _book(path: Path, values: bool) -> Iterator[Any]:
-    # Given a name, openpyxl would go by its suffix. It warns of styles, which do not matter.
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore", category=UserWarning):
+    # Given a name, openpyxl would go by its suffix.
+    with path.open("rb") as file:
         book = openpyxl.load_workbook(file, read_only=True, data_only=values)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # Some programs state too few rows.
