@@ -63,11 +63,13 @@ class _DoubleProducts(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if name not in _WATCHED or not _would_round(name, _operands([*args, *kwargs.values()])):
+        operands = _operands([*args, *kwargs.values()]) if name in _WATCHED else None
+        if not operands or not _would_round(name, operands):
             return func(*args, **kwargs)
         target = args[0] if name in _IN_PLACE else kwargs.get("out")
         hooks: Any = contextlib.nullcontext()
-        if target is None and torch.is_grad_enabled() and _saving_is_hooked():
+        saves = torch.is_grad_enabled() and any(t.requires_grad for t in operands)
+        if target is None and saves and _saving_is_hooked():
             # A checkpoint reruns its code outside this mode, and must see the same tensors saved.
             func(*args, **kwargs)
             hooks = saved_tensors_hooks(Tensor.detach, Tensor.detach)
@@ -93,7 +95,7 @@ def _doubled(value: Any) -> Any:
 
 def _would_round(name: str, operands: list[Tensor]) -> bool:
     single = (torch.float32, torch.complex64)
-    if not operands or any(t.dtype not in single or t.layout != torch.strided for t in operands):
+    if any(t.dtype not in single or t.layout != torch.strided for t in operands):
         return False
     # cuDNN rounds by default, so its flag tells nothing of what the user wants.
     if name in _CONVOLUTIONS and (_FLAGS[-1].fp32_precision in _EXACT or not operands[0].is_cpu):
