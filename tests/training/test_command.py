@@ -73,7 +73,7 @@ def test_fit_then_recover(tmp_path, capsys):
             "--batch_size=7",
         ]
     )
-    assert "50/50" in capsys.readouterr().err
+    assert "wrote 50 signals" in capsys.readouterr().out
     estimate = torch.tensor(read_array(tmp_path / "x.mat"))
     close(estimate, model(y), 1e-5)
     assert (estimate - x).norm() < 0.3 * x.norm()
