@@ -159,7 +159,8 @@ def test_a_network_goes_on_with_its_last_layer():
 
 
 @pytest.mark.parametrize("iterations", [None, 12])
-def test_history_and_progress(iterations, capsys):
+def test_history_and_progress(iterations, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     problem = lasso(batch=(2, 3))
     solution = ta.solve(problem, iterations=iterations, history=True, progress=True)
     assert solution.history.objective.shape == (solution.iterations.max(), 2, 3)
