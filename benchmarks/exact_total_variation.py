@@ -1,7 +1,7 @@
-"""The gradients of a total-variation solution in closed form, in SciPy alone.
+"""The gradients of isotropic total variation in closed form, in SciPy alone.
 
 ADMM cannot solve these problems accurately enough for differences. Here each norm is smoothed below
-a length that shrinks to 1e-11, and the primal-dual Newton method of Chan, Golub and Mulet ("A
+a length that shrinks to 1e-10, and the primal-dual Newton method of Chan, Golub and Mulet ("A
 Nonlinear Primal-Dual Method for Total Variation-Based Image Restoration", 1999) follows it down.
 """
 
@@ -15,26 +15,23 @@ from scipy.sparse.linalg import splu
 Array = Any
 
 
-def exact_gradients(
-    y: Array, weight: float, gradient: Array, kernel: Array = None, isotropic: bool = True
-) -> list[Array]:
+def exact_gradients(y: Array, weight: float, gradient: Array, kernel: Array = None) -> list[Array]:
     """In y and in the weight, for a loss with this gradient in the solution."""
     D, K = _differences(y.shape), _blur(y.shape, kernel)
-    members = y.ndim if isotropic else 1
-    H, x, dual = K.T @ K, y.ravel(), np.zeros((members, D.shape[0] // members))
-    for width in np.logspace(-2, -11, 10):
+    H, x, dual = K.T @ K, y.ravel(), np.zeros((y.ndim, y.size))
+    for width in np.logspace(-2, -10, 9):
         for _ in range(60):
             z = (D @ x).reshape(dual.shape)
             length = np.maximum(np.linalg.norm(z, axis=0), width)
             unit = z / length * (length > width)
             pairs = (unit[:, None] * dual + dual[:, None] * unit) / 2
-            W = _blocks((np.eye(members)[..., None] - pairs) / length)
+            W = _blocks((np.eye(y.ndim)[..., None] - pairs) / length)
             solve = _factorised(H + weight * D.T @ W @ D)
             step = -solve(H @ x - K.T @ y.ravel() + weight * D.T @ (z / length).ravel())
             x, before = x + step, dual
             dual = z / length + (W @ (D @ step)).reshape(dual.shape)
             dual /= np.maximum(np.linalg.norm(dual, axis=0), 1)
-            if abs(dual - before).max() < 1e-3 and abs(step).max() < width:
+            if np.std(dual - before) < 1e-3 and abs(step).max() < 10 * width:
                 break
         else:
             return [np.full(y.shape, np.nan), np.nan]

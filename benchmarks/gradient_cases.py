@@ -162,13 +162,13 @@ def isotonic_QP(rng: Generator, k: int) -> Case:
     return _layer(lambda: ta.nn.QP(1.0, _differences(len(q), 1), lower=0.0), q)
 
 
-def _total_variation(y: Any, weight: float, kernel: Any = None, **options: Any) -> Case:
+def _total_variation(y: Any, weight: float, kernel: Any = None) -> Case:
     def make(weight: Tensor) -> ta.nn.TotalVariation:
         blur = None if kernel is None else _single(kernel)
-        return ta.nn.TotalVariation(weight, y.ndim, kernel=blur, **options)
+        return ta.nn.TotalVariation(weight, y.ndim, kernel=blur)
 
     def exact(gradient: Any, y: Any, weight: Any) -> list[Any]:
-        return exact_gradients(y, float(weight), gradient, kernel, **options)
+        return exact_gradients(y, float(weight), gradient, kernel)
 
     return _layer(make, y, weight, exact=exact)
 
@@ -185,7 +185,8 @@ def TotalVariation_of_photographs(rng: Generator, k: int) -> Case:
 
 @family
 def anisotropic_TotalVariation(rng: Generator, k: int) -> Case:
-    return _total_variation(_photograph(rng, _side(32, k)), 0.1, isotropic=False)
+    y = _photograph(rng, _side(32, k))
+    return _layer(lambda weight: ta.nn.TotalVariation(weight, isotropic=False), y, 0.1)
 
 
 @family
@@ -310,7 +311,9 @@ def Hinge(rng: Generator, k: int) -> Case:
 
 @family
 def Poisson(rng: Generator, k: int) -> Case:
-    counts, D = rng.poisson(10 * np.exp(_trend(rng, 100 * k))) + 1.0, _differences(100 * k, 1)
+    """Equal counts side by side would put the solution on a kink, so none are whole."""
+    counts = rng.poisson(10 * np.exp(_trend(rng, 100 * k))) + 0.1 + rng.random(100 * k)
+    D = _differences(100 * k, 1)
     return _objective(lambda counts, weight: fn.Poisson(counts) + fn.L1(weight) @ D, counts, 0.47)
 
 

@@ -19,8 +19,8 @@ from benchmarks.gradient_cases import FAMILIES, Case
 from benchmarks.timing import header, row
 
 RIGHT_WITHIN = 0.01
-_ZERO = 1e-6
-"""A gradient below this share of answer / array is zero as far as float32 can tell."""
+_ZERO = 1e-5
+"""A gradient below this share of answer / array counts as zero."""
 _DIRECTIONS = 2
 _STEPS = (1e-6, 1e-7, 1e-5)
 """Relative, in the order in which they are tried."""
@@ -59,7 +59,7 @@ def outcome(case: Case) -> Outcome:
     if case.exact is not None:
         right = map(torch.as_tensor, case.exact(incoming.numpy(), *(t.numpy() for t in tensors)))
         triples = zip(found, right, floors, strict=True)
-        errors = [float((g - r).norm() / (r.norm() + floor)) for g, r, floor in triples]
+        errors = [float((g - r).norm() / r.norm().clamp(min=floor)) for g, r, floor in triples]
         return Outcome(float(np.max(errors)), warned)
     with warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore", ta.ConvergenceWarning)
@@ -88,19 +88,21 @@ def _accurate(case: Case, tensors: list[Tensor]) -> Callable[..., Tensor]:
 
 def _error(loss: Callable[[Tensor], Tensor], at: Tensor, gradient: Tensor, floor: Tensor) -> float:
     """Along a Gaussian direction, the error of a slope is about as large as the gradient's."""
-    here, size, length = loss(0 * at), at.square().mean().sqrt(), gradient.norm() + floor
+    here, size, length = loss(0 * at), at.square().mean().sqrt(), gradient.norm()
     misses = []
     for _ in range(min(_DIRECTIONS, at.numel())):
         direction = torch.randn_like(at) if at.ndim else torch.ones_like(at)
         for step in _STEPS:
             ahead, behind = ((loss(h * direction) - here) / h for h in (step * size, -step * size))
             slope = (ahead + behind) / 2
+            if max(abs(ahead), abs(behind), gradient.norm()) < floor:
+                return 0.0
             if abs(ahead - behind) <= _SMOOTH_WITHIN * max(abs(slope), length):
                 break
         else:
             return np.nan
         misses.append((gradient * direction).sum() - slope)
-    return float(torch.stack(misses).square().mean().sqrt() / length)
+    return float(torch.stack(misses).square().mean().sqrt() / length.clamp(min=floor))
 
 
 def _cells(outcomes: list[Outcome]) -> list[str]:

@@ -126,7 +126,8 @@ class _Attempt:
             solved = self.level <= max(10 * _PRECONDITIONED_RESIDUAL, rounding)
             further = (solved | (self.level < last.level / 5)) & stage.improved
             change = self._change(stage, last)
-            self.error = torch.where(further | self.singular, change, change.maximum(last.error))
+            settled = further | self.singular | left.isnan()
+            self.error = torch.where(settled, change, change.maximum(last.error))
 
     def _solve(
         self, stage: Stage, start: Tensor | None, goal: float, limit: int

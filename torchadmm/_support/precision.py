@@ -63,7 +63,7 @@ class _DoubleProducts(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        operands = _operands([*args, *kwargs.values()]) if name in _WATCHED else None
+        operands = inexact_tensors([*args, *kwargs.values()]) if name in _WATCHED else None
         if not operands or not _would_round(name, operands):
             return func(*args, **kwargs)
         target = args[0] if name in _IN_PLACE else kwargs.get("out")
@@ -74,22 +74,24 @@ class _DoubleProducts(TorchFunctionMode):
             func(*args, **kwargs)
             hooks = saved_tensors_hooks(Tensor.detach, Tensor.detach)
         with hooks:
-            options = {key: _doubled(value) for key, value in kwargs.items() if key != "out"}
-            result = cast(func(*_doubled(args), **options), torch.float32)
+            options = {key: doubled(value) for key, value in kwargs.items() if key != "out"}
+            result = cast(func(*doubled(args), **options), torch.float32)
         if target is None:
             return result
         return (target if target.numel() else target.resize_as_(result)).copy_(result)
 
 
-def _operands(value: Any) -> list[Tensor]:
+def inexact_tensors(value: Any) -> list[Tensor]:
+    """In the arguments of one of torch's functions."""
     if isinstance(value, (tuple, list)):
-        return [tensor for item in value for tensor in _operands(item)]
+        return [tensor for item in value for tensor in inexact_tensors(item)]
     return [value] if isinstance(value, Tensor) and is_inexact(value) else []
 
 
-def _doubled(value: Any) -> Any:
+def doubled(value: Any) -> Any:
+    """Such arguments in double precision."""
     if type(value) in (tuple, list):
-        return type(value)(map(_doubled, value))
+        return type(value)(map(doubled, value))
     return cast(value, torch.float64) if isinstance(value, Tensor) and is_inexact(value) else value
 
 

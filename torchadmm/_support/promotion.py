@@ -5,13 +5,9 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-import torch
-from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .precision import cast
-
-_SINGLE, _DOUBLE = (torch.float32, torch.complex64), (torch.float64, torch.complex128)
+from .precision import doubled, inexact_tensors, real_dtype
 
 
 class _Thread(threading.local):
@@ -43,18 +39,7 @@ class _Promotion(TorchFunctionMode):
         try:
             return func(*args, **kwargs)
         except RuntimeError:
-            dtypes = {t.dtype for t in _flat([*args, *kwargs.values()]) if isinstance(t, Tensor)}
-            if dtypes.isdisjoint(_SINGLE) or dtypes.isdisjoint(_DOUBLE):
+            operands = inexact_tensors([*args, *kwargs.values()])
+            if len({real_dtype(tensor.dtype) for tensor in operands}) < 2:
                 raise
-        return func(*_doubled(args), **{name: _doubled(value) for name, value in kwargs.items()})
-
-
-def _flat(values: Any) -> list[Any]:
-    return [x for v in values for x in _flat(v)] if type(values) in (list, tuple) else [values]
-
-
-def _doubled(value: Any) -> Any:
-    if type(value) in (list, tuple):
-        return type(value)(map(_doubled, value))
-    single = isinstance(value, Tensor) and value.dtype in _SINGLE
-    return cast(value, torch.float64) if single else value
+        return func(*doubled(args), **{name: doubled(value) for name, value in kwargs.items()})

@@ -31,6 +31,7 @@ class Saddle:
         self.matrix = sp.csc_array((values, (row, column)), (len(diagonal),) * 2)
         self.own = P.diagonal()
         self.solver: Any = None
+        self._pivots: Array = None
 
     def factorise(self, d: Array, W: Array) -> None:
         """Both must be positive. A zero pivot is a `LinAlgError`, and leaves no factors."""
@@ -38,7 +39,7 @@ class Saddle:
 
         # The diagonal is the last entry of each column of an upper triangle.
         self.matrix.data[self.matrix.indptr[1:] - 1] = np.concatenate([self.own + d, -1 / W])
-        solver, self.solver = self.solver, None
+        solver, self.solver, self._pivots = self.solver, None, None
         if solver is None:
             try:
                 solver = qdldl.Solver(self.matrix, upper=True)
@@ -47,7 +48,8 @@ class Saddle:
         else:
             # It stops at a zero pivot without a word, and keeps the rest of the old factors.
             solver.update(self.matrix, upper=True)
-            if not solver.factors()[1].all():
+            self._pivots = solver.factors()[1]
+            if not self._pivots.all():
                 raise np.linalg.LinAlgError("the sparse factorisation met a zero pivot")
         self.solver = solver
 
@@ -58,7 +60,7 @@ class Saddle:
         return both[: self.size], both[self.size :]
 
     def pivots(self) -> Array:
-        return self.solver.factors()[1]
+        return self.solver.factors()[1] if self._pivots is None else self._pivots
 
     def work(self) -> float:
         """Multiplications in a banded factorisation, which a good ordering beats by far."""

@@ -11,21 +11,25 @@ from .._support.tensors import norm
 from ..core.problem import Problem
 from ..core.run import Run
 from ..functions import Function, LeastSquares
-from ..operators import Dense, SparseMatrix
+from ..operators import Dense, MatrixFree, SparseMatrix
 from ..operators.dense import derived, factorisations_of
+from ..operators.probing import as_sparse
 
 _FEW, _WORTH_SPARSE = 4, 300
 """A sparse factorisation pays for at most so many samples, and at least so many columns."""
+_FEW_ENTRIES = 8
+"""In each row of a matrix-free operator, for it to be listed."""
 _LEAST_PIVOT = 0.03
 """Of the equilibrated Gram matrix's factor. Above it, the normal equations lose no accuracy."""
 
 
 def compress(run: Run) -> None:
-    """Make a tall fit square, and a matrix that is almost all zeros sparse."""
+    """Make a tall fit square, and an operator that is almost all zeros a sparse matrix."""
     if not isinstance(run.problem, Problem):
         return
     problem = run.problem
     if math.prod(run.layout.batch) <= _FEW and run.example.device.type == "cpu":
+        problem = _with_listed_operators(problem, run)
         matrices = find(problem, Dense)
         if matrices and all(map(_is_mostly_zero, matrices)):
             sparse = [
@@ -35,6 +39,19 @@ def compress(run: Run) -> None:
     functions = tuple(map(_compressed, problem.functions))
     changed = any(new is not old for new, old in zip(functions, problem.functions, strict=True))
     run.problem = replace(problem, functions=functions) if changed else problem
+
+
+def _with_listed_operators(problem: Problem, run: Run) -> Problem:
+    """Conjugate gradients crawl on differences, whose few entries a few probes reveal."""
+    if any(example.is_complex() for example in run.examples):
+        return problem
+    for A in find(problem, MatrixFree):
+        shapes = (*(A.in_shape or ()), *(A.out_shape or ()))
+        if len(shapes) == 2:
+            example, batch_ndim = run.example.new_empty(shapes[0]), len(run.layout.batch)
+            sparse = as_sparse(A, example, batch_ndim, _FEW_ENTRIES * max(shapes))
+            problem = problem if sparse is None else substitute(problem, [A], [sparse])
+    return problem
 
 
 def _is_mostly_zero(A: Dense) -> bool:

@@ -16,7 +16,7 @@ from .._support.saddle import Array
 from .._support.tensors import Shape, flatten
 from .._support.tracing import differentiating, readable, tracked, transforming
 from ..core.completion import Completion, completed
-from ..core.run import Run
+from ..core.run import Run, owned
 from ..core.state import State, mapped, tensors_of, with_tensors
 from ..operators.diagonal import Segments
 from .backward.derivatives import Backward
@@ -58,13 +58,8 @@ def solve_implicitly(
     else:
         with torch.no_grad():
             solution = equation.converge(layers, first)[0]
-
-    def output(tensor: Tensor) -> Tensor:
-        # The run may have gone on in float64. A copy is the caller's to change in place.
-        rounded = cast(tensor, equation.dtype)
-        return tensor.clone() if rounded is tensor else rounded
-
-    solution = dataclasses.replace(solution, state=mapped(solution.state, output))
+    state = mapped(solution.state, lambda t: cast(t, equation.dtype))  # It may be in float64 now.
+    solution = dataclasses.replace(solution, state=owned(state))
     return solution, equation.settings, equation.codes
 
 
@@ -155,6 +150,8 @@ class _FixedPoint(Equation):
         return table[..., 0], ones if weights is None else ones * weights.values
 
     def residual(self, root: Root, data: Any) -> Tensor:
+        if self.backward.form is None:  # A user's callable may know no other precision.
+            root = cast(root[0], self.dtype), *root[1:]
         return self.backward.residual(root, data[0])
 
     def refine(self, root: Root, data: Any, request: Request) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """The entries of a sparse operator, found by applying it."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -10,10 +11,13 @@ from .._support.precision import epsilon
 from .._support.saddle import Array
 from .._support.tensors import Shape, scattered
 from .base import Operator, output_shape
+from .sparse import SparseMatrix
 from .to_scipy import as_array, to_scipy
 
 _PERIODS = (3, 5, 9, 17, 33, 65)
 """Along each dimension. After the last, each entry gets a probe of its own."""
+_FAIR_SAMPLE = 16
+"""So many colours tell how dense the others will be."""
 _MOST_PROBED = 4e7
 """Entries of all the probes together."""
 
@@ -25,14 +29,35 @@ def listed(A: Operator, example: Tensor, batch_ndim: int, most: float) -> Array 
     """
     vectors = example.ndim == len(output_shape(A, tuple(example.shape))) == 1
     matrix = to_scipy(A, len(example)) if vectors else None
-    for period in (*_PERIODS, max(example.shape)) if matrix is None else ():
+    if matrix is None:
+        # A user's callable may refuse probes that are batched otherwise than its own data.
+        with contextlib.suppress(RuntimeError, ValueError, TypeError, IndexError), torch.no_grad():
+            matrix = _probed(A, example, batch_ndim, most)
+    return matrix if matrix is not None and matrix.nnz <= most else None
+
+
+def as_sparse(A: Operator, example: Tensor, batch_ndim: int, most: float) -> SparseMatrix | None:
+    """An operator on vectors as a matrix that differs from it by no more than its rounding."""
+    matrix = listed(A, example, batch_ndim, most)
+    if matrix is None:
+        return None
+    x = 2 - scattered(example.shape, example.dtype, example.device).square()
+    image = as_array(A.apply(x.reshape(*[1] * batch_ndim, -1))).reshape(-1)
+    rounding = 8 * epsilon(example) * (abs(matrix) @ as_array(x))
+    if image.shape != rounding.shape or (abs(matrix @ as_array(x) - image) > rounding).any():
+        return None
+    return SparseMatrix(matrix).prepared_for(example)
+
+
+def _probed(A: Operator, example: Tensor, batch_ndim: int, most: float) -> Array | None:
+    for period in (*_PERIODS, max(example.shape)):
         colours = _colours(tuple(example.shape), period)
         if (int(colours.max()) + 1) * example.numel() > _MOST_PROBED:
+            return None
+        matrix, too_dense = _by_colours(A, example, batch_ndim, colours, most)
+        if matrix is not None or too_dense or period >= max(example.shape):
             break
-        matrix = _by_colours(A, example, batch_ndim, colours, most)
-        if matrix is not None or period >= max(example.shape):
-            break
-    return matrix if matrix is not None and matrix.nnz <= most else None
+    return matrix
 
 
 def _colours(shape: Shape, period: int) -> Array:
@@ -48,10 +73,11 @@ def _colours(shape: Shape, period: int) -> Array:
 
 def _by_colours(
     A: Operator, example: Tensor, batch_ndim: int, colours: Array, most: float
-) -> Array | None:
+) -> tuple[Array | None, bool]:
     """If no row meets two entries of one colour, one probe finds its value and one its column.
 
-    A third, with scattered entries, shows whether that is so.
+    A third, with scattered entries, shows whether that is so. Also returned: whether the entries
+    so far promise more than `most`.
     """
     import scipy.sparse as sp
 
@@ -64,7 +90,7 @@ def _by_colours(
         probes = torch.from_numpy(weights * (colours == colour)).to(example)
         images = as_array(A.apply(probes.reshape(3, *[1] * batch_ndim, *example.shape)))
         if images.size != 3 * height or not np.isfinite(images).all():
-            return None
+            return None, False
         values, moments, checked = images.reshape(3, height)
         # An FFT leaves rounding in place of zeros.
         least = noise * abs(checked).max(initial=0)
@@ -73,9 +99,9 @@ def _by_colours(
         checked[rows] -= values[rows] * check[columns]
         count += len(rows)
         if abs(checked).max(initial=0) > 10 * least:
-            return None
+            return None, False
         found.append((values[rows], rows, columns))
-        if count > most:  # The caller refuses it, and tries no longer period.
-            break
+        if count > most * max(colour + 1, _FAIR_SAMPLE) / max(colours.max() + 1, _FAIR_SAMPLE):
+            return None, True
     values, rows, columns = map(np.concatenate, zip(*found, strict=True))
-    return sp.csr_array((values, (rows, columns)), (height, size))
+    return sp.csr_array((values, (rows, columns)), (height, size)), False

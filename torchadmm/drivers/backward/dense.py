@@ -27,7 +27,10 @@ _SURE_OF_THE_SET = 1e-10
 
 
 def has_dense_conditions(run: Run, at_any_cost: bool) -> bool:
-    """Whether it has an active set, and a solve on that is likely to beat iterating."""
+    """Whether it has an active set, and a solve on that is likely to beat iterating.
+
+    A constraint's dense rows can make iterating arbitrarily slow, so they may be taken at any cost.
+    """
     structure = structure_of(run) if is_self_contained(run.problem) else None
     if structure is None or not can_be_dense(run, structure):
         return False
@@ -37,7 +40,7 @@ def has_dense_conditions(run: Run, at_any_cost: bool) -> bool:
         ranks = [min(A.matrix.shape[-2:]) for A in find(structure.quadratic, Dense)]
         free = min([free, *ranks]) // 2
     cheap = costs.active_set(1, free) < _BACKWARD_ITERATIONS
-    return bool(cheap or (at_any_cost and not structure.tied))
+    return bool(cheap or (at_any_cost and find(run.operators, Dense)))
 
 
 class DenseConditions(Optimality):

@@ -59,7 +59,10 @@ class Backward:
 
     def residual(self, root: Root, layers: Layers) -> Tensor:
         with promoting(self.promotes):
-            return flatten(self._conditions(root, layers).residual(), root[0].ndim - 1)
+            conditions = self._conditions(root, layers)
+            if self.form is None:  # Only what it depends on matters, so no inner iteration runs.
+                conditions.run.reduction = 1.0
+            return flatten(conditions.residual(), root[0].ndim - 1)
 
     def refine(self, root: Root, layers: Layers, request: Request) -> tuple[Tensor, Tensor]:
         root, conditions = self._settled(root, layers)
@@ -73,9 +76,9 @@ class Backward:
         return flatten(tensors_of(last.state), root[0].ndim - 1)
 
     def solve_linear(self, root: Root, layers: Layers, rhs: Tensor, adjoint: bool) -> Tensor:
-        conditions, request = self._conditions(root, layers), Request(adjoint, lambda _: rhs)
-        points = itertools.repeat(Point(conditions.run.start))
         with promoting(self.promotes):
+            conditions, request = self._conditions(root, layers), Request(adjoint, lambda _: rhs)
+            points = itertools.repeat(Point(conditions.run.start))
             return self._solve(conditions, points, root, layers, request)[1]
 
     def _settled(self, root: Root, layers: Layers) -> tuple[Root, Conditions]:
