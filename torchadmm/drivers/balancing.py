@@ -116,7 +116,7 @@ class Balancer:
         )
         return bool((before != self.scale).any())
 
-    def balance(self, movement: Movement, count: int, slow: Array, held: Array) -> Array:
+    def balance(self, movement: Movement, count: int, slow: Array) -> Array:
         """Adapt the penalty, ever more rarely so that convergence is kept, and say for whom."""
         if self.frozen:
             return np.zeros_like(slow)
@@ -127,7 +127,7 @@ class Balancer:
         )
         wanted = np.log(np.where(slow, 1, _DUAL_LEAD)[:, None] * imbalance)
         self.drift = (self.drift + np.nan_to_num(wanted, posinf=10, neginf=-10) / 2) / 2
-        change = (abs(self.drift) > _TOLERATED_IMBALANCE) & ((count >= self.due) & ~held)[:, None]
+        change = (abs(self.drift) > _TOLERATED_IMBALANCE) & (count >= self.due)[:, None]
         changed = change.any(-1)
         if changed.any():
             logs = np.where(change, self.drift.clip(-2.3, 2.3), 0)

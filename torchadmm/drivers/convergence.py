@@ -18,8 +18,9 @@ from ..core.problem import Problem
 from ..core.run import Run
 from ..core.state import State, mapped
 from ..operators import Dense, SparseMatrix
+from ..steps.base import Processes
 from .acceleration import Accelerator
-from .balancing import Balancer
+from .balancing import Balancer, is_convex_problem
 from .certificates import has_crossed_bounds, is_stuck
 from .layers import Layers
 from .movement import Movement, measure
@@ -31,6 +32,7 @@ from .progress import Bar
 from .review import Review
 from .slicing import is_sliceable, part_of
 from .statuses import RUNNING, Monitor
+from .unbounded import certify, proposed
 from .verdict import ROUNDING, judge
 from .zeros import faded, zeroed
 
@@ -45,6 +47,12 @@ _IDLE_VERDICTS = 6
 """So does any other, once this many verdicts in a row have brought no progress."""
 _INNER_REDUCTION = 0.05
 """An inner iteration starts from the last answer, so this share follows the outer residual."""
+_STALLED = 1e-5
+"""A sample whose movement is below this share of its dual residual is not on its way."""
+_LOST_GAP = 100.0
+"""The gap of an infeasible sample grows with its multiplier, until rounding hides the evidence."""
+_SEARCH_BUDGET = 4
+"""A search for a certificate, which is rare, may take so many times the iterations so far."""
 _CHUNK_BYTES = 1_500_000
 """To stay in a CPU's cache, a batch is solved in chunks whose blocks have about this size."""
 
@@ -111,7 +119,12 @@ class _Batch:
         self.monitor = Monitor(
             np.zeros(samples, bool) if crossed is None else self._to_host(crossed) > 0
         )
-        self.accelerator = Accelerator(samples)
+        self.accelerator, self.rounding = Accelerator(samples), epsilon(run.example)
+        self.certifiable = (
+            is_convex_problem(run.problem)
+            and type(self.step.processes) is Processes
+            and all(f.is_potential and f.has_objective for f in run.functions)
+        )
         structure = structure_of(run) if settings.tuned and contained else None
         self.polisher = None if structure is None else Polisher(run, structure, samples)
         self.outcomes = Outcomes(
@@ -186,6 +199,8 @@ class _Batch:
             return self.count < limit or self._check(interval)
         thorough = self.count % (_REVIEW_EVERY * (1 + self.in_step)) == 0 or self.count >= limit
         review = self._review(whole, thorough)
+        if self.certifiable:
+            self._seek_certificates(review, thorough)
         if self.polisher is not None and self.count < limit:
             self._polish(self.polisher, review, interval)
         self.state = review.state
@@ -240,7 +255,7 @@ class _Batch:
     def _polish(self, polisher: Polisher, review: Review, interval: int) -> None:
         monitor, tol = self.monitor, self.settings.tol
         sound, remaining = (
-            monitor.active & ~monitor.broken & ~monitor.crossed,
+            monitor.active & ~monitor.broken & ~monitor.crossed & ~monitor.unbounded,
             monitor.remaining(tol),
         )
 
@@ -259,6 +274,31 @@ class _Batch:
         for whole, new in by_multipliers(self.run, review.state, stubborn, tol):
             review.consider(new, functools.partial(_part_of_whole, self.run, whole))
             stubborn &= sound & ~review.passed
+
+    def _seek_certificates(self, review: Review, thorough: bool) -> None:
+        """For samples that are far from optimal and stay so; ever more rarely."""
+        monitor, count, tol, run = self.monitor, self.count, self.settings.tol, self.run
+        primal, dual, gap = review.residuals
+        due = (count >= monitor.search_due) & (np.maximum(dual, gap) > 10 * tol) & (gap < np.inf)
+        if not due.any():
+            return
+        stalled = due & (monitor.speed < _STALLED * dual)
+        due = stalled | (due & thorough & (monitor.remaining(tol) > count))
+        if not due.any():
+            return
+        direction, falling = proposed(run, self.previous, self.state, _uploaded(stalled, run))
+        signs = due & np.stack([self._to_host(falling), (gap > _LOST_GAP) & (primal > 10 * tol)])
+        likely = signs.any(0)
+        monitor.search_due = np.where(due, np.where(likely, 2, 1.25) * count, monitor.search_due)
+        if not likely.any():
+            return
+        places = np.flatnonzero(likely | (not self.sliceable))
+        if self.sliceable:
+            run, direction = part_of(run, direction, places)
+        limit = _SEARCH_BUDGET * max(count, _REVIEW_EVERY)
+        unbounded, infeasible = certify(run, direction, signs[:, places], limit, self.rounding)
+        monitor.unbounded[places] |= unbounded
+        monitor.crossed[places] |= infeasible
 
     def _stuck(self, review: Review) -> Array:
         far = self.monitor.active & ~review.passed & (review.residuals[0] > 10 * self.settings.tol)
@@ -286,12 +326,10 @@ class _Batch:
         if self.count > _ROUND:
             accelerated = balancer.convex and self.settings.tuned
             self.accelerator.note(self.monitor.speed, self.count if balancer.convex else 0)
-            # A sample that looks infeasible is left alone: a huge multiplier hides the evidence.
-            held = self.monitor.suspect
-            changed = balancer.balance(movement, self.count, self.accelerator.slow, held)
+            changed = balancer.balance(movement, self.count, self.accelerator.slow)
             if accelerated:
                 self.state = self.accelerator.extrapolate(
-                    self.run, self.step, (self.round_start, self.state), changed | held
+                    self.run, self.step, (self.round_start, self.state), changed
                 )
             if changed.any():
                 self.monitor.stalled = np.where(

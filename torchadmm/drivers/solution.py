@@ -25,6 +25,8 @@ class Status(enum.IntEnum):
     """The iterates grew without bound."""
     NOT_FINITE = 5
     """NaN or infinity from the start, as when the sample's data holds one."""
+    UNBOUNDED = 6
+    """From a feasible point, the objective falls without end along a ray."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

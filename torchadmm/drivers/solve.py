@@ -43,6 +43,7 @@ _ADVICE = {
         "stalled at the precision of {dtype}: raise tol, or use float64 data{step}"
     ),
     Status.INFEASIBLE: "infeasible: no point meets the constraint and the sets together",
+    Status.UNBOUNDED: "unbounded: the objective falls without end, so a bound or a sign is amiss",
     Status.DIVERGED: "diverged: the problem may be unbounded{step}",
     Status.NOT_FINITE: "not finite: look for NaN or infinity in the data",
 }

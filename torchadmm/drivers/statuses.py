@@ -21,7 +21,9 @@ class Monitor:
 
     Attributes:
         active: Whether it is still running.
-        crossed: Whether its bounds cross.
+        crossed: Whether it is known to be infeasible, as when its bounds cross.
+        unbounded: Whether it is known to be unbounded.
+        search_due: The count from which a certificate of either may be sought again.
         strictness: Its residuals over its movement, when they were last judged.
         rate: How fast the logarithm of its movement falls, for each iteration.
         first: The size of its first iterate; NaN until that is known.
@@ -37,7 +39,8 @@ class Monitor:
             np.full(count, v) for v in (_STRICTNESS, np.nan, np.inf)
         )
         self.stalled, self.suspect = np.zeros(count, int), np.zeros(count, bool)
-        self.idle = np.zeros(count, int)
+        self.idle, self.search_due = np.zeros(count, int), np.zeros(count)
+        self.unbounded = np.zeros(count, bool)
         self.speed, self.rate = np.full(count, np.nan), np.zeros(count)
 
     def keep(self, index: Array) -> None:
@@ -96,5 +99,6 @@ class Monitor:
         status[self.broken | (self.grown & may_diverge)] = Status.DIVERGED
         status[~np.isfinite(self.first)] = Status.NOT_FINITE
         status[passed & ~self.broken] = Status.CONVERGED
+        status[self.unbounded] = Status.UNBOUNDED
         status[self.crossed] = Status.INFEASIBLE
         return status

@@ -1,0 +1,147 @@
+"""The search for a certificate of unboundedness: a direction of recession and a feasible point.
+
+Both come from a few iterations of plain ADMM in float64, whatever the step and the dtype are.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.parts import replace
+from .._support.saddle import Array
+from .._support.tensors import spread, total
+from ..core.lagrangian import Lagrangian
+from ..core.run import Run
+from ..core.state import State, multiplier_of
+from ..functions import Function, Zero
+from ..functions.base import value_of
+from ..functions.separable import terms_of
+from ..operators.systems import Term
+from ..steps import ADMM
+from .acceleration import Accelerator
+from .certificates import is_stuck
+from .equilibration import equilibrate
+from .recession import ROUGH, exact, normalised, recedes
+from .verdict import judge
+
+_FAR = 1e75
+"""From so far out, bounds, prices and b are lost in rounding, and only cones and curvature act."""
+_STIFF = 1e60
+"""Under such a penalty each prox only projects onto its function's domain."""
+_ROUND = 10
+_ERRORS = (RuntimeError, ValueError)
+"""A callable may refuse float64 or huge values, and then there is no certificate."""
+
+
+def proposed(run: Run, before: State, after: State, stalled: Tensor) -> tuple[State, Tensor]:
+    """A direction for each sample, and whether it is worth refining.
+
+    It is the last movement. Along a variable that nothing constrains the iteration cannot move, as
+    its system is singular, so for a sample that has stalled it is the dual residual.
+    """
+    moves = [new - old for new, old in zip(after.blocks, before.blocks, strict=True)]
+    drifts = torch.zeros_like(stalled)
+    with contextlib.suppress(*_ERRORS):
+        drifts = recedes(run, moves, ROUGH)
+    moves, idle = normalised(run, moves, ROUGH)[0], stalled & ~drifts
+    blocks = zip(run.functions, run.operators, after.blocks, run.examples, strict=False)
+    for i, (f, A, x, example) in enumerate(blocks if idle.any() else ()):
+        slope = A.adjoint(multiplier_of(after)) - f.gradient(x) if f.offers_quadratic else 0
+        moves[i] = torch.where(spread(idle, example.ndim), slope, moves[i])
+    return State(tuple(moves)), drifts | idle
+
+
+def certify(run: Run, direction: State, signs: Array, limit: int, eps: float) -> Array:
+    """Which samples are unbounded and which infeasible, of those that show `signs` of either.
+
+    Each half of the search takes at most `limit` iterations. `eps` is the rounding of the data.
+    """
+    with contextlib.suppress(*_ERRORS):
+        whole = Run(run.problem.to(torch.float64), direction)
+        falls = _falls(whole, signs[0], limit, eps) if signs[0].any() else signs[0]
+        if (chosen := falls | signs[1]).any():
+            feasible, infeasible = _feasibility(whole, chosen, limit, eps)
+            return np.stack([falls & feasible, chosen & infeasible & ~feasible])
+    return np.zeros_like(signs)
+
+
+def _falls(whole: Run, chosen: Array, limit: int, eps: float) -> Array:
+    run = _with_terms(whole, lambda term: term.offers_quadratic or not term.offers_gradient, 0.1)
+    whole.penalty_weights, tol = run.penalty_weights, exact(eps)
+    start = [_FAR * d for d in normalised(run, run.start.blocks, tol)[0]]
+    found = np.zeros_like(chosen)
+    for state in _rounds(run, start, limit):
+        found = found | (chosen & _to_host(recedes(whole, state.blocks, tol)))
+        if not (chosen & ~found & _to_host(recedes(whole, state.blocks, ROUGH))).any():
+            break
+    return found
+
+
+def _feasibility(whole: Run, chosen: Array, limit: int, eps: float) -> Array:
+    """Whether a point is feasible, and whether none is. A far iterate's rows pass by size."""
+    run = _with_terms(whole, lambda term: not term.offers_gradient, _STIFF)
+    found, tol = np.zeros((2, len(chosen)), bool), max(30 * eps, 1e-9)
+    stuck = np.zeros_like(chosen)
+    for state in _rounds(run, [torch.zeros_like(x) for x in run.start.blocks], limit):
+        error = judge(run, state, ADMM.processes, tol, torch.finfo(torch.float64).eps).primal
+        inside = error <= tol
+        for f, x in zip(whole.functions, state.blocks, strict=True):
+            smooth = terms_of(f, lambda term: term.offers_gradient)
+            value = None if smooth is None else value_of(smooth, x)
+            if value is not None:
+                inside = inside & total(value, value.ndim - error.ndim).isfinite()
+        suspect, stuck = stuck, _to_host((error > 1000 * tol) & is_stuck(run, state))
+        found |= [_to_host(inside), suspect & stuck]
+        if not (chosen & ~found.any(0)).any():
+            break
+    return found
+
+
+def _with_terms(whole: Run, belongs: Callable[[Function], bool], stiffer: float) -> Run:
+    """An equilibrated run on these terms alone, with a penalty so many times their curvature."""
+    run = Run(whole.problem, whole.start)
+    functions = tuple(terms_of(f, belongs) or Zero() for f in run.functions)
+    run.problem = replace(run.problem, functions=functions)
+    run.reduction = 0.01  # A correction need not be exact, and a singular system's cannot be.
+    weights, curvature, _ = equilibrate(run, weighted=True)
+    run.set_penalty(stiffer * torch.where(curvature > 0, curvature, 1), weights)
+    return run
+
+
+def _rounds(run: Run, blocks: Sequence[Tensor], limit: int) -> Iterator[State]:
+    """The state after each accelerated round. A block with no closed form is linearised."""
+    state, step = State(tuple(blocks), torch.zeros_like(multiplier_of(run.start))), ADMM()
+    accelerator, penalty = (
+        Accelerator(math.prod(run.layout.batch)),
+        Lagrangian(run, state, 1.0).penalty,
+    )
+    accelerator.slow[:] = True
+    linearised = {
+        i: Term(penalty.lipschitz(i)[0], None, True)
+        for i, (f, A) in enumerate(zip(run.functions, run.operators, strict=True))
+        if not f.offers_quadratic and A.as_diagonal() is None
+    }
+    for _ in range(limit // _ROUND):
+        L = Lagrangian(run, state, 1.0)
+        for _ in range(_ROUND):
+            for i, (f, A, x) in enumerate(zip(run.functions, run.operators, L.blocks, strict=True)):
+                if i in linearised:
+                    L.minimize(i, linearised[i], tau=0.0)
+                elif f.offers_quadratic:
+                    # As a correction, which is accurate and keeps a singular system's null part.
+                    slope = A.adjoint(L.multiplier - penalty.times(L.residual())) - f.gradient(x)
+                    solve = penalty.solver(i, 0.0, 1.0).minimizer.solve
+                    L.move(i, x + solve(slope, torch.zeros_like(x)))
+                else:
+                    L.minimize(i)
+            L.ascend()
+        yield L.state()
+        state = accelerator.extrapolate(run, step, (state, L.state()), ~accelerator.slow)
+
+
+def _to_host(flags: Tensor) -> Array:
+    return flags.cpu().numpy().reshape(-1)
