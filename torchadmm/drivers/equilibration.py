@@ -1,22 +1,37 @@
 """Weights on the rows of the constraint that make a problem well scaled, and a first penalty."""
 
+import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from .._support.tensors import Scalar, is_uniform, largest, ratio, spread, tensor_like, widened
+from .._support.tensors import (
+    Scalar,
+    broadcast,
+    is_uniform,
+    largest,
+    ratio,
+    spread,
+    tensor_like,
+    widened,
+)
 from ..core.run import Run
 from ..functions import Function, Polyhedral
-from ..functions.base import accepts_diagonal
+from ..functions.base import accepts_diagonal, is_convex, prox_map
 from ..functions.quadratic import hessian_of
-from ..functions.separable import Separable, polyhedral_of, terms_of
+from ..functions.separable import Separable, pieces_of, polyhedral_of, terms_of
 from ..operators import Diagonal, Operator
 from ..operators.algebra import Normal
 from ..operators.diagonal import Segments
 from ..operators.estimates import diagonal_of
 from ..operators.stack import stack_in
+from .probing import Probe
+
+_Measure: TypeAlias = tuple[Scalar, Scalar, int]
+"""Values, the square of the unit of each, and how many dimensions a sample has."""
 
 _SWEEPS = 4
 _EVEN_ENOUGH = 4.0
@@ -176,20 +191,35 @@ def _boosted(run: Run, weights: Diagonal | None) -> Diagonal | None:
 
 
 def _stiffness(run: Run, weights: Diagonal | None, columns: list[Tensor]) -> Tensor:
-    """A linear program has no curvature, and a slight ridge says nothing of its scale."""
-    polyhedra, examples = _polyhedra(run), run.examples
-    bounds: list[tuple[Scalar, Scalar, int]] = []
+    """A linear program has no curvature, and a slight ridge says nothing of its scale.
+
+    Where the data does not list a size or a price, the other terms are probed for one.
+    """
+    blocks = list(zip(run.functions, _polyhedra(run), columns, run.examples, strict=False))
+    bounds: list[_Measure] = []
     if run.b is not None:
-        bounds.append((run.b, 1.0 if weights is None else weights.values, examples[-1].ndim))
-    for box, column, example in zip(polyhedra, columns, examples, strict=False):
+        bounds.append((run.b, 1.0 if weights is None else weights.values, run.examples[-1].ndim))
+    for _, box, column, example in blocks:
         bounds += [(bound, column, example.ndim) for bound in (box[:2] if box else ())]
-    size = _typical_size(
-        [b for b in bounds if isinstance(b[0], Tensor) or 0 < abs(b[0]) < math.inf], run
-    )
-    if size is None:
+    bounds = [b for b in bounds if isinstance(b[0], Tensor) or 0 < abs(b[0]) < math.inf]
+    probes = [pair for f, box, *rest in blocks if box is None for pair in _probes(f, *rest)]
+    sets, others = ([(p, c) for p, c in probes if p.f.is_set == kind] for kind in (True, False))
+    uneven = [(p, c) for p, c in others if not p.f.is_even]
+    if not (bounds or sets or uneven):
         return tensor_like(0.0, run.example)
-    prices: list[tuple[Scalar, Scalar, int]] = []
-    for f, box, column, example in zip(run.functions, polyhedra, columns, examples, strict=False):
+
+    def typical(known: Tensor | None, measures: Iterable[_Measure]) -> Tensor:
+        """Of the measures, which are taken only if some sample has no known value."""
+        if known is not None and not known.isnan().any():
+            return known
+        found = _typical_size(measures, run)
+        return found if known is None else torch.where(known.isnan(), found, known)
+
+    def at(value: Tensor, p: Probe) -> Tensor:
+        return spread(value, p.example.ndim)
+
+    prices: list[_Measure] = []
+    for f, box, column, example in blocks:
         quadratic = (
             None if isinstance(f, Separable) else terms_of(f, lambda term: term.offers_quadratic)
         )
@@ -197,23 +227,41 @@ def _stiffness(run: Run, weights: Diagonal | None, columns: list[Tensor]) -> Ten
         prices += [
             (p, 1 / column, example.ndim) for p in (offset, box and box.weight) if p is not None
         ]
-    price = _typical_size(prices, run)
-    return tensor_like(0.0, run.example) if price is None else (price / size).nan_to_num(0, 0)
-
-
-def _typical_size(entries: list[tuple[Scalar, Scalar, int]], run: Run) -> Tensor | None:
-    """The geometric mean of values in their units; NaN for a sample that has none."""
-    means = [
-        geometric_mean(
-            _significant(tensor_like(value, run.example).abs() * unit**0.5, ndim), ndim, torch.nan
-        )
-        for value, unit, ndim in entries
-    ]
-    return (
-        geometric_mean(torch.stack(torch.broadcast_tensors(*means), -1), 1, torch.nan)
-        if means
-        else None
+    listed, price = typical(None, bounds), typical(None, prices)
+    size = typical(listed, ((x, c, p.example.ndim) for p, c in sets for x in p.extent()))
+    size = typical(size, ((p.minimiser(), c, p.example.ndim) for p, c in uneven))
+    size = typical(
+        size, ((p.balance(at(price, p) * c.sqrt()), c, p.example.ndim) for p, c in uneven)
     )
+    if not size.isnan().all():
+        slopes = ((p.slope(at(size, p) / c.sqrt()), 1 / c, p.example.ndim) for p, c in others)
+        price = typical(price + 0 * listed, itertools.chain(prices, slopes))
+    return (price / size).nan_to_num(0, 0)
+
+
+def _probes(f: Function, column: Tensor, example: Tensor) -> Iterator[tuple[Probe, Tensor]]:
+    """A block's convex terms that are not quadratic, each with its typical column weight."""
+    for g, shape, view in pieces_of(f, tuple(example.shape)):
+        for term in g.as_summands():
+            convex = is_convex(term) or term.weak_convexity is None
+            if not convex or term.offers_quadratic:
+                continue
+            if term.offers_gradient or prox_map(term, 1.0) is not None:
+                weight = geometric_mean(view(widened(column, example.shape)), len(shape))
+                own = (example.real if term.real_input else example).new_empty(shape)
+                yield Probe(term, own), spread(weight, len(shape))
+
+
+def _typical_size(measures: Iterable[_Measure], run: Run) -> Tensor:
+    """The geometric mean of values in their units; NaN for a sample that has none."""
+    means = [tensor_like(torch.nan, run.example)]
+    for value, unit, ndim in measures:
+        sizes = _significant(tensor_like(value, run.example).abs() * unit**0.5, ndim)
+        mean, batch = geometric_mean(sizes, ndim, torch.nan), run.layout.batch
+        # A user's function may hold a batch that the run does not know of yet.
+        known = broadcast(mean.shape, batch) == batch
+        means.append(mean if known else geometric_mean(mean, mean.ndim, torch.nan))
+    return geometric_mean(torch.stack(torch.broadcast_tensors(*means), -1), 1, torch.nan)
 
 
 def _significant(values: Tensor, ndim: int) -> Tensor:

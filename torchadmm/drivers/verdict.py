@@ -30,6 +30,9 @@ ROUNDING = 10.0
 """In units of the machine epsilon: what computing a residual may itself be off by."""
 _FLOOR = 0.1
 """Terms that may all vanish are measured against this share of 1, or of their reach if less."""
+_SOLVE_ROUNDING = 1e-13
+"""Of its largest entry: what a linear solve in float64 leaves in place of a zero. In large units
+that is more than the floor, which would put the tolerance out of reach."""
 
 
 class Residuals(NamedTuple):
@@ -107,7 +110,8 @@ def _optimality(
     # Each row: |r| ≤ tol · its own terms.
     assert isinstance(residual, Tensor)
     residual, reach = residual.abs(), functools.reduce(_least_positive, reaches)
-    floor = _floor(reach, functools.reduce(torch.logical_or, anchored) if anchored else None)
+    fixed = functools.reduce(torch.logical_or, anchored) if anchored else None
+    floor = _floor(reach, fixed, _SOLVE_ROUNDING / max(tol, 1e-8))
     primal = largest(_relative(residual - rounding * reach, row_terms + floor), ndim)
 
     # Each entry of Aᵀλ ∈ ∂f(x), likewise.
@@ -244,8 +248,9 @@ def _shared(f: Function, values: Tensor, ndim: int) -> Tensor:
     return values if accepts_diagonal(f) else spread(largest(values, ndim), ndim)
 
 
-def _floor(reach: Tensor, anchored: Tensor | None) -> Tensor:
+def _floor(reach: Tensor, anchored: Tensor | None, least: float = 0.0) -> Tensor:
     floor = _FLOOR * reach.clamp(max=1)
+    floor = torch.maximum(floor, least * reach) if least else floor
     return floor if anchored is None else floor * ~anchored
 
 
