@@ -182,3 +182,14 @@ def test_a_real_image_from_half_of_its_spectrum():
         found = ta.solve(ta.Problem([fn.LeastSquares(A, y), g])).x
         assert found.dtype == torch.float64
         close(found, image, 1e-6)
+
+
+@pytest.mark.parametrize("seed", [4, 9, 20, 23])
+def test_a_gradient_whose_terms_cancel_in_float32(seed):
+    generator = torch.Generator().manual_seed(seed)
+    A = torch.eye(6) + torch.randn(6, 6, generator=generator) / 5
+    y = torch.randn(2, 6, generator=torch.Generator().manual_seed(1))
+    loss = fn.Smooth(lambda x: (x @ A.T - y).square().sum(-1), 6)
+    close(
+        ta.solve(ta.Problem([loss, fn.L1(0.1)])).y, ta.nn.Lasso(A.double(), 0.05)(y.double()), 1e-3
+    )

@@ -11,7 +11,7 @@ from .krylov import conjugate_gradients
 from .precision import epsilon, tiny
 from .tensors import Map, largest, norm, ratio, spread, widened
 
-_LIMIT, _HALVINGS = 200, 60
+_LIMIT, _HALVINGS, _PATIENCE = 200, 60, 10
 _FORCING = 0.01
 """Each Newton system is solved until its residual has fallen by this factor."""
 
@@ -31,6 +31,7 @@ def newton(
     slope, pull = linearise(gradient, widened(x, c.shape))
     x, eps = widened(x, slope.shape), epsilon(x)
     done = torch.zeros_like(norm(x, ndim), dtype=torch.bool)
+    idle, least = done.long(), torch.full_like(norm(x, ndim), torch.inf)
     for count in range(_LIMIT):
         residual = slope + linear(x) - c
         size = norm(residual, ndim)
@@ -50,7 +51,10 @@ def newton(
             gradient, defined, lambda z, g, s=scale: (g + linear(z) - c) / s.sqrt()
         )
         done = done | (largest((new - x).abs() - 4 * eps * x.abs(), ndim) <= 0)
-        x = new
+        # Terms that cancel inside the gradient leave a residual that no step removes.
+        rounding = norm(new - x, ndim) <= 100 * eps * norm(x, ndim)
+        idle = torch.where(rounding & (size > least / 2), idle + 1, 0)
+        x, least, done = new, torch.minimum(least, size), done | (idle > _PATIENCE)
     else:
         give_up()
     return torch.where(spread(size.isfinite(), ndim), x, torch.nan)
