@@ -236,8 +236,8 @@ def assert_may_change_in_place(module):
     close(found[1], found[0], 0)
 
 
-def test_the_output_of_a_fixed_depth_may_be_changed_in_place(make_fixed):
-    assert_may_change_in_place(make_fixed())
+def test_an_output_may_be_changed_in_place(make):
+    assert_may_change_in_place(make())
 
 
 @pytest.mark.parametrize("name", ["nonnegative, unrolled", "SparseRecovery", "ImageRecovery"])

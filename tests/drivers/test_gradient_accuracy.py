@@ -194,3 +194,13 @@ def test_the_product_of_a_completion_is_part_of_its_solution():
     state = ta.solve(problem).state
     close(state.product, state.blocks[3] @ state.blocks[4], 1e-6)
     assert ta.solve(problem, start=state).converged
+
+
+def test_the_gradient_of_a_multiplier():
+    """It is the running sum of x − y."""
+    (y, averaged, _), incoming = staircase(2000), randn(1999)
+    D = scipy.sparse.csr_array(differences(2000))
+    problem = ta.Problem([fn.LeastSquares(1.0, y.requires_grad_()), fn.L1(0.5)], [D, -1.0])
+    ta.solve(problem).state.multiplier.backward(incoming.float())
+    later = torch.cat([incoming.flip(0).cumsum(0).flip(0), incoming.new_zeros(1)])
+    assert error(y.grad, later - averaged(later)) < 1e-5

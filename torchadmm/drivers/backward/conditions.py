@@ -25,6 +25,8 @@ from ..progress import Bar
 
 Inverse: TypeAlias = Callable[[list[Tensor]], list[Tensor]]
 
+_TRUSTED = 1e-8
+"""A solve to this tolerance, the default in float64, is not continued: it might never do better."""
 _TIGHTER = 100.0
 """Each refinement's tolerance is this far below the last one's."""
 
@@ -69,7 +71,7 @@ class Conditions:
     def refinements(self, settings: Settings) -> Iterator[Point]:
         """Ever better solutions, for as long as they can be had."""
         state, tol, budget = self.run.start, min(settings.tol, 0.01), settings.limit
-        least = epsilon(self.run.example) ** 0.75
+        least = tol if tol <= _TRUSTED else epsilon(self.run.example) ** 0.65
         yield Point(state)
         while budget > 0 and tol > least:
             tol = max(tol / _TIGHTER, least)

@@ -177,7 +177,9 @@ class Backward:
     def _run(self, root: Root, layers: Layers) -> Run:
         run = Run(layers.problems[-1].to(root[0].dtype), self.state(root[0]))
         if self.settings.tuned:
-            scale, values = (cast(t, root[0].dtype) for t in root[-2:])
-            weights = Diagonal(values) if self.weighted else None
-            run.set_penalty(scale, Segments(values, self.sizes) if self.sizes else weights)
+            weights: Diagonal | None = None
+            if self.sizes or self.weighted:
+                values = cast(root[-1], root[0].dtype)
+                weights = Segments(values, self.sizes) if self.sizes else Diagonal(values)
+            run.set_penalty(cast(root[-2], root[0].dtype), weights)
         return run

@@ -153,11 +153,11 @@ class Factors:
         matrix.data[self.keys.searchsorted(self._keys(upper.row, upper.col))] = upper.data
         self.saddle.own = square.diagonal()
         terms = self.saddle.own + (weights @ self.squares + self.weights).ravel()
-        least = _CANCELLATION**2 * self.metric[:, apart] + 1e-300
+        self.stiffness = weights.clip(_CANCELLATION**2 * self.metric[:, apart] + 1e-300)
         # The pivots come in any order, which only enough regularisation makes stable.
         for safety in (1, 1e2, 1e4, 1e8):
             try:
-                self.saddle.factorise(safety * _CANCELLATION * terms, weights.clip(least).ravel())
+                self.saddle.factorise(safety * _CANCELLATION * terms, self.stiffness.ravel())
             except np.linalg.LinAlgError:
                 continue
             if (self.saddle.pivots() > 0).sum() == len(terms):
@@ -166,6 +166,16 @@ class Factors:
     def solve(self, rhs: Tensor, ndim: int) -> Tensor:
         x = self.saddle.solve(on_host(rhs.flatten(-ndim)).ravel())[0]
         return torch.from_numpy(x).to(rhs).reshape(rhs.shape)
+
+    def minimiser(self, slope: Tensor) -> Tensor:
+        """The flat x that balances this slope in z, which may be huge on the stiff rows."""
+        rows, (E, _, _, _, _, apart) = -on_host(slope), self.pattern
+        # Summed into the right-hand side, those rows would leave the rest to rounding.
+        stiff = self.stiffness > self.metric[:, apart]
+        bottom = np.where(stiff, rows[:, apart], 0) / self.stiffness
+        rows[:, apart] *= ~stiff
+        x = self.saddle.solve((rows @ E).ravel(), bottom.ravel())[0]
+        return torch.from_numpy(x).to(slope).reshape(*slope.shape[:-1], -1)
 
     def _keys(self, rows: Array, columns: Array) -> Array:
         return columns.astype(np.int64) * self.saddle.matrix.shape[0] + rows

@@ -26,8 +26,8 @@ from .hessian import Factors, Pattern, pattern_of
 from .newton import newton_refinements
 from .program import Program, block_product, prox_derivative
 
-_MOST_UNKNOWNS = 1e7
-"""Of the whole batch, whose factors then take a few gigabytes."""
+_MOST_ENTRIES = 1e7
+"""Of the whole batch's matrices, whose factors then take a few gigabytes."""
 _SOFTER = 100.0
 """Than the stiffest matrix, whose rounding would slow GMRES down."""
 _NARROW_BAND, _WORK_FOR_EACH_UNKNOWN = 400, 3000
@@ -35,18 +35,18 @@ _NARROW_BAND, _WORK_FOR_EACH_UNKNOWN = 400, 3000
 
 
 def has_sparse_conditions(run: Run) -> bool:
-    unknowns = sum(example.numel() for example in run.examples)
     if not isinstance(run.problem, Problem) or not is_convex_problem(run.problem):
         return False
-    if any(e.is_complex() for e in run.examples) or not all(f.is_potential for f in run.functions):
+    if any(e.is_complex() or not e.numel() for e in run.examples):
         return False
-    if not 0 < math.prod(run.layout.batch) * unknowns <= _MOST_UNKNOWNS:
-        return False
-    pattern = pattern_of(run)
+    pattern = pattern_of(run) if all(f.is_potential for f in run.functions) else None
     if pattern is None:
         return False
-    # Where the constraint only ties two blocks, the step itself is the better preconditioner.
-    if not pattern.exact and all(A.as_diagonal() is not None for A in run.operators):
+    if not 0 < math.prod(run.layout.batch) * (pattern.E.nnz + pattern.H.nnz) <= _MOST_ENTRIES:
+        return False
+    # Where the constraint only ties two blocks, all the sparsity there is to use is the Hessian's.
+    tied = all(A.as_diagonal() is not None for A in run.operators)
+    if tied and not (pattern.exact and 0 < 10 * pattern.H.nnz < pattern.E.shape[1] ** 2):
         return False
     saddle = pattern.saddle(1)
     order = saddle.size + saddle.rows
@@ -75,7 +75,7 @@ class SparseConditions(Optimality):
         """With P the prox's derivative, the matrix is P times the symmetric one of a QP."""
         program, tables = self.program, self._pattern.tables
         factorised = functools.cache(functools.partial(self._factorised, damped))
-        hessian, ndim = program.hessian(), len(program.blocks[program.main])
+        hessian = program.hessian()
 
         def solve(vectors: list[Tensor]) -> list[Tensor]:
             factors, W, excess = factorised()
@@ -90,7 +90,7 @@ class SparseConditions(Optimality):
             rhs = program.joined(vectors[:-1])
             rhs = rhs if adjoint else unscaled(rhs)
             start = program.feasible(torch.zeros_like(vectors[program.main]), -vectors[-1])
-            x = factors.solve(-program.reduced(imbalance(start)), ndim)
+            x = factors.minimiser(imbalance(start)).unflatten(-1, program.blocks[program.main])
             z = program.feasible(x, -vectors[-1])
             return [*program.split(unscaled(z) if adjoint else z), program.multiplier(imbalance(z))]
 

@@ -117,4 +117,4 @@ def _refined(entries: Entries, rows: Rows | None, damped: bool) -> tuple[Tensor,
     if rows:
         root = (penalty / _STIFFER).sqrt()
         left, wanted = left + norm(misfit * root), wanted + norm(values * root)
-    return u, v, (left <= epsilon(H) ** 0.6 * wanted) | rhs.sum(-1).isnan()
+    return u, v, (left <= epsilon(H) ** 0.6 * wanted) | wanted.isnan()
