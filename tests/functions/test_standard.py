@@ -191,6 +191,15 @@ def test_affine_sets_with_dependent_rows_in_any_units(rows, dtype, tol, form):
     assert f(x).tolist() == [0] * 3
 
 
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(("dtype", "digits"), [(torch.float32, 4), (torch.float64, 8)])
+def test_nearly_dependent_rows_do_not_conflict(dtype, digits, form):
+    left, _, right = torch.linalg.svd(randn(8, 20), full_matrices=False)
+    A, point = left * torch.logspace(0, -digits, 8) @ right, randn(20)
+    x = fn.Affine(FORMS[form](A.to(dtype)), (A @ point).to(dtype)).prox(0 * point.to(dtype), 1.0)
+    close(x, point @ right.T @ right, 30 * torch.finfo(dtype).eps * 10**digits)
+
+
 def test_a_large_column_hides_no_row():
     A = torch.tensor([[1e8, 1, 0], [1e8, 0, 1]])
     close(fn.Affine(A).prox(torch.tensor([0.0, 1, 3]), 1.0), [0, 2, 2], 1e-5)

@@ -32,6 +32,9 @@ from .base import Function, Polyhedral
 from .quadratic import image_data
 from .sets import Set, indicator
 
+_SLACK = 1e-10
+"""A row may be off by this share in float64: the rounding of a projection at a condition of 1e6."""
+
 
 class Affine(Set, declares={"b": Data(lambda f: f.A.out_shape and len(f.A.out_shape))}):
     """Ax = b. Rows may depend on each other; a sample for which they conflict is infeasible.
@@ -73,7 +76,7 @@ class Affine(Set, declares={"b": Data(lambda f: f.A.out_shape and len(f.A.out_sh
     def unchecked_value(self, x: Tensor) -> Tensor:
         ndim, example = len(self.A.out_shape or (1,)), x.new_empty(x.shape[-self.ndim :])
         reach = row_lengths(self.A, example) * spread(largest(x.abs(), self.ndim), ndim)
-        excess = (self.A.apply(x) - self.b).abs() - 1000 * self._rounding * reach
+        excess = (self.A.apply(x) - self.b).abs() - max(1000 * self._rounding, _SLACK) * reach
         return indicator(~(largest(excess, ndim) > 0), x)
 
 

@@ -267,8 +267,8 @@ def is_empty(f: Function, example: Tensor) -> Tensor | None:
             inner = is_empty(g, example.real.new_zeros(output_shape(A, tuple(example.shape))))
             found += [] if inner is None else [inner]
             if (near := prox_map(term, 1.0)) is not None:  # Its projection then misses it.
-                with torch.no_grad():
-                    value = term.unchecked_value(near(torch.zeros_like(example)))
+                with torch.no_grad():  # The second projection corrects the first one's rounding.
+                    value = term.unchecked_value(near(near(torch.zeros_like(example))))
                 found.append(total(value, example.ndim - term.ndim).isinf())
     return functools.reduce(torch.logical_or, found) if found else None
 
