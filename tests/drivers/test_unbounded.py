@@ -49,6 +49,8 @@ UNBOUNDED = {
     "small prices": lambda: program(0.0, [-1e-9, -1e-9], *WEDGE),
     "quadratic": lambda: polyhedron(0.0),
     "singular system": lambda: program(0.0, [-1, -1], [[1.0, -2]], upper=1.0),
+    "uneven columns": lambda: program(0.0, [-1e-6, -1e6], [[1e-6, -2e6]], upper=1.0),
+    "small entry": lambda: program(0.0, [-1, 0], [[1, -1e11], [1, 0]], [0, 0], [0, inf]),
     "sparse": lambda: program(0.0, [-1, -1, 0], ROW.to_sparse(), upper=1.0),
     "affine": lambda: ta.Problem([fn.Linear(-1.0) + fn.Affine(ROW, 1.0), fn.NonNegative()]),
     "one block": lambda: ta.Problem([fn.Linear(-1.0) + fn.NonNegative()], [ROW], 1.0),

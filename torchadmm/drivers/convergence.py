@@ -32,7 +32,7 @@ from .progress import Bar
 from .review import Review
 from .slicing import is_sliceable, part_of
 from .statuses import RUNNING, Monitor
-from .unbounded import certify, proposed
+from .unbounded import certify, drifts
 from .verdict import ROUNDING, judge
 from .zeros import faded, zeroed
 
@@ -49,6 +49,8 @@ _INNER_REDUCTION = 0.05
 """An inner iteration starts from the last answer, so this share follows the outer residual."""
 _STALLED = 1e-5
 """A sample whose movement is below this share of its dual residual is not on its way."""
+_OVERDUE = 100
+"""Nor is one whose dual residual has not one right digit after so many iterations."""
 _LOST_GAP = 100.0
 """The gap of an infeasible sample grows with its multiplier, until rounding hides the evidence."""
 _SEARCH_BUDGET = 4
@@ -282,23 +284,25 @@ class _Batch:
         due = (count >= monitor.search_due) & (np.maximum(dual, gap) > 10 * tol) & (gap < np.inf)
         if not due.any():
             return
-        stalled = due & (monitor.speed < _STALLED * dual)
+        overdue = thorough & (count >= _OVERDUE) & (dual > 0.1)
+        stalled = due & (overdue | (monitor.speed < _STALLED * dual))
         due = stalled | (due & thorough & (monitor.remaining(tol) > count))
         if not due.any():
             return
-        direction, falling = proposed(run, self.previous, self.state, _uploaded(stalled, run))
-        signs = due & np.stack([self._to_host(falling), (gap > _LOST_GAP) & (primal > 10 * tol)])
+        ends = before, after = self.previous, self.state
+        conflicting = (gap > _LOST_GAP) & (primal > 10 * tol)
+        signs = due & np.stack([self._to_host(drifts(run, *ends)), stalled, conflicting])
         likely = signs.any(0)
         monitor.search_due = np.where(due, np.where(likely, 2, 1.25) * count, monitor.search_due)
         if not likely.any():
             return
         places = np.flatnonzero(likely | (not self.sliceable))
         if self.sliceable:
-            run, direction = part_of(run, direction, places)
+            (_, before), (run, after) = [part_of(run, end, places) for end in ends]
         limit = _SEARCH_BUDGET * max(count, _REVIEW_EVERY)
-        unbounded, infeasible = certify(run, direction, signs[:, places], limit, self.rounding)
-        monitor.unbounded[places] |= unbounded
-        monitor.crossed[places] |= infeasible
+        found = certify(run, before, after, signs[:, places], limit, self.rounding)
+        monitor.unbounded[places] |= found[0]
+        monitor.crossed[places] |= found[1]
 
     def _stuck(self, review: Review) -> Array:
         far = self.monitor.active & ~review.passed & (review.residuals[0] > 10 * self.settings.tol)

@@ -44,9 +44,12 @@ ROUGH = Tolerances(0.01, 1.0, 0.03, 0.03, 0.0)
 """For an iterate's movement. It only decides whether to look for a certificate."""
 
 
-def exact(eps: float) -> Tolerances:
-    """For a direction in float64, of data that was rounded to `eps`."""
-    return Tolerances(1e-9, 1e-20, 1e-13, eps, max(100 * eps, 1e-8))
+def exact(eps: float) -> list[Tolerances]:
+    """For a direction in float64, of data that was rounded to `eps`. Either one certifies it.
+
+    A small entry may be an error or may be needed, so it is tried both ways.
+    """
+    return [Tolerances(zero, 1e-20, 1e-13, eps, max(100 * eps, 1e-8)) for zero in (1e-9, 1e-14)]
 
 
 def normalised(

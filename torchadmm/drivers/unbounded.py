@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._support.parts import replace
 from .._support.saddle import Array
-from .._support.tensors import spread, total
+from .._support.tensors import total
 from ..core.lagrangian import Lagrangian
 from ..core.run import Run
 from ..core.state import State, multiplier_of
@@ -24,7 +24,7 @@ from ..operators.systems import Term
 from ..steps import ADMM
 from .acceleration import Accelerator
 from .certificates import is_stuck
-from .equilibration import equilibrate
+from .equilibration import column_weights, equilibrate
 from .recession import ROUGH, exact, normalised, recedes
 from .verdict import judge
 
@@ -37,45 +37,53 @@ _ERRORS = (RuntimeError, ValueError)
 """A callable may refuse float64 or huge values, and then there is no certificate."""
 
 
-def proposed(run: Run, before: State, after: State, stalled: Tensor) -> tuple[State, Tensor]:
-    """A direction for each sample, and whether it is worth refining.
-
-    It is the last movement. Along a variable that nothing constrains the iteration cannot move, as
-    its system is singular, so for a sample that has stalled it is the dual residual.
-    """
-    moves = [new - old for new, old in zip(after.blocks, before.blocks, strict=True)]
-    drifts = torch.zeros_like(stalled)
+def drifts(run: Run, before: State, after: State) -> Tensor:
+    """For each sample, whether its last movement is roughly a direction of recession."""
     with contextlib.suppress(*_ERRORS):
-        drifts = recedes(run, moves, ROUGH)
-    moves, idle = normalised(run, moves, ROUGH)[0], stalled & ~drifts
-    blocks = zip(run.functions, run.operators, after.blocks, run.examples, strict=False)
-    for i, (f, A, x, example) in enumerate(blocks if idle.any() else ()):
-        slope = A.adjoint(multiplier_of(after)) - f.gradient(x) if f.offers_quadratic else 0
-        moves[i] = torch.where(spread(idle, example.ndim), slope, moves[i])
-    return State(tuple(moves)), drifts | idle
+        return recedes(run, _movement(before, after), ROUGH)
+    return torch.zeros(run.layout.batch, dtype=torch.bool)
 
 
-def certify(run: Run, direction: State, signs: Array, limit: int, eps: float) -> Array:
-    """Which samples are unbounded and which infeasible, of those that show `signs` of either.
+def certify(run: Run, before: State, after: State, signs: Array, limit: int, eps: float) -> Array:
+    """Which samples are unbounded, and which infeasible.
 
-    Each half of the search takes at most `limit` iterations. `eps` is the rounding of the data.
+    Args:
+        signs: Three rows: the samples that drift, that have stalled, and that may be infeasible.
+        limit: The iterations for each part of the search.
+        eps: The rounding of the data.
     """
+    # Along a direction that nothing constrains, a singular system does not move. It shows in the
+    # dual residual.
+    slopes = [torch.zeros_like(x) for x in after.blocks]
+    for i, (f, A, x) in enumerate(zip(run.functions, run.operators, after.blocks, strict=True)):
+        if f.offers_quadratic:
+            residual = A.adjoint(multiplier_of(after)) - f.gradient(x)
+            slopes[i] = residual / column_weights(run, i, run.penalty_weights)
+    moves, falls = normalised(run, _movement(before, after), ROUGH)[0], np.zeros_like(signs[0])
+    problem = run.problem.to(torch.float64)
     with contextlib.suppress(*_ERRORS):
-        whole = Run(run.problem.to(torch.float64), direction)
-        falls = _falls(whole, signs[0], limit, eps) if signs[0].any() else signs[0]
-        if (chosen := falls | signs[1]).any():
+        for blocks, chosen in zip((moves, slopes), signs, strict=False):
+            if (chosen & ~falls).any():
+                falls |= _falls(Run(problem, State(tuple(blocks))), chosen & ~falls, limit, eps)
+        if (chosen := falls | signs[2]).any():
+            whole = Run(problem, State(after.blocks))
             feasible, infeasible = _feasibility(whole, chosen, limit, eps)
             return np.stack([falls & feasible, chosen & infeasible & ~feasible])
-    return np.zeros_like(signs)
+    return np.zeros_like(signs[:2])
+
+
+def _movement(before: State, after: State) -> list[Tensor]:
+    return [new - old for new, old in zip(after.blocks, before.blocks, strict=True)]
 
 
 def _falls(whole: Run, chosen: Array, limit: int, eps: float) -> Array:
     run = _with_terms(whole, lambda term: term.offers_quadratic or not term.offers_gradient, 0.1)
-    whole.penalty_weights, tol = run.penalty_weights, exact(eps)
-    start = [_FAR * d for d in normalised(run, run.start.blocks, tol)[0]]
+    whole.penalty_weights, tests = run.penalty_weights, exact(eps)
+    start = [_FAR * d for d in normalised(run, run.start.blocks, tests[0])[0]]
     found = np.zeros_like(chosen)
     for state in _rounds(run, start, limit):
-        found = found | (chosen & _to_host(recedes(whole, state.blocks, tol)))
+        for tol in tests:
+            found = found | (chosen & _to_host(recedes(whole, state.blocks, tol)))
         if not (chosen & ~found & _to_host(recedes(whole, state.blocks, ROUGH))).any():
             break
     return found

@@ -45,7 +45,9 @@ def _by_prox(f: Function, M: System) -> Minimizer | None:
 
 def _by_structure(f: Function, M: System, context: Context) -> Minimizer:
     """The quadratic terms join M. What is left is nothing, one prox, or an inner iteration."""
-    hessian, offset, rest = context.memo.get("quadratic", (f,), lambda: _quadratic(f, M.example))
+    hessian, offset, rest = context.memo.get(
+        "quadratic", (f,), lambda: _quadratic(f, M.example, context.penalty_is_chosen)
+    )
     if hessian is None:
         return _by_iteration(f, M, context)
     K = M.plus(
@@ -61,7 +63,7 @@ def _by_structure(f: Function, M: System, context: Context) -> Minimizer:
 
 
 def _quadratic(
-    f: Function, example: Tensor
+    f: Function, example: Tensor, may_read: bool
 ) -> tuple[list[Term] | None, Tensor | None, Function | None]:
     quadratic = portion(f, lambda term: term.offers_quadratic)
     if quadratic is None:
@@ -69,7 +71,12 @@ def _quadratic(
     # Diagonal terms go first, which leaves least squares its own solver.
     quadratic = portion(quadratic, lambda term: term.separable) or quadratic
     H, offset = quadratic.as_quadratic()
-    terms = [t for t in as_terms(H, example) if isinstance(t.scale, Tensor) or t.scale != 0]
+    # A term of zero would hide from the factorisation that the rest is singular.
+    terms = [
+        term
+        for term in as_terms(H, example)
+        if (not may_read or term.scale.any() if isinstance(term.scale, Tensor) else term.scale)
+    ]
     return terms, offset, without(f, quadratic)
 
 
