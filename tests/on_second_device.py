@@ -40,7 +40,7 @@ def test_results_and_training_match_the_cpu(make, work):
 
 # These decompose their input in each iteration.
 @pytest.mark.parametrize(
-    "name", [n for n in FIXED_DEPTH if not re.search("Completion|PCA|reweighted", n)]
+    "name", [n for n in FIXED_DEPTH if not re.search("Completion|PCA|Graphical|reweighted", n)]
 )
 def test_a_frozen_layer_only_launches_kernels(name):
     module, y = seeded(FIXED_DEPTH[name])(), data(3)

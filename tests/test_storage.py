@@ -53,7 +53,7 @@ def test_every_step_comes_back_whole(step, tied, tmp_path):
 def test_every_layer_comes_back_whole(name, tmp_path):
     module, y = disturbed(LAYERS[name](0.3, iterations=4)), data(2)
     layer = getattr(module, "layer", module)
-    y = y if layer is module else y.abs().unflatten(-1, (2, 3))
+    y = y if layer is module else module.matrices(y)
     close(reloaded(layer, tmp_path)(y)[0], layer(y)[0], 0)
 
 
