@@ -32,7 +32,7 @@ _SAFETY = 3.0
 _STAGES = 6
 _FIRST_RESIDUAL, _SHRINKING = 1e-4, 30.0
 _PRECONDITIONED_RESIDUAL = 1e-9
-"""With an approximate inverse the last digits are cheap, and its errors hide among them."""
+"""With a nearly exact inverse the last digits are cheap, and its errors hide among them."""
 _NEGLIGIBLE = 1e-3
 """A derivative that cancels to less than this share of a typical one is measured against that."""
 
@@ -46,6 +46,7 @@ class Stage(NamedTuple):
         units: A factor that makes the entries of a residual comparable.
         inverse: An approximate one. Without it, the system must be near the identity.
         damped: The inverse of a regularised system; given together with `inverse`.
+        close: Whether `inverse` is nearly exact.
         improved: For each sample, whether the point is clearly better than the last, or exact.
         inner: Whether it is a subproblem's: at its exact point, and well conditioned.
     """
@@ -57,6 +58,7 @@ class Stage(NamedTuple):
     units: Scalar = 1.0
     inverse: Map | None = None
     damped: Map | None = None
+    close: bool = False
     improved: Tensor | bool = True
     inner: bool = False
 
@@ -96,14 +98,15 @@ class _Attempt:
         rounding = 100 * epsilon(stage.rhs)
         first = max(_FIRST_RESIDUAL, tol, _SHRINKING * rounding)
         if last is None:
-            enough = goal = first if stage.inverse is None else _PRECONDITIONED_RESIDUAL
+            enough = goal = _PRECONDITIONED_RESIDUAL if stage.close else first
         else:
             enough = max(last.enough / _SHRINKING, _PRECONDITIONED_RESIDUAL / _SHRINKING)
             goal = min(enough, tol)
         self.enough: float = max(enough, rounding)
         goal = rounding if stage.inner else max(goal, rounding)
         start = None if last is None else torch.where(last.singular[..., None], 0, last.solution)
-        self.solution, left = self._solve(stage, start, goal, limit)
+        solution, left = self._solve(stage, start, goal, limit)
+        self.solution: Tensor = solution
         self.level: Tensor = left.clamp(min=goal)
         self.singular: Tensor = left > first
         self.effects: Sequence[Tensor] = stage.effect(self.solution)

@@ -64,6 +64,11 @@ class Conditions:
             units = [*units, units[2]]  # The product's are those of the filled matrix.
         return [1 / unit for unit in units] if adjoint else units
 
+    @property
+    def inverts_closely(self) -> bool:
+        """Whether `inverse` is only regularised, so that a few products with it give all digits."""
+        return False
+
     def inverse(self, adjoint: bool, damped: bool) -> Inverse | None:
         """An approximate one of the residual's derivative; None if that is near the identity."""
         return None

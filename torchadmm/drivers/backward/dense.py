@@ -55,6 +55,10 @@ class DenseConditions(Optimality):
     def residual(self) -> list[Tensor]:
         return self._active_set().residual()
 
+    @property
+    def inverts_closely(self) -> bool:
+        return True
+
     def inverse(self, adjoint: bool, damped: bool) -> Inverse:
         active = self._active_set()
         return lambda vectors: active.invert(vectors, adjoint, damped)[0]

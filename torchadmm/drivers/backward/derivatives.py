@@ -169,6 +169,7 @@ class Backward:
             flatten(units, batch_ndim),
             on_flat(conditions.inverse(adjoint, damped=False)),
             on_flat(conditions.inverse(adjoint, damped=True)),
+            conditions.inverts_closely,
         )
 
     def _conditions(self, root: Root, layers: Layers) -> Conditions:

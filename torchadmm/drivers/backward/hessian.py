@@ -17,7 +17,7 @@ from ...core.run import Run
 from ...functions.quadratic import Zero, hessian_of
 from ...operators.estimates import diagonal_of
 from ...operators.probing import listed
-from .program import Part, coupled_entries, on_host, parts_of, side_of
+from .program import Part, assembled, coupled_entries, on_host, parts_of, side_of
 
 _DENSITY = 60
 """An operator with more entries than this for each row and column is not worth factorising."""
@@ -54,7 +54,7 @@ class Pattern(NamedTuple):
         import scipy.sparse as sp
 
         ones = [np.ones((1, *table.shape, table.shape[1])) for table in self.tables]
-        inner = abs(self.H) + _assembled(self.tables, ones, np.ones((1, len(self.apart))))
+        inner = abs(self.H) + assembled(self.tables, ones, np.ones((1, len(self.apart))))
         rows, each = sp.diags_array(1.0 * ~self.apart) @ abs(self.E), sp.eye_array(samples)
         square, G = rows.T @ inner @ rows, self.E[self.apart]
         return Saddle(sp.kron(each, square, format="coo"), sp.kron(each, G, format="coo"))
@@ -106,18 +106,6 @@ def _hessian(run: Run, part: Part) -> tuple[Array, Array, bool]:
     return square, on_host(diagonal.flatten(-len(shape))), exact
 
 
-def _assembled(tables: Sequence[Array], blocks: Sequence[Array], diagonal: Array) -> Array:
-    import scipy.sparse as sp
-
-    index = np.arange(diagonal.size).reshape(diagonal.shape)
-    triples = [(diagonal, index, index)] + [
-        np.broadcast_arrays(each, index[:, table, None], index[:, table[:, None]])
-        for table, each in zip(tables, blocks, strict=True)
-    ]
-    values, *places = (np.concatenate([a.ravel() for a in k]) for k in zip(*triples, strict=True))
-    return sp.csr_array((values, places), (diagonal.size,) * 2)
-
-
 class Factors:
     """For the whole batch. The ordering is found once.
 
@@ -146,7 +134,7 @@ class Factors:
 
         (_, _, curvature, _, tables, apart), matrix = self.pattern, self.saddle.matrix
         blocks = [self.metric[:, t, None] * w for t, w in zip(tables, W, strict=True)]
-        inner = _assembled(tables, blocks, curvature + proximal * self.metric)
+        inner = assembled(tables, blocks, curvature + proximal * self.metric).tocsr()
         square = self.rows.T @ (inner + self.H) @ self.rows
         upper, weights = sp.triu(square, 1), inner.diagonal().reshape(-1, len(apart))[:, apart]
         matrix.data[self.changing] = 0

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ..._support.krylov import conjugate_gradients
 from ..._support.precision import epsilon
-from ..._support.saddle import Array
 from ..._support.tensors import Map, inner, norm
 from ...core.state import State
 from .conditions import Point
@@ -80,10 +79,9 @@ class _Multipliers:
         goal = _REDUCTION * torch.minimum(first, terms) + 1e-12 * terms
 
         # The first step keeps the last active set, which the stiffer penalty would seem to break.
-        W = self._curvature(near, self.nearest + shift, stiffness)
-        slope = program.gradient(z) + self.subgradient + self._times(W, z - self.nearest)
-        step = self._step(W, slope)
-        expected = self.subgradient + self._times(W, z + step - self.nearest)
+        W = self._linearise(near, self.nearest + shift, stiffness)
+        step = self._step(W, program.gradient(z) + self.subgradient + W(z - self.nearest))
+        expected = self.subgradient + W(z + step - self.nearest)
         z = z + step
         for left in range(min(_STEPS, self.budget), -1, -1):
             v = z + shift
@@ -93,9 +91,9 @@ class _Multipliers:
             running = self._size(slope) > goal + rounding
             if not left or not running.any():
                 break
-            W = self._curvature(near, v, stiffness, subgradient - expected)
+            W = self._linearise(near, v, stiffness, subgradient - expected)
             step = self._step(W, slope * running[..., None])
-            expected = subgradient + self._times(W, step)
+            expected = subgradient + W(step)
             along = functools.partial(self._slope_along, step, v, near, metric, slope - subgradient)
             z = z + _line_search(along, inner(slope, step))[..., None] * step
         self.z, self.nearest, self.subgradient = z, near(v), subgradient
@@ -106,12 +104,13 @@ class _Multipliers:
         units = self.program.split(self.units)[self.program.main]
         return norm(self.program.reduced(slope) * units, self.ndim)
 
-    def _curvature(
+    def _linearise(
         self, near: Map, v: Tensor, stiffness: float, surprise: Tensor | None = None
-    ) -> list[Array]:
-        """Of g's Moreau envelope, damped where the last step mispredicted the subgradient.
+    ) -> Map:
+        """Factorise with the curvature of g's Moreau envelope, and return the product with that.
 
-        A norm has no curvature along its argument, so a plain step would run through its kink.
+        A norm has no curvature along its argument, so a plain step would run through its kink. It
+        is therefore damped where the last step mispredicted the subgradient.
         """
         slopes = prox_derivative(near, v, self.tables)
         W = [stiffness * (np.eye(P.shape[-1]) - P) for P in slopes]
@@ -121,19 +120,17 @@ class _Multipliers:
                 change, distance = np.linalg.norm(both[..., table], axis=-1)
                 secant = change / np.maximum(distance, change / stiffness + 1e-300)
                 blocks += secant[..., None, None] * np.eye(table.shape[1])
-        return W
-
-    def _times(self, W: list[Array], z: Tensor) -> Tensor:
-        return self.program.metric * block_product(self.tables, W, z)
-
-    def _step(self, W: list[Array], slope: Tensor) -> Tensor:
-        program, solve = self.program, functools.partial(self.factors.solve, ndim=self.ndim)
         self.factors.factorise(W)
+        product = block_product(self.tables, W, v)
+        return lambda z: self.program.metric * product(z)
+
+    def _step(self, W: Map, slope: Tensor) -> Tensor:
+        program, solve = self.program, functools.partial(self.factors.solve, ndim=self.ndim)
         self.budget -= 1
 
         def product(x: Tensor) -> Tensor:
             z = program.feasible(x)
-            return program.reduced(self.hessian(z) + self._times(W, z))
+            return program.reduced(self.hessian(z) + W(z))
 
         rhs = -program.reduced(slope)
         if self.factors.pattern.exact:

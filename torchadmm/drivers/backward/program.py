@@ -175,16 +175,25 @@ def prox_derivative(near: Map, v: Tensor, tables: Sequence[Array]) -> list[Array
     return [np.stack([c[:, table] for c in columns[: table.shape[1]]], -1) for table in tables]
 
 
-def block_product(tables: Sequence[Array], blocks: Sequence[Array], v: Tensor) -> Tensor:
+def assembled(tables: Sequence[Array], blocks: Sequence[Array], diagonal: Array) -> Array:
+    """The sparse matrix of all samples that has these blocks, plus this diagonal."""
+    import scipy.sparse as sp
+
+    index = np.arange(diagonal.size).reshape(diagonal.shape)
+    triples = [(diagonal, index, index)] + [
+        np.broadcast_arrays(each, index[:, table, None], index[:, table[:, None]])
+        for table, each in zip(tables, blocks, strict=True)
+    ]
+    values, *places = (np.concatenate([a.ravel() for a in k]) for k in zip(*triples, strict=True))
+    return sp.coo_array((values, places), (diagonal.size,) * 2)
+
+
+def block_product(tables: Sequence[Array], blocks: Sequence[Array], like: Tensor) -> Map:
     """With the matrix that has these blocks, and zeros elsewhere."""
-    rows = on_host(v)
-    product = np.zeros_like(rows)
-    for table, each in zip(tables, blocks, strict=True):
-        product[:, table] = np.einsum("sgij,sgj->sgi", each, rows[:, table])
-    return torch.from_numpy(product).to(v).reshape(v.shape)
+    matrix = assembled(tables, blocks, np.zeros_like(on_host(like)))
+    return lambda v: torch.from_numpy(matrix @ on_host(v).ravel()).to(v).reshape(v.shape)
 
 
 def on_host(vectors: Tensor) -> Array:
     """One row for each sample. One that is not finite must not spoil the others' factors."""
-    rows = vectors.detach().reshape(-1, vectors.shape[-1]).cpu().numpy()
-    return np.nan_to_num(rows, posinf=0, neginf=0)
+    return vectors.detach().reshape(-1, vectors.shape[-1]).nan_to_num(0, 0, 0).cpu().numpy()

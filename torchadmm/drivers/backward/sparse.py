@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._support.error_control import DAMPING
-from ..._support.saddle import Array
-from ..._support.tensors import tensor_like
+from ..._support.tensors import Map, tensor_like
 from ...core.problem import Problem
 from ...core.run import Run
 from ...steps import Step
@@ -71,21 +70,21 @@ class SparseConditions(Optimality):
     def refinements(self, settings: Settings) -> Iterator[Point]:
         return newton_refinements(self.program, self._factors(), settings.limit)
 
+    @property
+    def inverts_closely(self) -> bool:
+        return self._pattern.exact
+
     def inverse(self, adjoint: bool, damped: bool) -> Inverse:
         """With P the prox's derivative, the matrix is P times the symmetric one of a QP."""
-        program, tables = self.program, self._pattern.tables
+        program = self.program
         factorised = functools.cache(functools.partial(self._factorised, damped))
         hessian = program.hessian()
 
         def solve(vectors: list[Tensor]) -> list[Tensor]:
-            factors, W, excess = factorised()
-
-            def unscaled(v: Tensor) -> Tensor:
-                return v + block_product(tables, excess, v)
+            factors, W, unscaled = factorised()
 
             def imbalance(z: Tensor) -> Tensor:
-                stiff = block_product(tables, W, z) + DAMPING * damped * z
-                return hessian(z) + program.metric * stiff - rhs
+                return hessian(z) + program.metric * (W(z) + DAMPING * damped * z) - rhs
 
             rhs = program.joined(vectors[:-1])
             rhs = rhs if adjoint else unscaled(rhs)
@@ -96,8 +95,8 @@ class SparseConditions(Optimality):
 
         return solve
 
-    def _factorised(self, damped: bool) -> tuple[Factors, list[Array], list[Array]]:
-        """And the blocks of P⁻¹(I − P) and of P⁻¹ − I, with P kept clear of zero."""
+    def _factorised(self, damped: bool) -> tuple[Factors, Map, Map]:
+        """And the products with P⁻¹(I − P) and with P⁻¹, with P kept clear of zero."""
         program, factors = self.program, self._factors()
         slopes = prox_derivative(
             program.prox(), program.prox_point(self.run.start), self._pattern.tables
@@ -106,7 +105,8 @@ class SparseConditions(Optimality):
         rests = [np.eye(P.shape[-1]) - P for P in slopes]
         W = [np.linalg.solve(P + least * rest, rest) for P, rest in zip(slopes, rests, strict=True)]
         factors.factorise(W, DAMPING * damped)
-        return factors, W, [(1 - least) * w for w in W]
+        product = block_product(self._pattern.tables, W, program.metric)
+        return factors, product, lambda v: v + (1 - least) * product(v)
 
     def _factors(self) -> Factors:
         return Factors(self._pattern, self.program.metric)
