@@ -92,9 +92,26 @@ def test_labels_out_of_range(path):
     (key,) = (key for key, value in content["state"].items() if value.equal(labels))
     content["state"][key] = labels * 100
     assert_refused(content, path)
-    content["state"][key] = labels * 10**9
-    content["module"]["arguments"]["penalty"]["arguments"]["groups"] = labels * 10**9
-    assert_refused(content, path)
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [
+        ta.nn.Lasso(MATRIX, iterations=10**9),
+        ta.nn.SparseCoder(MATRIX, fn.Sparse(10**9)),
+        ta.nn.SparseCoder(MATRIX, fn.GroupL1(0.1, torch.arange(6) * 10**8)),
+        ta.nn.NonnegativeCompletion(10**5),
+    ],
+)
+def test_a_large_count_that_costs_nothing_to_load_is_sound(layer, path):
+    ta.save(layer, path)
+    assert repr(ta.load(path)) == repr(layer)
+
+
+def test_what_would_not_open_is_not_saved(path):
+    with pytest.raises(ValueError, match="would refuse"):
+        ta.save(ta.Unrolled(ta.ADMM(), 2**17 + 1, tied=True), path)
+    assert not path.exists()
 
 
 @pytest.mark.parametrize(("name", "value"), [("depth", 10**5), ("width", 10**4), ("depth", 10**9)])
@@ -135,7 +152,9 @@ def test_any_misfit_gives_a_working_model_or_a_value_error(path):
         holder[key] = rng.choice(MISFITS)
         torch.save(content, path)
         try:
-            ta.load(path)(inputs[source.stem][0])
+            model = ta.load(path)
+            if not (key in ("iterations", "rank") and isinstance(holder[key], int)):
+                model(inputs[source.stem][0])  # A huge count of those is sound, only slow.
         except ValueError:
             refused += 1
     assert refused > 50

@@ -28,11 +28,10 @@ FORMAT_VERSION = 1
 
 _MOST_ENTRIES = 2**28
 """In a shape that a file only states, and holds no values for."""
-_MOST = {
-    **{"groups": 2**26, "iterations": 2**20, "depth": 2**17, "rank": 2**14, "blocks": 2**11},
-    **dict.fromkeys(("levels", "dim", "ndim"), 2**8),
-}
-"""Far beyond any use. A larger count could only exhaust time or memory."""
+_MOST = {"depth": 2**17, "blocks": 2**11, **dict.fromkeys(("levels", "dim", "ndim"), 2**8)}
+"""Far beyond any use. With a larger count, building the model would exhaust time or memory."""
+_FREE = {"iterations", "max_iterations", "k", "rank", "groups"}
+"""Counts for which no constructor allocates anything."""
 
 _CLASSES: dict[str, Any] = {
     **{c.__name__: c for c in (Unrolled, Sum, Scaled, Composed, OperatorSum, Product, Adjoint)},
@@ -54,6 +53,10 @@ def save(module: torch.nn.Module, path: str | os.PathLike[str]) -> None:
         "module": _describe(module),
         "state": dict(module.state_dict()),
     }
+    try:
+        _check_sizes(content)
+    except ValueError as error:
+        raise ValueError(f"ta.load would refuse this module: {error}") from None
     with replacing(path) as file:
         torch.save(content, file)
 
@@ -94,13 +97,11 @@ def _check_sizes(content: dict[str, Any]) -> None:
     lengths = {length for tensor in content["state"].values() for length in tensor.shape}
     for key, value in nodes(content):
         sizes, most = [], _MOST.get(key, _MOST_ENTRIES)
-        if isinstance(value, Tensor) and key == "groups":
-            sizes = [int(value.max())] if value.numel() <= most else [value.numel()]
-        elif isinstance(value, Tensor) and value.layout == torch.strided:
+        if isinstance(value, Tensor) and value.layout == torch.strided:
             sizes, most = list(value.shape), max(most, value.untyped_storage().nbytes())
         elif isinstance(value, Tensor):
             sizes = [max(value.shape, default=1)]
-        elif isinstance(value, (int, tuple, list)) and key != "max_iterations":
+        elif isinstance(value, (int, tuple, list)) and key not in _FREE:
             items = [value] if isinstance(value, int) else value
             sizes = [item for item in items if isinstance(item, int)]
         if math.prod(max(abs(size), 1) for size in sizes) > most:
