@@ -34,3 +34,5 @@ benchmarks: .venv/installed
 	$(BIN)/python benchmarks/launches.py
 	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/robustness.py
+	$(BIN)/python benchmarks/graphical_lasso.py
+	$(BIN)/python -m benchmarks.gradient_hunt

@@ -74,10 +74,11 @@ def solve(
         max_iterations: The most that a sample, or the backward pass, may take.
         start: The first state; zero by default.
         history: Record the residuals and the objective at each iteration.
-        progress: Show a progress bar.
+        progress: Show a progress bar, in a terminal or a notebook.
 
     Warns:
-        ConvergenceWarning: If a sample did not converge, with what to try.
+        ConvergenceWarning: If a sample did not converge, with what to try. The backward pass
+            warns if it cannot hold a gradient's error to 1%, or to √tol if that is larger.
     """
     problem = problem_of(problem)
     if not isinstance(problem, BaseProblem):
