@@ -19,16 +19,16 @@ def psnr(estimate, image):
     return float(-10 * (estimate - image).square().mean().log10())
 
 
-training = torch.tensor(skimage.color.rgb2gray(skimage.data.astronaut())[40:136, 170:266]).float()
+training = torch.tensor(skimage.color.rgb2gray(skimage.data.astronaut())[64:128, 190:254]).float()
 test = torch.tensor(skimage.data.camera()[60:316, 130:386] / 255).float()
 layer = ta.nn.TotalVariation(torch.nn.Parameter(torch.tensor(0.05)), kernel=kernel, tol=1e-3)
 observed = degraded(test)
 with torch.no_grad():
     pictures = {"original": test, "blurred and noisy": observed, "weight 0.05": layer(observed)}
 
-optimizer = torch.optim.Adam(layer.parameters(), 0.01, betas=(0.5, 0.9))
-decay = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.82)
-for _ in range(20):
+optimizer = torch.optim.Adam(layer.parameters(), 0.015, betas=(0.5, 0.9))
+decay = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.7)
+for _ in range(12):
     optimizer.zero_grad()
     (layer(degraded(training)) - training).square().mean().log().backward()
     optimizer.step()
