@@ -275,3 +275,12 @@ def test_a_progress_bar_stays_out_of_pipes(place, iterations, monkeypatch):
     monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell))
     ta.solve(lasso(), iterations=iterations, progress=True)
     assert stream.getvalue() == "" if place == "pipe" else "100%" in stream.getvalue()
+
+
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr, torch.sparse_csc])
+def test_a_sparse_matrix_under_inference_mode(layout):
+    A, q = randn(6, 10), randn(3, 10)
+    layer = ta.nn.QP(1.0, A.to_sparse(layout=layout), -0.3, 0.3)
+    with torch.inference_mode():
+        x = layer(q)
+    close(x, ta.nn.QP(1.0, A, -0.3, 0.3)(q), 1e-6)

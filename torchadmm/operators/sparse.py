@@ -99,7 +99,8 @@ class SparseMatrix(Operator, declares={"matrix": Data(2)}):
 
     def _compressed(self, adjoint: bool, dtype: torch.dtype) -> Tensor:
         entries = self._entries().detach().to(dtype)
-        return (entries.t().conj_physical() if adjoint else entries).to_sparse_csr()
+        # Under inference mode, only a copy of an ordinary sparse tensor can be transposed.
+        return (entries.clone().t().conj_physical() if adjoint else entries).to_sparse_csr()
 
 
 def from_scipy(matrix: Any) -> Tensor:
