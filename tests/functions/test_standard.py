@@ -171,6 +171,7 @@ def test_derivatives_of_a_projection_without_listed_entries():
 FORMS = {
     "dense": lambda A: A,
     "sparse": lambda A: scipy.sparse.csr_array(A.numpy()),
+    "sparse, not listed": lambda A: op.SparseMatrix(A.mT.to_sparse()).H,
     "matrix-free": lambda A: op.MatrixFree(
         lambda x: x @ A.mT.to(x), in_shape=A.shape[1], out_shape=len(A)
     ),
@@ -203,6 +204,27 @@ def test_nearly_dependent_rows_do_not_conflict(dtype, digits, form):
 def test_a_large_column_hides_no_row():
     A = torch.tensor([[1e8, 1, 0], [1e8, 0, 1]])
     close(fn.Affine(A).prox(torch.tensor([0.0, 1, 3]), 1.0), [0, 2, 2], 1e-5)
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "sparse, not listed"])
+@pytest.mark.parametrize("columns", [[1e6] + [1.0] * 9, [1e-6] * 5 + [1.0] * 5])
+def test_columns_in_unlike_units_hide_no_row_in_float32(columns, form):
+    A, y, incoming = torch.randn(8, 10) * torch.tensor(columns), *torch.randn(2, 10)
+    free = torch.linalg.svd(A.double()).Vh[8:]
+    problem = ta.Problem([fn.LeastSquares(1.0, y.requires_grad_()), fn.Affine(FORMS[form](A))])
+    x = ta.solve(problem).x
+    x.backward(incoming)
+    close(x, y.double() @ free.T @ free, 1e-3)
+    close(y.grad, incoming.double() @ free.T @ free, 1e-3)
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+def test_a_projection_on_straight_lines_needs_no_inner_iteration(form, monkeypatch):
+    monkeypatch.setattr("torchadmm.functions.affine.LIMIT", 0)
+    bends, y = FORMS[form](torch.eye(300).double().diff(2, dim=0)), randn(300)
+    lines = torch.linalg.qr(torch.linalg.vander(torch.arange(300.0).double(), N=2)).Q
+    solution = ta.solve(ta.Problem([fn.LeastSquares(1.0, y), fn.Affine(bends)]))
+    close(solution.x, y @ lines @ lines.T, 1e-7)
 
 
 def test_affine_sets_for_each_sample_and_of_complex_vectors():

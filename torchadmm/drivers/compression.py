@@ -10,7 +10,7 @@ from .._support.products import matvec
 from .._support.tensors import norm
 from ..core.problem import Problem
 from ..core.run import Run
-from ..functions import Function, LeastSquares
+from ..functions import Affine, Function, LeastSquares
 from ..operators import Dense, MatrixFree, SparseMatrix
 from ..operators.dense import derived, factorisations_of
 from ..operators.probing import as_sparse
@@ -31,7 +31,8 @@ def compress(run: Run) -> None:
     if math.prod(run.layout.batch) <= _FEW and run.example.device.type == "cpu":
         problem = _with_listed_operators(problem, run)
         matrices = find(problem, Dense)
-        if matrices and all(map(_is_mostly_zero, matrices)):
+        projected = find(find(problem, Affine), Dense)  # Only a dense one has a cached inverse.
+        if matrices and not projected and all(map(_is_mostly_zero, matrices)):
             sparse = [
                 SparseMatrix(A.matrix.to_sparse()).prepared_for(run.example) for A in matrices
             ]

@@ -9,9 +9,10 @@ from torch import Tensor
 from .._support.implicit import Equation, Root, find_root
 from .._support.inner import LIMIT, demand_values
 from .._support.memo import Memo
-from .._support.parts import Data, replace, tensors_in
+from .._support.parts import Data, is_self_contained, replace, tensors_in
 from .._support.precision import cast, epsilon, is_inexact
 from .._support.products import matvec
+from .._support.rank import DEPENDENT, equilibrated
 from .._support.tensors import (
     Map,
     finite_part,
@@ -23,17 +24,19 @@ from .._support.tensors import (
     tensor_like,
 )
 from .._support.tracing import tracked
-from ..operators import Dense, Operator
-from ..operators.algebra import simplified
+from ..operators import Dense, Diagonal, Operator, SparseMatrix
+from ..operators.algebra import Normal, simplified
 from ..operators.convert import as_operator
 from ..operators.dense import factorisations_of
-from ..operators.estimates import row_lengths
+from ..operators.estimates import diagonal_of, row_lengths
 from .base import Function, Polyhedral
 from .quadratic import image_data
 from .sets import Set, indicator
 
 _SLACK = 1e-10
 """A row may be off by this share in float64: the rounding of a projection at a condition of 1e6."""
+_SMALL = 250_000
+"""Entries, of a sparse matrix whose dense pseudoinverse is cheaper than iterating."""
 
 
 class Affine(Set, declares={"b": Data(lambda f: f.A.out_shape and len(f.A.out_shape))}):
@@ -87,6 +90,8 @@ def _projection(A: Operator, b: Tensor, example: Tensor, rounding: float) -> Map
         gain = ratio(1.0, tensor_like(squares, example).real)
         return lambda v: v - A.adjoint(gain * (A.apply(v) - b))
     A = simplified(A, example)
+    if isinstance(A, SparseMatrix) and A.matrix.shape.numel() <= _SMALL:
+        A = Dense(A.matrix.to_dense())
     if isinstance(A, Dense):
         matrix, store = cast(A.matrix, torch.float64), factorisations_of(A)
         invert = functools.partial(_pseudoinverse, matrix, rounding)
@@ -95,18 +100,24 @@ def _projection(A: Operator, b: Tensor, example: Tensor, rounding: float) -> Map
         else:
             lift = store.factorise("pseudoinverse", [A.matrix, rounding], invert)
         return lambda v: (v - matvec(lift, matvec(matrix, v) - b)).to(v.dtype)
-    equation = _Cogram(A, example, rounding)
-    return lambda v: v - A.adjoint(find_root(equation, (A, A.apply(v) - b))[0])
+    # A user's callable may know no other precision.
+    dtype = torch.float64 if is_self_contained(A) else example.dtype
+    A = A.prepared_for(cast(example, dtype))
+    equation = _Cogram(A, cast(example, dtype), rounding)
+
+    def project(v: Tensor) -> Tensor:
+        point = cast(v, dtype)
+        return (point - A.adjoint(find_root(equation, (A, A.apply(point) - b))[0])).to(v.dtype)
+
+    return project
 
 
 def _pseudoinverse(matrix: Tensor, rounding: float) -> Tensor:
     """With the rank that the matrix has once its rows and columns are equilibrated."""
     matrix, poison = finite_part(matrix)
-    rows = ratio(1.0, norm(matrix.detach()))[..., None]
-    even = rows * matrix.detach()
-    even = even * ratio(1.0, norm(even.mT))[..., None, :]
+    even, rows = equilibrated(matrix.detach())
     left, values, _ = torch.linalg.svd(even, full_matrices=False)
-    least = max(4 * rounding, max(matrix.shape[-2:]) * epsilon(matrix)) * values[..., :1]
+    least = max(DEPENDENT * rounding, max(matrix.shape[-2:]) * epsilon(matrix)) * values[..., :1]
     independent = (rows * left * (values > least)[..., None, :]).mH
     inverse: Tensor = torch.linalg.pinv(independent @ matrix)
     return inverse @ independent * poison[..., None]
@@ -117,7 +128,11 @@ class _Cogram(Equation):
 
     def __init__(self, A: Operator, example: Tensor, rounding: float) -> None:
         self.ndim, self.columns = len(A.out_shape or (1,)), example.ndim
-        self.rows, self.rounding = ratio(1.0, row_lengths(A, example)), rounding
+        self.rows = ratio(1.0, row_lengths(A, example))
+        # As for a matrix, a short column must not make rows look dependent.
+        squares = diagonal_of(Normal(A, Diagonal(self.rows.square())), example)
+        self.units = ratio(1.0, tensor_like(squares, example).detach().real.sqrt())
+        self.least = max(DEPENDENT * rounding, 30 * epsilon(example))
 
     def residual(self, root: Root, data: Any) -> Tensor:
         result: Tensor = data[0].apply(data[0].adjoint(root[0])) - data[1]
@@ -138,7 +153,8 @@ class _Cogram(Equation):
         for _ in range(LIMIT):
             gradient = A.adjoint(rows * residual)
             slope, left = norm(gradient, self.columns), norm(residual, ndim)
-            active = active & (left > epsilon(rhs)) & (slope > 30 * self.rounding * left)
+            reducible = norm(gradient * self.units, self.columns) > self.least * left
+            active = active & (left > epsilon(rhs)) & reducible
             if not active.any():
                 return rows * y * unit
             momentum = ratio(slope, before).square() * active
