@@ -145,6 +145,29 @@ def test_entries_that_the_forward_pass_leaves_on_the_wrong_side_of_zero(penalty)
     assert error(y.grad, active @ torch.linalg.solve(active.T @ active, incoming[:10])) < 1e-3
 
 
+@pytest.mark.parametrize("penalty", [fn.GroupL1(0.3, 2), fn.L1(0.3), fn.NonNegative()], ids=repr)
+def test_a_row_that_is_redundant_up_to_rounding_changes_nothing(penalty):
+    rows, point, y, incoming = randn(3, 8), 3 * torch.rand(8).double(), randn(8), randn(8)
+
+    def gradient(A, dtype):
+        leaf, constraint = y.to(dtype).clone(), fn.Affine(A.to(dtype), (A @ point).to(dtype))
+        fit = fn.LeastSquares(1.0, leaf.requires_grad_())
+        ta.solve(ta.split(fit + constraint + penalty)).x.backward(incoming.to(dtype))
+        return leaf.grad
+
+    redundant = torch.cat([rows, rows[:1] + rows[1:2]])
+    assert error(gradient(redundant, torch.float32), gradient(rows, torch.float64)) < 1e-3
+
+
+def test_the_gradient_of_a_quantile_regression_in_its_target_and_its_level():
+    def fit(y, level):
+        loss = fn.Quantile(level, y) @ table + fn.Quadratic(3.0)
+        return ta.solve(ta.split(loss), tol=1e-12).x
+
+    table, level = randn(20, 4), torch.tensor(0.3, dtype=torch.float64)
+    assert torch.autograd.gradcheck(fit, (randn(20).requires_grad_(), level.requires_grad_()))
+
+
 def test_a_gradient_that_cannot_be_confirmed_warns():
     y = torch.rand(3, 12, 12, requires_grad=True)
     solved = ta.solve(ta.nn.RobustPCA().problem(y))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from sklearn import datasets
 
 import torchadmm as ta
 from torchadmm import functions as fn
@@ -35,6 +36,38 @@ def test_a_linear_program_ends_exactly_on_its_vertex():
     close(q @ solution.x, optimum(q.numpy() @ x, [cp.abs(A.numpy() @ x) <= 1]), 1e-9)
     assert int((solution.y.abs() == 1).sum()) == 10
     assert solution.iterations < 1000
+
+
+@pytest.mark.parametrize("cost", [1.0, 0.01])
+def test_a_support_vector_machine_on_a_table_in_its_own_units(cost):
+    table, labels = datasets.load_breast_cancer(return_X_y=True)
+    objective, w = cost * fn.Hinge(labels) @ table + fn.L1(), cp.Variable(30)
+    solution = ta.solve(ta.split(objective), max_iterations=1000)
+    margins = cp.multiply(2 * labels - 1, table @ w)
+    close(objective(solution.x), optimum(cost * cp.sum(cp.pos(1 - margins)) + cp.norm1(w)), 1e-7)
+
+
+@pytest.mark.parametrize("place", ["copy", "first block", "second block"])
+def test_a_quantile_regression_ends_exactly_on_its_vertex(place):
+    table, y = datasets.load_diabetes(return_X_y=True, scaled=False)
+    table, y, w = np.column_stack([table, np.ones(442)]), y + 1e4, cp.Variable(11)
+    problem = {
+        "copy": ta.split(fn.Quantile(0.99, y) @ table),
+        "first block": ta.Problem([fn.Quantile(0.99), fn.Zero()], [0.5, table / 2], y / 2),
+        "second block": ta.Problem([fn.Zero(), fn.Quantile(0.99, y)], [2 * table, -2.0]),
+    }[place]
+    blocks = ta.solve(problem, max_iterations=1000).state.blocks
+    optimum(cp.sum(cp.maximum(0.99 * (y - table @ w), -0.01 * (y - table @ w))))
+    close(blocks[place == "first block"], w.value, 1e-5)
+
+
+def test_a_quantile_penalty_beside_a_constraint_is_polished():
+    A, b, target, x = randn(5, 12), randn(5), randn(12), cp.Variable(12)
+    solution = ta.solve(ta.Problem([fn.Quantile(0.3, target)], [A], b))
+    loss = cp.sum(cp.maximum(0.3 * (target.numpy() - x), -0.7 * (target.numpy() - x)))
+    optimum(loss, [A.numpy() @ x == b.numpy()])
+    close(solution.x, x.value, 1e-7)
+    assert int((solution.x == target).sum()) == 7
 
 
 def test_a_sparse_program_with_uneven_rows_and_ten_thousand_variables():

@@ -19,10 +19,11 @@ from .._support.tensors import (
     widened,
 )
 from ..core.run import Run
-from ..functions import Function, Polyhedral
+from ..functions import Function
 from ..functions.base import accepts_diagonal, is_convex, prox_map
+from ..functions.piecewise_linear import PiecewiseLinear, piecewise_linear
 from ..functions.quadratic import hessian_of
-from ..functions.separable import Separable, pieces_of, polyhedral_of, terms_of
+from ..functions.separable import Separable, pieces_of, terms_of
 from ..operators import Diagonal, Operator
 from ..operators.algebra import Normal
 from ..operators.diagonal import Segments
@@ -166,10 +167,10 @@ def _swept(
     return rows
 
 
-def _polyhedra(run: Run) -> list[Polyhedral | None]:
+def _polyhedra(run: Run) -> list[PiecewiseLinear | None]:
     rough = [terms_of(f, lambda term: not term.offers_quadratic) for f in run.functions]
     return [
-        None if f is None else polyhedral_of(f, e)
+        None if f is None else piecewise_linear(f, e)
         for f, e in zip(rough, run.examples, strict=False)
     ]
 
@@ -200,7 +201,8 @@ def _stiffness(run: Run, weights: Diagonal | None, columns: list[Tensor]) -> Ten
     if run.b is not None:
         bounds.append((run.b, 1.0 if weights is None else weights.values, run.examples[-1].ndim))
     for _, box, column, example in blocks:
-        bounds += [(bound, column, example.ndim) for bound in (box[:2] if box else ())]
+        corners = (box.lower, box.upper, box.kink) if box else ()
+        bounds += [(corner, column, example.ndim) for corner in corners]
     bounds = [b for b in bounds if isinstance(b[0], Tensor) or 0 < abs(b[0]) < math.inf]
     probes = [pair for f, box, *rest in blocks if box is None for pair in _probes(f, *rest)]
     sets, others = ([(p, c) for p, c in probes if p.f.is_set == kind] for kind in (True, False))

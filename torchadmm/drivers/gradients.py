@@ -123,7 +123,10 @@ class _FixedPoint(Equation):
             )
         scale, weights = self._penalty(penalty, balancer, run, solution.status.shape)
         model = mapped(solution.state, _without_values)
-        self.backward = Backward(model, self.settings, self.worst, self.sizes, self.weighted)
+        rounding = torch.finfo(self.dtype).eps
+        self.backward = Backward(
+            model, self.settings, rounding, self.worst, self.sizes, self.weighted
+        )
         return flat, *facts, records, scale, weights
 
     def _penalty(

@@ -19,8 +19,9 @@ from ..core.state import State, multiplier_of
 from ..functions import Function
 from ..functions.algebra import smooth_and_rough
 from ..functions.base import accepts_diagonal, is_convex, value_of
+from ..functions.piecewise_linear import piecewise_linear
 from ..functions.quadratic import LeastSquares, has_constant_term, hessian_of
-from ..functions.separable import Piece, domain_of, pieces_of, polyhedral_of
+from ..functions.separable import Piece, domain_of, pieces_of
 from ..functions.subproblem import prox
 from ..operators import Operator
 from ..operators.estimates import magnitudes
@@ -79,7 +80,7 @@ def _blocks(run: Run) -> list[_Block]:
         sizes = run.memo.get(("magnitudes", i), (A,), functools.partial(magnitudes, A, example))
         sums = sizes.as_diagonal()
         domain = None if sums is None else domain_of(f)
-        box = None if domain is None else polyhedral_of(domain, example)
+        box = None if domain is None else piecewise_linear(domain, example)
         bounds = [
             torch.where(bound == 0, torch.nan, bound) if isinstance(bound, Tensor) else bound
             for bound in (box[:2] if box else ())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._support.tensors import Map, Scalar, Shape, is_uniform, respread, tensor_like, total, widened
+from .._support.tensors import Map, Scalar, Shape, is_uniform, respread, total
 from ..operators import Diagonal
 from ..operators.diagonal import diagonal_pieces
 from ..operators.stack import cut, join
@@ -15,7 +15,6 @@ from .algebra import portion
 from .base import (
     Function,
     Minimizer,
-    Polyhedral,
     Update,
     accepts_diagonal,
     is_convex,
@@ -129,18 +128,3 @@ def terms_of(f: Function, belongs: Callable[[Function], bool]) -> Function | Non
 
 def domain_of(f: Function) -> Function | None:
     return terms_of(f, lambda term: term.is_set)
-
-
-def polyhedral_of(f: Function, example: Tensor) -> Polyhedral | None:
-    """The bounds and weight of a block's function, if it is no more than those."""
-    if not isinstance(f, Separable):
-        return f.as_polyhedral()
-    found = [g.as_polyhedral() for g in f.functions]
-    known = [piece for piece in found if piece is not None]
-    if len(known) < len(found):
-        return None
-    fields = [
-        [widened(tensor_like(value, example), s) for value, s in zip(field, f.shapes, strict=True)]
-        for field in zip(*known, strict=True)
-    ]
-    return Polyhedral(*(join(field, f.shapes) for field in fields))

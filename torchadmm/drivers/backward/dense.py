@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._support.parts import find, is_self_contained
 from ...core.run import Run
+from ...functions import Hinge
 from ...operators import Dense
 from ...steps import Step
 from ..convergence import Settings
@@ -33,6 +34,8 @@ def has_dense_conditions(run: Run, at_any_cost: bool) -> bool:
     """
     structure = structure_of(run) if is_self_contained(run.problem) else None
     if structure is None or not can_be_dense(run, structure):
+        return False
+    if find(run.problem, Hinge):  # The derivative in its labels involves a second kink.
         return False
     costs = Costs(run, structure)
     free = costs.size

@@ -22,6 +22,7 @@ from ..convergence import Settings
 from ..layers import Layers
 from .conditions import Conditions, Inverse, Point
 from .dense import DenseConditions, has_dense_conditions
+from .dependence import has_rounded_dependence
 from .sparse import SparseConditions, has_sparse_conditions
 
 _EXACT = 1e-10
@@ -35,7 +36,8 @@ class Backward:
     Args:
         model: A state with the shapes of the solution's.
         settings: Of the solve.
-        worst: The largest residual that it left.
+        rounding: The epsilon of the problem's data.
+        worst: The largest residual that the solve left.
         sizes: Of the segments on which the penalty's weights are constant, if they are.
         weighted: Whether the penalty has weights for each row.
     """
@@ -44,11 +46,13 @@ class Backward:
         self,
         model: State,
         settings: Settings,
+        rounding: float,
         worst: float,
         sizes: Sequence[int] | None,
         weighted: bool,
     ) -> None:
         self.model, self.sizes, self.weighted, self.worst = model, sizes, weighted, worst
+        self.rounding = rounding
         self.settings = Settings(settings.tuned, settings.tol, settings.limit, False)
         # The first derivative that is asked for settles these.
         self.form: type[Conditions] | None = None
@@ -102,6 +106,8 @@ class Backward:
 
     def _form_for(self, run: Run) -> type[Conditions]:
         if self.dtype != torch.float64 or type(self.model) is not State:
+            return Conditions
+        if has_rounded_dependence(run, self.rounding):
             return Conditions
         if self.settings.tuned and has_dense_conditions(run, at_any_cost=False):
             return DenseConditions

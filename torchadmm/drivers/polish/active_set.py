@@ -11,8 +11,9 @@ from ..._support.parts import replace
 from ..._support.tensors import Scalar, is_number, spread, tensor_like
 from ...core.run import Run
 from ...core.state import State, multiplier_of
-from ...functions import Box, Polyhedral
+from ...functions import Box
 from ...functions.penalties import soft_threshold
+from ...functions.piecewise_linear import PiecewiseLinear
 from ...functions.quadratic import hessian_of
 from ...operators import Identity, Operator
 from ..equilibration import column_weights
@@ -43,12 +44,12 @@ class ActiveSet:
             if box is None or free is None:
                 found.append(-slope)
                 continue
-            moved = x
+            moved = off_kink = _less(x, box.kink)
             if _is_bounded(box):
                 lower, upper = tensor_like(box.lower, x), tensor_like(box.upper, x)
                 on_upper = (x == upper) & ((x != lower) | (slope > 0))
-                moved = x - torch.where(on_upper, upper, torch.where(x == lower, lower, 0))
-            found.append(torch.where(free, box.weight * x.detach().sign() - slope, moved))
+                moved = torch.where(on_upper, x - upper, torch.where(x == lower, x - lower, moved))
+            found.append(torch.where(free, box.weight * off_kink.detach().sign() - slope, moved))
         rows = _negated_sum(self.run, blocks)
         return [*found, rows if self.run.b is None else rows + self.run.b]
 
@@ -146,6 +147,10 @@ def _over(v: Tensor, number: Scalar) -> Tensor:
     return v if is_number(number, 1) else v / number
 
 
+def _less(v: Tensor, number: Scalar) -> Tensor:
+    return v if is_number(number, 0) else v - number
+
+
 def _adjoint(A: Operator, v: Tensor) -> Tensor:
     return v if is_number(A.as_diagonal(), 1) else A.adjoint(v)
 
@@ -157,14 +162,19 @@ def _each(matrix: Tensor, run: Run) -> Tensor:
     return matrix.expand(*run.layout.batch, *matrix.shape[-2:]).flatten(0, -3)
 
 
-def is_free(x: Tensor, box: Polyhedral) -> Tensor:
-    free = (x != 0) | (box.weight == 0)
+def stays_free(x: Tensor, y: Tensor, box: PiecewiseLinear) -> Tensor:
+    """Whether y is free, and on the same side of the kink as x."""
+    return is_free(y, box) & (box.weight * _less(x, box.kink) * _less(y, box.kink) >= 0)
+
+
+def is_free(x: Tensor, box: PiecewiseLinear) -> Tensor:
+    free = (x != box.kink) | (box.weight == 0)
     for bound in box[:2]:
         free = free & (x != bound) if isinstance(bound, Tensor) or abs(bound) < torch.inf else free
     return free
 
 
-def _is_bounded(box: Polyhedral) -> bool:
+def _is_bounded(box: PiecewiseLinear) -> bool:
     return not (is_number(box.lower, -torch.inf) and is_number(box.upper, torch.inf))
 
 
@@ -203,8 +213,11 @@ def _negated_sum(run: Run, blocks: list[Tensor]) -> Tensor:
 
 
 def slopes(run: Run, structure: Structure, point: list[Tensor]) -> list[Tensor]:
-    """Aᵀλ less the quadratic's gradient: at a solution, each block's subgradient of the rest."""
-    found = [_adjoint(A, point[-1]) for A in run.operators]
+    """Aᵀλ less the smooth terms' gradient: at a solution, each block's subgradient of the rest."""
+    found = [
+        _less(_adjoint(A, point[-1]), box.slope if box else 0.0)
+        for A, box in zip(run.operators, structure.polyhedra, strict=True)
+    ]
     if structure.quadratic is not None:
         found[structure.main] = found[structure.main] - structure.quadratic.gradient(
             point[structure.main]
@@ -223,7 +236,8 @@ def onto_active_set(run: Run, structure: Structure, point: list[Tensor]) -> Stat
             columns = column_weights(run, i, weights)
             t = 1 / (spread(_scale(run), run.examples[i].ndim) * columns)
             v = x.addcmul(slope, t)
-            v = v if is_number(box.weight, 0) else soft_threshold(v, t * box.weight)
+            if not is_number(box.weight, 0):
+                v = _less(soft_threshold(_less(v, box.kink), t * box.weight), -box.kink)
             bounds = replace(Box(), lower=box.lower, upper=box.upper)
             blocks[i] = bounds.project(v) if _is_bounded(box) else v
     return State(tuple(blocks), point[-1])

@@ -10,7 +10,7 @@ from ..._support.tensors import total
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ..slicing import merged, part_of
-from .active_set import ActiveSet, is_free, onto_active_set
+from .active_set import ActiveSet, onto_active_set, stays_free
 from .costs import Costs
 from .structure import Structure, can_be_dense, structure_of
 
@@ -83,7 +83,7 @@ def _passes(run: Run, start: State, sliceable: bool, count: int) -> tuple[State,
         known.free, start.blocks, state.blocks, structure.polyhedra, run.examples, strict=False
     ):
         if free is not None and box is not None:
-            changed = torch.where(free, ~is_free(y, box) | (box.weight * x * y < 0), x != y)
+            changed = torch.where(free, ~stays_free(x, y, box), x != y)
             code = code.add(total(changed, example.ndim).reshape(-1), alpha=2)
     # One read tells both whether a sample is exact, 0, and whether its set has changed, above 1.
     codes = code.cpu().numpy()

@@ -90,31 +90,31 @@ class _Programs:
         main, side = self.structure[:2]
         P, G, b = self.P[k % len(self.P)], self.A[k % len(self.A)], self.b[k]
         x, y = self.point[main][k], -self.point[-1][k]
-        rows = [b, b, 0 * b, b]
+        q, rows = self.q[k], [b, b, 0 * b, b]
         if side is not None:
             # Ax = b − By, so the other block's bounds and kink are those of Ax.
-            lower, upper, weight = (values[k] for values in self.boxes[side])
+            lower, upper, weight, kink, slope = (values[k] for values in self.boxes[side])
             ends = b - self.B * lower, b - self.B * upper
-            rows = [np.minimum(*ends), np.maximum(*ends), weight / abs(self.B), b]
+            rows = [np.minimum(*ends), np.maximum(*ends), weight / abs(self.B), b - self.B * kink]
+            q, y = q - G.T @ slope / self.B, y + slope / self.B
         if self.boxes[main]:
-            own = [*(values[k] for values in self.boxes[main]), 0 * x]
+            *own, slope = (values[k] for values in self.boxes[main])
+            q = q + slope
             rows = [np.concatenate(pair) for pair in zip(rows, own, strict=True)]
-            y = np.concatenate([y, -(P @ x + self.q[k] + G.T @ y)])
+            y = np.concatenate([y, -(P @ x + q + G.T @ y)])
             G = sp.vstack([G, sp.eye_array(len(x))], format="csr")
         if len(x) > 2000 and Saddle(P, G).work() > AFFORDABLE_WORK:
             return iter(())
-        return candidates(Program(P, self.q[k], G, *rows), x, y, tol)
+        return candidates(Program(P, q, G, *rows), x, y, tol)
 
     def state_of(self, k: int, found: Candidate) -> list[Array]:
         (main, side), count = self.structure[:2], self.b.shape[-1]
         blocks = [found.s[count:] if self.boxes[main] else found.x] * (len(self.point) - 1)
-        if side is not None:
-            lower, upper, _ = (values[k] for values in self.boxes[side])
-            s, b = found.s[:count], self.b[k]
-            # What lay on a bound must do so again, without rounding.
-            blocks[side] = np.where(
-                s == b - self.B * lower,
-                lower,
-                np.where(s == b - self.B * upper, upper, (b - s) / self.B),
-            )
-        return [*blocks, -found.y[:count]]
+        if side is None:
+            return [*blocks, -found.y[:count]]
+        lower, upper, _, kink, slope = (values[k] for values in self.boxes[side])
+        s, b = found.s[:count], self.b[k]
+        # What lay on a bound or a kink must do so again, without rounding.
+        corners = [lower, upper, kink]
+        blocks[side] = np.select([s == b - self.B * c for c in corners], corners, (b - s) / self.B)
+        return [*blocks, slope / self.B - found.y[:count]]

@@ -9,8 +9,9 @@ from torch import Tensor
 from ..._support.tensors import tensor_like, widened
 from ...core.problem import Problem
 from ...core.run import Run
-from ...functions import Function, Polyhedral
-from ...functions.separable import Separable, polyhedral_of, terms_of
+from ...functions import Function
+from ...functions.piecewise_linear import PiecewiseLinear, piecewise_linear
+from ...functions.separable import Separable, terms_of
 from ...operators import Operator
 
 _LARGEST_MATRIX = 2e7
@@ -21,14 +22,14 @@ class Structure(NamedTuple):
     """A main block with a quadratic, and at most one other, whose operator is diagonal.
 
     Attributes:
-        polyhedra: For each block, its bounds and weights, if it has any.
+        polyhedra: For each block, its bounds and kinks, if it has any.
         tied: Whether the main block meets the constraint entry by entry too.
     """
 
     main: int
     side: int | None
     quadratic: Function | None
-    polyhedra: list[Polyhedral | None]
+    polyhedra: list[PiecewiseLinear | None]
     tied: bool
 
 
@@ -45,7 +46,7 @@ def _recognise(run: Run) -> Structure | None:
     for f, example in zip(run.functions, run.examples, strict=False):
         whole = isinstance(f, Separable) or f.as_polyhedral() is not None
         rest = f if whole else terms_of(f, lambda term: not term.offers_quadratic)
-        polyhedra.append(None if rest is None else polyhedral_of(rest, example))
+        polyhedra.append(None if rest is None else piecewise_linear(rest, example))
         quadratics.append(None if whole else terms_of(f, lambda term: term.offers_quadratic))
         if (rest is not None and polyhedra[-1] is None) or not f.is_potential:
             return None
@@ -56,7 +57,7 @@ def _recognise(run: Run) -> Structure | None:
     for main, side in ((0, 1), (1, 0)):
         if plain[side] and quadratics[side] is None:
             tied = plain[main] and polyhedra[main] is None
-            polyhedra[side] = polyhedra[side] or Polyhedral()
+            polyhedra[side] = polyhedra[side] or PiecewiseLinear()
             return Structure(main, side, quadratics[main], polyhedra, tied)
     return None
 

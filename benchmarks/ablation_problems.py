@@ -1,0 +1,242 @@
+"""The problems that pin the solver's speed and statuses. Most have real data.
+
+Each entry of `PROBLEMS` builds its problem anew, so that no factorisation is reused.
+"""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.sparse
+import skimage
+import torch
+from maros_meszaros import read
+from sklearn import datasets
+from sklearn.feature_extraction.image import extract_patches_2d
+from speed import sparse_coding
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, normalize
+
+import torchadmm as ta
+from torchadmm import functions as fn
+from torchadmm import operators as op
+
+
+class Case(NamedTuple):
+    problem: ta.Problem | ta.Completion
+    tol: float | None = None
+
+
+Builder = Callable[[], Case]
+PUBLIC = {"DUAL2": True, "PRIMAL1": True, "QSC205": True, "QBRANDY": True, "CVXQP1_M": False}
+"""QPs of Maros and Mészáros, and whether each is given as dense tensors."""
+
+
+@functools.cache
+def _table(name: str) -> tuple[Any, Any]:
+    options = {"scaled": False} if name == "diabetes" else {}
+    return getattr(datasets, f"load_{name}")(return_X_y=True, **options)
+
+
+def table(name: str, standardised: bool = False) -> tuple[Tensor, Tensor]:
+    X, y = (torch.tensor(a, dtype=torch.float64) for a in _table(name))
+    X = X[:, X.std(0) > 0]
+    return (X - X.mean(0)) / X.std(0) if standardised else X, y
+
+
+def digits() -> Tensor:
+    return normalize(table("digits")[0].float())
+
+
+def photograph(size: int) -> Tensor:
+    return avg_pool2d(torch.tensor(skimage.data.camera() / 255).float()[None], 512 // size)[0]
+
+
+def patches(side: int, count: int, seed: int = 0) -> Tensor:
+    found = extract_patches_2d(
+        skimage.data.camera(), (side, side), max_patches=count, random_state=seed
+    )
+    rows = torch.tensor(found).float().flatten(1)
+    return normalize(rows - rows.mean(1, keepdim=True))
+
+
+def lasso(A: Any, y: Tensor, weight: Any) -> Case:
+    return Case(ta.Problem([fn.LeastSquares(A, y), fn.L1(weight)]))
+
+
+def overcomplete_dct() -> Tensor:
+    waves = (torch.arange(8.0)[:, None] * torch.arange(16) * torch.pi / 16).cos()
+    waves[:, 1:] -= waves[:, 1:].mean(0)
+    return normalize(torch.kron(waves, waves), dim=0)
+
+
+def compressed_patches(count: int, dtype: torch.dtype) -> Case:
+    """Half as many random measurements as pixels, and sparsity in the DCT."""
+    basis = torch.tensor(scipy.fft.idct(np.eye(24), axis=0, norm="ortho")).contiguous()
+    sensor = torch.randn(288, 576, dtype=torch.float64) / 288**0.5
+    y = patches(24, count).double() @ sensor.T
+    return lasso((sensor @ torch.kron(basis, basis)).to(dtype), y.to(dtype), 0.02)
+
+
+def lasso_path() -> Case:
+    X, y = table("diabetes")
+    largest = (X.T @ y).abs().max()
+    return lasso(X, y, largest * torch.logspace(0.5, -6, 30)[:, None])
+
+
+def tall_lasso() -> Case:
+    """Each of 32 pixels of a patch from the other 224."""
+    rows = patches(16, 20_000)
+    return lasso(rows[:, 32:].contiguous(), rows[:, :32].T.contiguous(), 0.3)
+
+
+def tall_regression() -> Case:
+    """Likewise for 32 pixels of the digits, whose columns are far from dependent."""
+    X = table("digits", True)[0].float().repeat(8, 1)
+    return lasso(X[:, 32:].contiguous(), X[:, :32].T.contiguous(), 100.0)
+
+
+def classifier(loss: Callable[[Tensor], fn.Function], penalty: fn.Function) -> Case:
+    X, labels = table("breast_cancer", True)
+    return Case(ta.split(loss(labels > 0) @ X + penalty))
+
+
+def regression(loss: Callable[[Tensor], fn.Function]) -> Case:
+    X, y = table("diabetes")
+    return Case(ta.split(loss(y) @ X))
+
+
+def multitask() -> Case:
+    X, labels = table("digits", True)
+    targets = (labels == torch.arange(10)[:, None]).double()
+    return Case(ta.Problem([fn.LeastSquares(X, targets), fn.GroupL1(30.0, dim=-2)]))
+
+
+def with_penalty(penalty: fn.Function) -> Case:
+    X, y = table("diabetes", True)
+    return Case(ta.Problem([fn.LeastSquares(X, y - y.mean()), penalty]))
+
+
+def trend_filter(form: str) -> Case:
+    """Of one row of a photograph."""
+    y, bends = photograph(512)[200].double(), torch.eye(512).double().diff(2, dim=0)
+    free = op.MatrixFree(lambda x: x.diff(2), in_shape=512, out_shape=510)
+    forms = {"dense": bends, "sparse": scipy.sparse.csr_array(bends.numpy()), "free": free}
+    return Case(ta.split(fn.LeastSquares(1.0, y) + fn.L1(0.5) @ forms[form]))
+
+
+def denoising() -> Case:
+    image = photograph(128)
+    return Case(ta.nn.TotalVariation(0.08).problem(image + 0.1 * torch.randn_like(image)))
+
+
+def deblurring() -> Case:
+    blur, edges = op.Convolution(torch.ones(5, 5) / 25, (64, 64)), op.FiniteDifference((64, 64))
+    y = blur(photograph(64)) + 0.01 * torch.randn(64, 64)
+    return Case(ta.split(fn.LeastSquares(blur, y) + fn.L1(0.002) @ edges + fn.Box(0, 1)), 1e-3)
+
+
+def undersampling() -> Case:
+    frequencies = torch.fft.fftfreq(128)
+    scanner = op.MaskedFourier(
+        torch.rand(128, 128) < 0.07 / frequencies.hypot(frequencies[:, None])
+    )
+    fit = fn.LeastSquares(scanner, scanner(photograph(128) + 0j))
+    return Case(ta.split(fit + fn.L1(0.01) @ op.Wavelet((128, 128))))
+
+
+def quantile_trends() -> Case:
+    X, y = table("diabetes")
+    interpolation = (1 - (X[:, 2, None] - torch.arange(18.0, 44.0)).abs()).relu()
+    fit = fn.Quantile(torch.tensor([[0.1], [0.5], [0.9]]), y) @ interpolation
+    return Case(ta.split(fit + fn.L1(4.0) @ torch.eye(26).diff(2, dim=0)), 1e-5)
+
+
+def nearest_correlation() -> Case:
+    eye, rounded = torch.eye(30).double(), table("breast_cancer")[0].T.corrcoef().round(decimals=1)
+    return Case(
+        ta.split(fn.LeastSquares(1.0, rounded) + fn.PSD() + fn.Affine(op.Diagonal(eye), eye))
+    )
+
+
+def three_blocks() -> Case:
+    """Low rank, sparse and small."""
+    terms = [fn.Nuclear(1.0), fn.L1(0.12), fn.LeastSquares(3.0, torch.zeros(64, 64))]
+    return Case(ta.Problem(terms, [1.0, 1.0, 1.0], photograph(64)))
+
+
+def completion() -> Case:
+    return Case(ta.Completion(photograph(128), torch.rand(128, 128) < 0.5, 10), 1e-3)
+
+
+def separation(name: str, margin: float) -> Case:
+    """The first class from the others, by a plane. For iris' second class there is none."""
+    X, labels = table(name)
+    rows = torch.cat([X, X[:, :1] ** 0], 1) * (2.0 * (labels == 1) - 1)[:, None]
+    return Case(ta.nn.QP(torch.eye(rows.shape[1]).double(), rows, margin).problem(0 * rows[0]))
+
+
+def unbounded() -> Case:
+    X = table("wine", True)[0].abs()
+    return Case(ta.split(fn.Linear(-X.mean(0)) + fn.NonNegative() @ X))
+
+
+def drawn_programs() -> Case:
+    root, A, q = (torch.randn(n, 50, dtype=torch.float64) for n in (50, 100, 64))
+    return Case(ta.nn.QP(root @ root.T / 50 + 0.1 * torch.eye(50), A, upper=10.0).problem(2 * q))
+
+
+def public_program(path: Path, dense: bool) -> Case:
+    P, q, A, lower, upper = read(path)
+    P, A = (torch.tensor(M.toarray()) if dense else M for M in (P, A))
+    return Case(ta.nn.QP(P, A, torch.tensor(lower), torch.tensor(upper)).problem(torch.tensor(q)))
+
+
+PROBLEMS: dict[str, Builder] = {
+    "Gaussian lassos": lambda: lasso(*sparse_coding(1000), 0.1),
+    "digits by digits": lambda: lasso(digits()[:256].T.contiguous(), digits()[256:456], 0.05),
+    "patches by DCT": lambda: lasso(overcomplete_dct(), patches(8, 300), 0.1),
+    "compressed patch": lambda: compressed_patches(1, torch.float32),
+    "compressed patches": lambda: compressed_patches(2000, torch.float32),
+    "compressed patches, float64": lambda: compressed_patches(256, torch.float64),
+    "lasso path": lasso_path,
+    "tall lassos of patches": tall_lasso,
+    "tall lassos of digits": tall_regression,
+    "multi-task lasso": multitask,
+    "nonnegative digits": lambda: Case(
+        ta.Problem([fn.LeastSquares(digits()[:40].T, digits()[40:]), fn.NonNegative()])
+    ),
+    "MCP regression": lambda: with_penalty(fn.MCP(300.0, 3.0)),
+    "best subset": lambda: with_penalty(fn.Sparse(5)),
+    "logistic lasso": lambda: classifier(fn.Logistic, fn.L1(2.0)),
+    "support vector machine": lambda: classifier(fn.Hinge, fn.Quadratic(1.0)),
+    "quantile regression": lambda: regression(lambda y: fn.Quantile(0.9, y)),
+    "quantile trends": quantile_trends,
+    "trend filter, dense": lambda: trend_filter("dense"),
+    "trend filter, sparse": lambda: trend_filter("sparse"),
+    "trend filter, matrix-free": lambda: trend_filter("free"),
+    "total variation": denoising,
+    "deblurring in a box": deblurring,
+    "undersampled Fourier": undersampling,
+    "robust PCA": lambda: Case(ta.nn.RobustPCA().problem(digits()[:200])),
+    "three blocks": three_blocks,
+    "completion": completion,
+    "graphical lasso": lambda: Case(
+        ta.nn.GraphicalLasso(0.1).problem(table("breast_cancer")[0].T.corrcoef())
+    ),
+    "nearest correlation": nearest_correlation,
+    "separating plane": lambda: separation("wine", 1.0),
+    "infeasible": lambda: separation("iris", 1.0),
+    "unbounded": unbounded,
+    "Gaussian QPs": drawn_programs,
+}
+
+
+def public_programs(folder: Path) -> dict[str, Builder]:
+    return {
+        name: functools.partial(public_program, folder / f"{name}.mat", dense)
+        for name, dense in PUBLIC.items()
+    }
