@@ -26,6 +26,7 @@ _STEPS = (1e-6, 1e-7, 1e-5)
 """Relative, in the order in which they are tried."""
 _SMOOTH_WITHIN = 0.003
 """By how much the two one-sided differences may disagree."""
+_ACCURATE_ENOUGH = 1e-10
 
 
 class Outcome(NamedTuple):
@@ -64,6 +65,8 @@ def outcome(case: Case) -> Outcome:
     with warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore", ta.ConvergenceWarning)
         solve = _accurate(case, tensors)
+        if solve is None:
+            return Outcome(np.nan, warned)
 
         def loss(k: int, move: Tensor) -> Tensor:
             return (incoming * solve(*tensors[:k], tensors[k] + move, *tensors[k + 1 :])).sum()
@@ -75,14 +78,19 @@ def outcome(case: Case) -> Outcome:
     return Outcome(float(np.max(errors)), warned)
 
 
-def _accurate(case: Case, tensors: list[Tensor]) -> Callable[..., Tensor]:
-    """The answer in float64, from near the one that float32 found: a local one must not change."""
+def _accurate(case: Case, tensors: list[Tensor]) -> Callable[..., Tensor] | None:
+    """The answer in float64, from near the one that float32 found: a local one must not change.
+
+    None if it cannot be had to enough digits for a difference.
+    """
     if (problem := case.problem) is None:
         return case.forward
     start = ta.solve(problem(*(t.float() for t in tensors))).state
-    start = ta.solve(problem(*tensors).to(torch.float64), tol=1e-12, start=start).state
+    found = ta.solve(problem(*tensors).to(torch.float64), tol=1e-12, start=start)
+    if torch.maximum(found.primal_residual, found.dual_residual).max() > _ACCURATE_ENOUGH:
+        return None
     return lambda *moved: case.answer(
-        ta.solve(problem(*moved).to(torch.float64), tol=1e-12, start=start).state
+        ta.solve(problem(*moved).to(torch.float64), tol=1e-12, start=found.state).state
     )
 
 

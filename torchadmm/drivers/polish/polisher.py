@@ -18,6 +18,11 @@ _PASSES, _TYPICAL_PASSES = 4, 1.5
 _SETTLED = 3e-3
 """The movement below which few entries still change sides."""
 _STUBBORN_FROM = 100
+_MOST_OVERRUN = 10
+"""A sample that is running out of iterations may cost this many times as much as all of them.
+
+Behind a fast transform, whose dense matrix would be factorised, it could cost hundreds of times.
+"""
 
 
 class Polisher:
@@ -54,7 +59,8 @@ class Polisher:
         """The samples for the method of multipliers, once iterating has cost as much."""
         self.spent += interval * self.costs.iteration(len(remaining))
         chosen = self.untried & ~(remaining < count)
-        overdue = count >= limit // 4
+        affordable = self.costs.multipliers() <= _MOST_OVERRUN * limit * self.costs.iteration(1)
+        overdue = affordable and count >= limit // 4
         if count < _STUBBORN_FROM or (
             self.spent < chosen.sum() * self.costs.multipliers() and not overdue
         ):
