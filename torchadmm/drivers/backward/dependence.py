@@ -27,7 +27,7 @@ def has_rounded_dependence(run: Run, rounding: float) -> bool:
     if rounding < _EXACTLY_DEPENDENT or not isinstance(run.problem, Problem):
         return False
     coupled = [i for i, A in enumerate(run.operators) if A.as_diagonal() is None]
-    equal = _equalities(run, coupled) if coupled else None
+    equal = _equalities(run, coupled) if coupled and run.examples[-1].numel() else None
     if equal is None:
         return False
     places, dual = equal.flatten().nonzero(), run.examples[-1]
