@@ -88,6 +88,15 @@ def test_a_default_lasso_waits_seldom():
     assert work.kernels.total() <= 1250
 
 
+def test_the_backward_pass_of_a_qp_is_one_confirmation_and_one_solve():
+    root, rows = torch.randn(50, 50), torch.randn(100, 50)
+    layer = ta.nn.QP(root @ root.T / 50 + 0.1 * torch.eye(50), rows, upper=10.0).to(DEVICE)
+    loss = layer((2 * torch.randn(64, 50)).to(DEVICE).requires_grad_()).square().sum()
+    with counted() as work:
+        loss.backward()
+    assert work.reads.total() <= 10
+
+
 def test_lists_arrays_and_bases_follow_the_device():
     v, A = data(2), matrix()
     for make in (

@@ -113,8 +113,9 @@ def _refined(entries: Entries, rows: Rows | None, damped: bool) -> tuple[Tensor,
             error = error + matvec(A.mT, v)
         error = error * free
     units = metric.rsqrt()
-    left, wanted = norm(error * units), norm(rhs * units)
+    left, wanted, goal = norm(error * units), norm(rhs * units), epsilon(H) ** 0.6
     if rows:
         root = (penalty / _STIFFER).sqrt()
         left, wanted = left + norm(misfit * root), wanted + norm(values * root)
-    return u, v, (left <= epsilon(H) ** 0.6 * wanted) | wanted.isnan()
+        goal = 30 * epsilon(H) * _STIFFER  # v is the penalty times a misfit, rounding included.
+    return u, v, (left <= goal * wanted) | wanted.isnan()
