@@ -5,11 +5,13 @@ import pytest
 import scipy.sparse
 import torch
 from torch import func
+from torch.profiler import profile
 
 import torchadmm as ta
 from benchmarks.exact_total_variation import exact_gradients
 from torchadmm import functions as fn
 from torchadmm import operators as op
+from torchadmm.drivers.backward.conditions import Conditions
 
 from ..helpers import close, randn
 
@@ -175,6 +177,42 @@ def test_a_gradient_that_cannot_be_confirmed_warns():
     x = ta.solve(ta.nn.RobustPCA().problem(y), start=start, tol=3e-4, max_iterations=10).x
     with pytest.warns(ta.ConvergenceWarning, match="backward pass"):
         x.backward(torch.randn(x.shape))
+
+
+def test_a_sample_at_a_kink_is_given_up_early_and_changes_no_other_gradient(monkeypatch):
+    torch.manual_seed(6)
+    y = torch.rand(4, 30, 2) @ torch.rand(4, 2, 30) + 3.0 * (torch.rand(4, 30, 30) < 0.05)
+    limits, resumed = [], Conditions.resumed
+
+    def recorded(self, state, settings):
+        limits.append(settings.limit)
+        return resumed(self, state, settings)
+
+    def gradient(y):
+        y = y.detach().requires_grad_()
+        return torch.autograd.grad(ta.nn.RobustPCA()(y)[0].square().sum(), y)[0]
+
+    monkeypatch.setattr(Conditions, "resumed", recorded)
+    with pytest.warns(ta.ConvergenceWarning, match="1 of 4 samples"):
+        together = gradient(y)
+    assert limits == [10_000, 500]
+    with pytest.warns(ta.ConvergenceWarning, match="1 of 1 samples"):
+        errors = sorted(error(g, gradient(each)) for g, each in zip(together, y, strict=True))
+    assert errors[2] < 1e-3
+
+
+def test_a_solve_that_failed_costs_no_more_memory_for_more_iterations():
+    A, y = randn(100, 200) / 10, randn(4, 100).requires_grad_()
+
+    def largest_allocation(limit):
+        layer = ta.nn.Lasso(A, 0.1, step=ta.ADMM(1e4), max_iterations=limit)
+        with pytest.warns(ta.ConvergenceWarning):
+            loss = layer(y).sum()
+        with pytest.warns(ta.ConvergenceWarning), profile(profile_memory=True) as recorded:
+            loss.backward()
+        return max(event.self_cpu_memory_usage for event in recorded.events())
+
+    assert largest_allocation(130) == largest_allocation(50)
 
 
 @pytest.mark.parametrize("size", [6, 30])

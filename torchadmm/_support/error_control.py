@@ -49,6 +49,7 @@ class Stage(NamedTuple):
         close: Whether `inverse` is nearly exact.
         improved: For each sample, whether the point is clearly better than the last, or exact.
         inner: Whether it is a subproblem's: at its exact point, and well conditioned.
+        converged: For each sample, whether its solve did. One that failed is not worth much memory.
     """
 
     point: Tensor
@@ -61,6 +62,7 @@ class Stage(NamedTuple):
     close: bool = False
     improved: Tensor | bool = True
     inner: bool = False
+    converged: Tensor | bool = True
 
 
 def solve_in_stages(
@@ -72,12 +74,12 @@ def solve_in_stages(
         stages: At ever better points.
         tol: A relative residual to go on to while GMRES makes headway; working precision at least.
         accuracy: Of the effect.
-        limit: On the iterations of each stage.
+        limit: On the work of each stage, in products. A stage that reaches it is the last.
     """
     last: _Attempt | None = None
     for stage in itertools.islice(stages, _STAGES):
-        last = _Attempt(stage, last, tol, limit)
-        if not (last.error > accuracy / _SAFETY).any():
+        last = _Attempt(stage, last, tol, limit, accuracy / _SAFETY)
+        if last.exhausted or not (last.error > accuracy / _SAFETY).any():
             break
     assert last is not None
     _warn(last.singular, last.error, accuracy)
@@ -91,10 +93,15 @@ class _Attempt:
         level: For each sample, the relative residual that it is known to be within.
         singular: For each sample, whether its solution is only a damped one.
         error: For each sample, the estimated relative error of the effect.
+        exhausted: Whether the limit stopped GMRES.
     """
 
-    def __init__(self, stage: Stage, last: "_Attempt | None", tol: float, limit: int) -> None:
+    def __init__(
+        self, stage: Stage, last: "_Attempt | None", tol: float, limit: int, aim: float
+    ) -> None:
         self.point, self.size = stage.point, norm(stage.rhs * stage.units)
+        # A sample that has settled keeps its outcome, whatever the rest of its batch needs.
+        self.pending: Tensor = ~self.size.isnan() if last is None else last.error > aim
         rounding = 100 * epsilon(stage.rhs)
         first = max(_FIRST_RESIDUAL, tol, _SHRINKING * rounding)
         if last is None:
@@ -105,15 +112,15 @@ class _Attempt:
         self.enough: float = max(enough, rounding)
         goal = rounding if stage.inner else max(goal, rounding)
         start = None if last is None else torch.where(last.singular[..., None], 0, last.solution)
-        solution, left = self._solve(stage, start, goal, limit)
+        solution, left, self.exhausted = self._solve(stage, start, goal, limit)
         self.solution: Tensor = solution
         self.level: Tensor = left.clamp(min=goal)
-        self.singular: Tensor = left > first
+        self.singular: Tensor = (left > first) & self.pending
         self.effects: Sequence[Tensor] = stage.effect(self.solution)
         if last is not None:
             # A residual that cannot be removed makes GMRES inflate the solution instead.
             stuck = left > (last.level / 2).clamp(min=self.enough)
-            inflated = stuck & (norm(self.solution) > 10 * norm(last.solution))
+            inflated = stuck & self.pending & (norm(self.solution) > 10 * norm(last.solution))
             if inflated.any():
                 self.singular = self.singular | (inflated & (self._change(stage, last) > 0.5))
         if self.singular.any():
@@ -131,21 +138,30 @@ class _Attempt:
             change = self._change(stage, last)
             settled = further | self.singular | left.isnan()
             self.error = torch.where(settled, change, change.maximum(last.error))
+            self._keep_settled(last)
+
+    def _keep_settled(self, last: "_Attempt") -> None:
+        if self.point is not last.point:
+            self.point = torch.where(self.pending[..., None], self.point, last.point)
+        self.solution = torch.where(self.pending[..., None], self.solution, last.solution)
+        self.singular = torch.where(self.pending, self.singular, last.singular)
+        self.error = torch.where(self.pending, self.error, last.error)
 
     def _solve(
         self, stage: Stage, start: Tensor | None, goal: float, limit: int
-    ) -> tuple[Tensor, Tensor]:
-        """The solution and its relative residual."""
+    ) -> tuple[Tensor, Tensor, bool]:
+        """The solution, its relative residual, and whether the limit stopped it."""
         units, inverse = stage.units, stage.inverse or (lambda v: v)
-        step, left = gmres(
+        step, left, exhausted = gmres(
             lambda v: stage.apply(v) * units,
             (stage.rhs if start is None else stage.rhs - stage.apply(start)) * units,
             lambda v: inverse(v / units),
-            goal * self.size,
+            torch.where(self.pending, goal * self.size, torch.inf),
             self.enough * self.size,
             limit,
+            stage.converged,
         )
-        return step if start is None else start + step, ratio(left, self.size)
+        return step if start is None else start + step, ratio(left, self.size), exhausted
 
     def _damped(self, stage: Stage, limit: int) -> Tensor:
         if stage.damped is not None:

@@ -9,6 +9,8 @@ from .tensors import Map, inner, norm, ratio, spread
 _BASIS_ENTRIES = 30_000_000
 """GMRES lengthens its cycles while they stall, until the basis takes a few hundred megabytes."""
 _LONGEST_CYCLE = 640
+_CYCLE_OF_ONE_PRODUCT = 100
+"""In a cycle this long, orthogonalising costs about as much as the products do."""
 
 
 def conjugate_gradients(
@@ -41,36 +43,44 @@ def conjugate_gradients(
 
 
 def gmres(
-    apply: Map, rhs: Tensor, precondition: Map, goal: Tensor, enough: Tensor, limit: int
-) -> tuple[Tensor, Tensor]:
+    apply: Map,
+    rhs: Tensor,
+    precondition: Map,
+    goal: Tensor,
+    enough: Tensor,
+    limit: int,
+    may_lengthen: Tensor | bool = True,
+) -> tuple[Tensor, Tensor, bool]:
     """Solve a general real system along the last dimension, with restarts.
 
-    Returns the solution and the length of its residual, which is `goal` at most unless it stalls.
-    A sample whose restarts no longer halve that length may stop at `enough`.
+    Returns the solution, the length of its residual, and whether `limit` stopped it. That counts
+    work, in products. The length is `goal` at most unless it stalls. A sample whose restarts no
+    longer halve it may stop at `enough`; until then it gets longer cycles, if `may_lengthen`.
     """
     unit = ratio(1.0, norm(rhs))
     rhs, goal, enough = rhs * unit[..., None], goal * unit, enough * unit
     x, residual, left = torch.zeros_like(rhs), rhs, norm(rhs)
-    length, taken = max(rhs.shape[-1], 1), 0
+    length, taken, running = max(rhs.shape[-1], 1), 0, True
     memory = length if length <= 128 else 40 if length <= 5000 else 20
     entries = _BASIS_ENTRIES // max(left.numel(), 1)
     longest = max(min(length, _LONGEST_CYCLE, entries // length), memory)
-    while taken < limit:
+    while running and taken < limit:
         trial = x + _cycle(apply, precondition, residual, goal, min(memory, limit - taken))
-        remainder, before, taken = rhs - apply(trial), left, taken + memory
+        remainder, before = rhs - apply(trial), left
+        taken += max(memory, memory**2 // _CYCLE_OF_ONE_PRODUCT)
         # On a singular system, rounding can make a cycle do harm.
         harmed = (norm(remainder) > before)[..., None]
         x, residual = torch.where(harmed, x, trial), torch.where(harmed, residual, remainder)
         left = norm(residual)
         slow = left > before / 2
-        stalled = left > (0.999 if memory == longest else 1 - 1e-6) * before
+        hopeful = slow & may_lengthen & (memory < longest)
+        stalled = left > before * torch.where(hopeful, 1 - 1e-6, torch.full_like(left, 0.999))
         goal = torch.where(stalled | (slow & (left <= enough)), torch.inf, goal)
-        running, lagging = torch.stack([(left > goal).any(), (slow & (left > goal)).any()]).tolist()
-        if not running:
-            break
+        unfinished = left > goal
+        running, lagging = torch.stack([unfinished.any(), (hopeful & unfinished).any()]).tolist()
         memory = min(2 * memory, longest) if lagging else memory
     size = ratio(1.0, unit)
-    return x * size[..., None], left * size
+    return x * size[..., None], left * size, running
 
 
 def _cycle(apply: Map, precondition: Map, residual: Tensor, goal: Tensor, steps: int) -> Tensor:

@@ -29,6 +29,11 @@ _TRUSTED = 1e-8
 """A solve to this tolerance, the default in float64, is not continued: it might never do better."""
 _TIGHTER = 100.0
 """Each refinement's tolerance is this far below the last one's."""
+_SLOWDOWN, _LEAST_SHARE = 4, 0.05
+"""A refinement may take this many times as long as the last, or this share of the limit.
+
+Near a stable solution they all take about as long. At a kink, ADMM would use up any limit.
+"""
 
 
 class Point(NamedTuple):
@@ -78,12 +83,16 @@ class Conditions:
         state, tol, budget = self.run.start, min(settings.tol, 0.01), settings.limit
         least = tol if tol <= _TRUSTED else epsilon(self.run.example) ** 0.65
         yield Point(state)
-        while budget > 0 and tol > least:
+        limit = budget
+        while tol > least:
             tol = max(tol / _TIGHTER, least)
-            point, taken = self.resumed(state, dataclasses.replace(settings, tol=tol, limit=budget))
-            state, budget = point.state, budget - taken
+            point, taken = self.resumed(state, dataclasses.replace(settings, tol=tol, limit=limit))
             yield point
-        yield from itertools.repeat(Point(state)) if budget > 0 else ()
+            if taken >= limit:
+                return
+            state, budget = point.state, budget - taken
+            limit = min(budget, max(_SLOWDOWN * taken, int(_LEAST_SHARE * settings.limit), 1))
+        yield from itertools.repeat(Point(state))
 
     def resumed(self, state: State, settings: Settings) -> tuple[Point, int]:
         """The solver's run, continued with its last penalty, and the iterations that took."""

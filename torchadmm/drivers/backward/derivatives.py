@@ -20,6 +20,7 @@ from ...operators import Diagonal
 from ...operators.diagonal import Segments
 from ..convergence import Settings
 from ..layers import Layers
+from ..solution import Status
 from .conditions import Conditions, Inverse, Point
 from .dense import DenseConditions, has_dense_conditions
 from .dependence import has_rounded_dependence
@@ -31,7 +32,7 @@ _BLIND_REFINEMENTS = 3
 
 
 class Backward:
-    """For a root as `gradients.py` lays it out: the flat state first, and the penalty last.
+    """For a root as `gradients.py` lays it out: the flat state, the status, and last the penalty.
 
     Args:
         model: A state with the shapes of the solution's.
@@ -176,6 +177,7 @@ class Backward:
             on_flat(conditions.inverse(adjoint, damped=False)),
             on_flat(conditions.inverse(adjoint, damped=True)),
             conditions.inverts_closely,
+            converged=root[1] == Status.CONVERGED,
         )
 
     def _conditions(self, root: Root, layers: Layers) -> Conditions:
