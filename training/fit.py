@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import torch
 from jsonargparse import Namespace
 from lightning import Callback, Trainer
-from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
+from lightning.pytorch.accelerators import AcceleratorRegistry, CUDAAccelerator, MPSAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -156,6 +156,9 @@ def _accelerator(asked: Any) -> Any:
         name == "gpu" and MPSAccelerator.is_available()
     ):
         check_device("mps", "--trainer.accelerator")
+    known = ["auto", "gpu", *sorted(AcceleratorRegistry)]
+    if isinstance(asked, str) and asked not in known:  # Lightning would say so after the trial.
+        raise ValueError(f"--trainer.accelerator must be one of {', '.join(known)}; got {asked!r}")
     return asked
 
 
