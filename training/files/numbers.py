@@ -36,7 +36,8 @@ def respelled(text: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(respelled(cell.replace(",", "."))))
+    cell = cell.replace(",", ".")
+    return bool(_NUMBER.fullmatch(cell) or _NUMBER.fullmatch(respelled(cell)))
 
 
 def parse(lines: list[str], delimiter: str | None) -> Any | None:
