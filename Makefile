@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 DEMO := runs/demo
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test test-slow lint docs benchmarks
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -15,7 +15,10 @@ demo: .venv/installed
 	@echo "The plots are $(DEMO)/report.png and $(DEMO)/recover_signals.png"
 
 test: .venv/installed
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 -m "not slow"
+
+test-slow: .venv/installed
+	$(BIN)/pytest --numprocesses 2 -m slow
 
 lint: .venv/installed
 	$(BIN)/ruff check .

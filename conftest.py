@@ -1,13 +1,21 @@
+import gc
+import os
+
 import pytest
 import torch
 from hypothesis import settings
 
 import torchadmm as ta
 
-# The tests are small, and run in several processes.
+# The tests are small, and run in several processes. Those that they start get one thread too.
+os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Else each full collection walks through all of torch and every test case.
 
 
 @pytest.fixture(autouse=True)

@@ -58,6 +58,7 @@ def test_code_blocks(page, tmp_path, monkeypatch):
                 run_command(*shlex.split(line, comments=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
 def test_examples(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

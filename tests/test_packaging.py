@@ -13,6 +13,7 @@ PIP = [sys.executable, "-m", "pip", "--quiet"]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git", "folder"])
 def test_fit_runs_from_an_installed_package(source, tmp_path):
     clone, site = tmp_path / "clone", tmp_path / "site"
@@ -39,5 +40,6 @@ def test_fit_runs_from_an_installed_package(source, tmp_path):
         for path in [*(ROOT / package).rglob("*.py"), ROOT / package / "py.typed"]:
             assert (site / installed / path.relative_to(ROOT / package)).exists()
     command = [sys.executable, site / "bin" / "torchadmm", "fit", "--trainer.max_steps=2"]
+    command += ["--model.reweighted=false"] * (source != "wheel")  # One trial is enough.
     subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}, check=True)
     assert (tmp_path / "runs" / "run-1" / "model.pt").exists()

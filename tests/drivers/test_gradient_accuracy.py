@@ -210,7 +210,7 @@ def test_a_solve_that_failed_costs_no_more_memory_for_more_iterations():
             loss = layer(y).sum()
         with pytest.warns(ta.ConvergenceWarning), profile(profile_memory=True) as recorded:
             loss.backward()
-        return max(event.self_cpu_memory_usage for event in recorded.events())
+        return max(event.nbytes() for event in recorded.profiler.kineto_results.events())
 
     assert largest_allocation(130) == largest_allocation(50)
 

@@ -102,6 +102,7 @@ def test_an_earlier_model_is_replaced_only_on_request(tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("runs/*/model.pt"))) == 2
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_model(tmp_path, capsys):
     folder = tmp_path / "killed"
     command = [
@@ -127,6 +128,7 @@ def test_a_killed_run_resumes_to_the_same_model(tmp_path, capsys):
     assert logged_steps(folder) == [0, 100, 200, 300, 400]
 
 
+@pytest.mark.slow
 def test_two_processes_train_one_model_on_different_batches(tmp_path):
     command = [
         *COMMAND,
@@ -146,6 +148,7 @@ def test_two_processes_train_one_model_on_different_batches(tmp_path):
     assert all(value.equal(first[key]) and value.equal(second[key]) for key, value in saved.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", sorted(CONFIGS.rglob("*.yaml")), ids=lambda path: path.stem)
 def test_every_recipe_trains(recipe, tmp_path, capsys):
     extra = []
@@ -194,7 +197,7 @@ def test_training_on_files(tmp_path):
         ("fit --model.step ADMM --model.step_args.tau 2", "tau must lie in (0, 1.61803)"),
         ("fit --model.step_args.rho 2", "rho"),
         ("fit --model.task solve --model.weight -1", "weight must be nonnegative"),
-        ("fit --trainer.accelerator abacus", "accelerator"),
+        ("fit --trainer.accelerator abacus", "accelerator must be one of auto, gpu, cpu"),
         ("fit --ckpt_path {run}/model.pt", "not a checkpoint"),
         ("fit --config missing.yaml", "missing.yaml"),
         ("recover missing.pt y.csv --output x.csv", "no model file"),
@@ -216,6 +219,7 @@ def test_a_mistake_gets_a_message_and_no_traceback(
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_spawned_processes_keep_the_metrics_and_the_trained_model(tmp_path):
     command = [*COMMAND, "fit", *SMALL, "--trainer.max_steps=110", "--model.step=ADMM"]
     command += ["--trainer.devices=2", "--trainer.strategy=ddp_spawn"]
