@@ -172,11 +172,11 @@ def completion() -> Case:
     return Case(ta.Completion(photograph(128), torch.rand(128, 128) < 0.5, 10), 1e-3)
 
 
-def separation(name: str, margin: float) -> Case:
-    """The first class from the others, by a plane. For iris' second class there is none."""
+def separation(name: str, label: int) -> Case:
+    """Of one class from the others, by a plane."""
     X, labels = table(name)
-    rows = torch.cat([X, X[:, :1] ** 0], 1) * (2.0 * (labels == 1) - 1)[:, None]
-    return Case(ta.nn.QP(torch.eye(rows.shape[1]).double(), rows, margin).problem(0 * rows[0]))
+    rows = torch.cat([X, X[:, :1] ** 0], 1) * (2.0 * (labels == label) - 1)[:, None]
+    return Case(ta.nn.QP(torch.eye(rows.shape[1]).double(), rows, 1.0).problem(0 * rows[0]))
 
 
 def unbounded() -> Case:
@@ -228,15 +228,18 @@ PROBLEMS: dict[str, Builder] = {
         ta.nn.GraphicalLasso(0.1).problem(table("breast_cancer")[0].T.corrcoef())
     ),
     "nearest correlation": nearest_correlation,
-    "separating plane": lambda: separation("wine", 1.0),
-    "infeasible": lambda: separation("iris", 1.0),
+    "separating plane": lambda: separation("wine", 1),
+    "infeasible": lambda: separation("iris", 2),
     "unbounded": unbounded,
     "Gaussian QPs": drawn_programs,
 }
 
 
-def public_programs(folder: Path) -> dict[str, Builder]:
-    return {
+def problems(folder: Path | None) -> dict[str, Builder]:
+    """With the public QPs, if their folder is given."""
+    if folder is None:
+        return PROBLEMS
+    return PROBLEMS | {
         name: functools.partial(public_program, folder / f"{name}.mat", dense)
         for name, dense in PUBLIC.items()
     }

@@ -1,0 +1,189 @@
+"""What each heuristic of `solve` gains, and whether a change has made any problem slower.
+
+python benchmarks/ablation.py [--programs FOLDER] [--problems NAME...]   the pinned problems
+python benchmarks/ablation.py --rules [RULE...]                          each turned off by itself
+python benchmarks/ablation.py --against CHECKOUT                         beside another version
+
+FOLDER is as for maros_meszaros.py, and adds five of its QPs. Each contestant has a process of its
+own, so that one's caches and allocator do not help another. They take turns, on one thread.
+"""
+
+import argparse
+import contextlib
+import multiprocessing
+import os
+import signal
+import sys
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+from ablation_rules import RULES
+from timing import header, row, seconds
+
+WORTHWHILE = 1.15
+"""A rule must gain this factor on some problem, or improve a status."""
+_SUSPECT = 1.1
+"""One run is enough to dismiss a smaller gain."""
+_RACES, _BEYOND_DOUBT = 3, 1.6
+"""A gain below that factor must show in each of so many races."""
+_ROUNDS, _PATIENCE = 5, 8
+"""A contestant is stopped after that many times the other's time."""
+
+
+class Result(NamedTuple):
+    """The time includes the set-up, and is infinite if the run was stopped."""
+
+    time: float
+    iterations: float
+    statuses: str
+
+
+def _start(rule: str | None, checkout: Path | None) -> None:
+    if checkout is not None:
+        sys.path.insert(0, str(checkout.resolve()))
+    import torchadmm  # Only now, so that the checkout decides which.
+
+    assert checkout is None or checkout.resolve() in Path(torchadmm.__file__).parents
+    warnings.simplefilter("ignore")
+    for name, value in RULES[rule].items() if rule else ():
+        mock.patch(f"torchadmm.{name}", value).start()
+    signal.signal(signal.SIGALRM, _stop)
+    for name in ("lasso path", "trend filter, sparse"):  # They load what is imported lazily.
+        _run(name, None, 2)
+
+
+def _stop(*_: object) -> None:
+    raise TimeoutError
+
+
+def _names(folder: Path | None) -> list[str]:
+    from ablation_problems import problems
+
+    return list(problems(folder))
+
+
+def _run(name: str, folder: Path | None, limit: float = 0) -> Result:
+    import torch
+    from ablation_problems import problems
+
+    import torchadmm as ta
+
+    torch.manual_seed(0)
+    problem, tol = problems(folder)[name]()
+    try:
+        signal.setitimer(signal.ITIMER_REAL, limit)
+        start = time.perf_counter()
+        solution = ta.solve(problem, tol=tol)
+        took = time.perf_counter() - start
+        signal.setitimer(signal.ITIMER_REAL, 0)
+    except TimeoutError:
+        return Result(float("inf"), float("nan"), "stopped")
+    counts = Counter(ta.Status(code).name for code in solution.status.flatten().tolist())
+    statuses = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
+    return Result(took, float(solution.iterations.double().mean()), statuses)
+
+
+class Contestant(NamedTuple):
+    process: ProcessPoolExecutor
+    folder: Path | None
+
+    def run(self, name: str, limit: float = 0) -> Result:
+        return self.process.submit(_run, name, self.folder, limit).result()
+
+    def names(self) -> list[str]:
+        return self.process.submit(_names, self.folder).result()
+
+
+@contextlib.contextmanager
+def contestant(
+    folder: Path | None, rule: str | None = None, checkout: Path | None = None
+) -> Iterator[Contestant]:
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, _start, (rule, checkout)) as process:
+        yield Contestant(process, folder)
+
+
+def best_in_turns(name: str, *contestants: Contestant) -> list[Result]:
+    """The fastest run of each, which other work on the machine has disturbed least."""
+    rounds = [[each.run(name) for each in contestants] for _ in range(_ROUNDS)]
+    return [min(results) for results in zip(*rounds, strict=True)]
+
+
+def pinned(ours: Contestant, names: list[str]) -> None:
+    header("problem", "mean iterations", "time", "statuses")
+    for name in names:
+        (result,) = best_in_turns(name, ours)
+        row(name, f"{result.iterations:,.0f}", seconds(result.time), result.statuses)
+
+
+def against(ours: Contestant, names: list[str], checkout: Path) -> None:
+    header("problem", "mean iterations", "theirs", "time over theirs", "statuses", "theirs")
+    with contestant(ours.folder, checkout=checkout) as theirs:
+        for name in names:
+            new, old = best_in_turns(name, ours, theirs)
+            counts = (f"{result.iterations:,.0f}" for result in (new, old))
+            row(name, *counts, f"{new.time / old.time:.2f}", new.statuses, old.statuses)
+
+
+def ablate(ours: Contestant, names: list[str], rules: list[str]) -> None:
+    usual = {name: min(ours.run(name) for _ in range(2)) for name in names}
+    header("rule", "time without it, over the time with it", "other statuses without it")
+    for rule in rules:
+        gains, changed = {}, []
+        with contestant(ours.folder, rule) as without:
+            for name in names:
+                result = without.run(name, _PATIENCE * usual[name].time + 0.2)
+                if result.statuses not in (usual[name].statuses, "stopped"):
+                    changed.append(f"{name}: {result.statuses}")
+                elif (gain := result.time / usual[name].time) > _SUSPECT:
+                    gains[name] = gain
+            # Only the largest are reported, so only those need a fair race.
+            likely = sorted(gains, key=gains.__getitem__, reverse=True)[:4]
+            gains = {name: _gain(name, ours, without, gains[name]) for name in likely}
+        shown = sorted(gains, key=gains.__getitem__, reverse=True)[:3]
+        cells = [_described(name, gains[name]) for name in shown if gains[name] >= WORTHWHILE]
+        row(rule, "; ".join(cells) or "no gain", "; ".join(changed))
+
+
+def _gain(name: str, ours: Contestant, without: Contestant, first: float) -> float:
+    if first > 3:
+        return first
+    # In one race, drift alone gives a rule that does nothing 1.2 on some problem.
+    gain = float("inf")
+    for _ in range(_RACES):
+        usual, result = best_in_turns(name, ours, without)
+        gain = min(gain, result.time / usual.time)
+        if not WORTHWHILE <= gain < _BEYOND_DOUBT:
+            break
+    return gain
+
+
+def _described(name: str, gain: float) -> str:
+    return f"{name} {f'over {_PATIENCE}' if gain > _PATIENCE else f'{gain:.2g}'}"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--programs", type=Path, metavar="FOLDER")
+    parser.add_argument("--problems", nargs="+", metavar="NAME")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--rules", nargs="*", choices=list(RULES), metavar="RULE")
+    mode.add_argument("--against", type=Path, metavar="CHECKOUT")
+    options = parser.parse_args()
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with contestant(options.programs) as current:
+        chosen = options.problems or current.names()
+        if options.against:
+            against(current, chosen, options.against)
+        elif options.rules is not None:
+            ablate(current, chosen, options.rules or list(RULES))
+        else:
+            pinned(current, chosen)
