@@ -109,10 +109,29 @@ def regression(loss: Callable[[Tensor], fn.Function]) -> Case:
     return Case(ta.split(loss(y) @ X))
 
 
-def multitask() -> Case:
+def multitask(weight: float) -> Case:
     X, labels = table("digits", True)
     targets = (labels == torch.arange(10)[:, None]).double()
-    return Case(ta.Problem([fn.LeastSquares(X, targets), fn.GroupL1(30.0, dim=-2)]))
+    return Case(ta.Problem([fn.LeastSquares(X, targets), fn.GroupL1(weight, dim=-2)]))
+
+
+def robust_lasso() -> Case:
+    """The columns are as recorded, so the two copies of x have very different sizes."""
+    X, y = table("diabetes")
+    return Case(ta.split(fn.Quantile(0.5, y) @ (1000 * X) + fn.GroupL1(1e5)), 1e-4)
+
+
+def within_a_ball(unit: float) -> Case:
+    """The sparsest digits that come near another, with pixels in this unit."""
+    X = digits().double()
+    terms = [fn.L1(), fn.Ball(0.3 * unit)]
+    return Case(ta.Problem(terms, [X[:64].T, -1], unit * X[200:202]), 1e-3)
+
+
+def portfolio(unit: float) -> Case:
+    """Risk in the 2-norm against return, with the columns of a table in place of assets."""
+    X = table("wine", True)[0] + torch.linspace(0, 0.3, 13)
+    return Case(ta.split(fn.Linear(-X.mean(0)) + fn.GroupL1(0.1) @ X + fn.Simplex(unit)), 1e-6)
 
 
 def with_penalty(penalty: fn.Function) -> Case:
@@ -120,17 +139,17 @@ def with_penalty(penalty: fn.Function) -> Case:
     return Case(ta.Problem([fn.LeastSquares(X, y - y.mean()), penalty]))
 
 
-def trend_filter(form: str) -> Case:
-    """Of one row of a photograph."""
-    y, bends = photograph(512)[200].double(), torch.eye(512).double().diff(2, dim=0)
+def trend_filter(form: str, rows: Any = 200) -> Case:
+    """Of rows of a photograph."""
+    y, bends = photograph(512)[rows].double(), torch.eye(512).double().diff(2, dim=0)
     free = op.MatrixFree(lambda x: x.diff(2), in_shape=512, out_shape=510)
     forms = {"dense": bends, "sparse": scipy.sparse.csr_array(bends.numpy()), "free": free}
     return Case(ta.split(fn.LeastSquares(1.0, y) + fn.L1(0.5) @ forms[form]))
 
 
-def denoising() -> Case:
-    image = photograph(128)
-    return Case(ta.nn.TotalVariation(0.08).problem(image + 0.1 * torch.randn_like(image)))
+def denoising(size: int, count: int, tol: float | None = None) -> Case:
+    noisy = photograph(size) + 0.1 * torch.randn(count, size, size).squeeze(0)
+    return Case(ta.nn.TotalVariation(0.08).problem(noisy), tol)
 
 
 def deblurring() -> Case:
@@ -205,12 +224,19 @@ PROBLEMS: dict[str, Builder] = {
     "lasso path": lasso_path,
     "tall lassos of patches": tall_lasso,
     "tall lassos of digits": tall_regression,
-    "multi-task lasso": multitask,
+    "multi-task lasso": lambda: multitask(30.0),
+    "multi-task lasso, all zero": lambda: multitask(3000.0),
+    "robust lasso": robust_lasso,
+    "basis pursuit, in millionths": lambda: within_a_ball(1e-6),
+    "portfolio, in billions": lambda: portfolio(1e9),
     "nonnegative digits": lambda: Case(
         ta.Problem([fn.LeastSquares(digits()[:40].T, digits()[40:]), fn.NonNegative()])
     ),
     "MCP regression": lambda: with_penalty(fn.MCP(300.0, 3.0)),
     "best subset": lambda: with_penalty(fn.Sparse(5)),
+    "five digits for each": lambda: Case(
+        ta.Problem([fn.LeastSquares(digits()[:128].T, digits()[128:192]), fn.Sparse(5)])
+    ),
     "logistic lasso": lambda: classifier(fn.Logistic, fn.L1(2.0)),
     "support vector machine": lambda: classifier(fn.Hinge, fn.Quadratic(1.0)),
     "quantile regression": lambda: regression(lambda y: fn.Quantile(0.9, y)),
@@ -218,7 +244,9 @@ PROBLEMS: dict[str, Builder] = {
     "trend filter, dense": lambda: trend_filter("dense"),
     "trend filter, sparse": lambda: trend_filter("sparse"),
     "trend filter, matrix-free": lambda: trend_filter("free"),
-    "total variation": denoising,
+    "trend filters, sparse": lambda: trend_filter("sparse", slice(200, 400, 25)),
+    "total variation": lambda: denoising(128, 1),
+    "total variation, 16 pictures": lambda: denoising(256, 16, 1e-2),
     "deblurring in a box": deblurring,
     "undersampled Fourier": undersampling,
     "robust PCA": lambda: Case(ta.nn.RobustPCA().problem(digits()[:200])),
