@@ -77,7 +77,7 @@ def test_an_iteration_is_two_products_and_reads_nothing(kind, learn):
     assert long.count(*reads, *FACTORISING) == short.count(*reads, *FACTORISING)
     # PredictionCorrection has a 2 × 2 product; a learned Moreau beta needs a search.
     extra = {ta.PredictionCorrection: 1, ta.MoreauADMM: 2 * learn}.get(kind, 0)
-    assert long.calls["mm"] - short.calls["mm"] == 10 * (2 + extra)
+    assert sum(long.calls[k] - short.calls[k] for k in ("mm", "addmm")) == 10 * (2 + extra)
 
 
 def edit_in_place(A):

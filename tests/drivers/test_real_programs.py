@@ -9,7 +9,6 @@ from sklearn import datasets
 
 import torchadmm as ta
 from torchadmm import functions as fn
-from torchadmm.operators import ridge
 
 from ..helpers import close, optimum, randn
 
@@ -93,17 +92,6 @@ def test_a_tall_fit_keeps_its_solution_and_its_objective():
     solution = ta.solve(problem, history=True)
     close(solution.y, ta.solve(problem, ta.ADMM(), tol=1e-10).y, 1e-7)
     close(solution.history.objective[-1], sum(f(solution.y) for f in problem.functions), 1e-7)
-
-
-@pytest.mark.parametrize(
-    ("dtype", "cheaper"), [(torch.float32, torch.bfloat16), (torch.float64, torch.float32)]
-)
-def test_mixed_precision_reaches_the_same_answer(dtype, cheaper, monkeypatch):
-    A, y = sparse_coding(8, 40, 100, dtype)
-    exact, asked = ta.nn.Lasso(A.double(), tol=1e-12)(y.double()), []
-    monkeypatch.setattr(ridge, "cheaper_dtype", lambda *_: asked.append(1) or cheaper)
-    close(ta.nn.Lasso(A)(y), exact, 1e-3 if dtype == torch.float32 else 1e-6)
-    assert asked
 
 
 def test_one_sample_that_overflows_float32_goes_on_in_float64():

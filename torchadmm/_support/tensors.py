@@ -146,3 +146,14 @@ def unflatten(flat: Tensor, models: Sequence[Tensor]) -> list[Tensor]:
             piece = torch.complex(piece[..., 0::2], piece[..., 1::2])
         pieces.append(piece.reshape((*flat.shape[:-1], *tail)))
     return pieces
+
+
+def combine(scales: Sequence[Scalar], tensors: Sequence[Tensor]) -> Tensor:
+    """Σ scale × tensor, in one kernel for each term after the first if the first scale is 1."""
+    result = tensors[0] if is_number(scales[0], 1) else scales[0] * tensors[0]
+    for scale, tensor in zip(scales[1:], tensors[1:], strict=True):
+        if isinstance(scale, Tensor):
+            result = result.addcmul(tensor, scale)
+        else:
+            result = result.add(tensor, alpha=scale)
+    return result

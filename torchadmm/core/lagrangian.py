@@ -4,9 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .._support.kernels import combine, scaled_difference
 from .._support.memo import same
-from .._support.tensors import Scalar, is_number
+from .._support.tensors import Scalar, combine, is_number
 from ..functions.base import Update
 from ..operators.systems import Term, entries
 from .penalty import Penalty
@@ -91,9 +90,9 @@ class Lagrangian:
             # That prox moved its point by r − λ/β. Where it moved nothing, λ is now exactly zero.
             block, point, _ = last
             x, number = self.blocks[block], penalty.numbers[block]
-            ends = (point, x) if number > 0 else (x, point)
+            moved = point - x if number > 0 else x - point
             scale = penalty.factor if abs(number) == 1 else abs(number) * penalty.factor
-            self.multiplier = scaled_difference(*ends, scale)
+            self.multiplier = combine([scale], [moved])
             return
         r = self.residual() if penalty.full is None else penalty.full(self.residual())
         if type(length) is float and isinstance(penalty.factor, Tensor):

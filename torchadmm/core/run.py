@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._support.errors import ConvergenceWarning
-from .._support.kernels import retain_freed_memory
 from .._support.memo import Memo
 from .._support.parts import map_samples, members, precision_of, replace
 from .._support.precision import real_dtype
@@ -77,7 +76,6 @@ class Run:
         self._step: Any = None
         self._values: list[Any] = []
         self.findings = Findings()
-        retain_freed_memory(self.start.x)
 
     def __getattr__(self, name: str) -> Any:
         if name == "problem":

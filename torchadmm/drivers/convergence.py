@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.kernels import is_launch_bound
 from .._support.parts import find, is_self_contained, replace
 from .._support.precision import epsilon
 from .._support.saddle import Array
@@ -109,7 +108,7 @@ class _Batch:
         batch = run.layout.batch
         if balancer is not None and batch != declared:
             balancer.widen(declared, batch)
-        self.in_step = is_launch_bound(self.state.x)
+        self.in_step = self.state.x.device.type != "cpu" and self.state.x.numel() < 2**20
         self.sliceable = (
             not self.in_step and batch == declared and is_sliceable(run, layers, self.state)
         )

@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.kernels import combine
 from .._support.precision import epsilon
 from .._support.saddle import Array
-from .._support.tensors import Scalar, norm, spread, tensor_like
+from .._support.tensors import Scalar, combine, norm, spread, tensor_like
 from ..core.completion import Completion
 from ..core.run import Run
 from ..core.state import State, multiplier_of

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._support.conversion import as_tensor
 from .._support.errors import whole_number
-from .._support.kernels import shrinker
 from .._support.parts import Weight
 from .._support.precision import is_inexact
 from .._support.tensors import Map, Scalar, Shape, is_number, ratio, squared, tensor_like
@@ -26,9 +25,14 @@ def direction(v: Tensor) -> Tensor:
 def soft_threshold(v: Tensor, threshold: Scalar) -> Tensor:
     if v.is_complex() or (isinstance(threshold, Tensor) and tracked(v, threshold)):
         return direction(v) * (v.abs() - threshold).relu()
-    if isinstance(threshold, Tensor):
-        return shrinker(threshold)(v)
-    return torch.nn.functional.softshrink(v, min(threshold, torch.finfo(v.dtype).max))
+    if not isinstance(threshold, Tensor):
+        return torch.nn.functional.softshrink(v, min(threshold, torch.finfo(v.dtype).max))
+    return v - _clipped(v, -threshold, threshold)
+
+
+def _clipped(v: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """On a CPU, `clamp` is not vectorised for bounds that broadcast."""
+    return v.maximum(lower).minimum(upper) if v.is_cpu else v.clamp(lower, upper)
 
 
 def prox_cost(f: Function, x: Tensor, v: Tensor, t: Scalar) -> Tensor:
@@ -54,17 +58,14 @@ class L1(Function, declares={"weight": _WEIGHT}):
 
     def prox_map(self, t: Scalar) -> Map:
         threshold = t * self.weight
-        if type(threshold) is float and threshold < 1e38:
-            softshrink = torch.nn.functional.softshrink
-            return lambda v: (
-                soft_threshold(v, threshold) if v.is_complex() else softshrink(v, threshold)
-            )
-        if isinstance(threshold, Tensor) and not tracked(threshold):
-            shrink = shrinker(threshold)
-            return lambda v: (
-                soft_threshold(v, threshold) if v.is_complex() or tracked(v) else shrink(v)
-            )
-        return lambda v: soft_threshold(v, threshold)
+        if not isinstance(threshold, Tensor) or tracked(threshold):
+            return lambda v: soft_threshold(v, threshold)
+        bounds = -threshold, threshold  # Negated once, not in each iteration.
+        return lambda v: (
+            soft_threshold(v, threshold)
+            if v.is_complex() or tracked(v)
+            else v - _clipped(v, *bounds)
+        )
 
     def as_polyhedral(self) -> Polyhedral:
         return Polyhedral(weight=self.weight)

@@ -12,15 +12,7 @@ from ..operators.diagonal import diagonal_pieces
 from ..operators.stack import cut, join
 from ..operators.systems import Context, System, Term
 from .algebra import portion
-from .base import (
-    Function,
-    Minimizer,
-    Update,
-    accepts_diagonal,
-    is_convex,
-    prox_map,
-    value_of,
-)
+from .base import Function, Minimizer, Update, accepts_diagonal, is_convex, prox_map, value_of
 from .quadratic import Zero
 from .subproblem import nested, prox
 

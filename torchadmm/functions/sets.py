@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._support.conversion import as_scalar
 from .._support.errors import whole_number
-from .._support.kernels import running_sum
 from .._support.parts import Data, Weight
 from .._support.precision import epsilon, tiny
 from .._support.tensors import Map, Scalar, broadcast, is_uniform, norm, ratio, tensor_like
@@ -146,7 +145,7 @@ class Simplex(Set, declares={"total": Weight()}):
     def project(self, v: Tensor) -> Tensor:
         v = v - v.detach().amax(-1, keepdim=True)  # Keeps the sum exact when v is large.
         counts = torch.arange(1, v.shape[-1] + 1, device=v.device)
-        levels = (running_sum(v.sort(-1, descending=True).values) - self.total) / counts
+        levels = (_running_sum(v.sort(-1, descending=True).values) - self.total) / counts
         return (v - levels.max(-1, keepdim=True).values).relu()
 
 
@@ -224,3 +223,12 @@ def one_for_each_sample(value: Any, name: str, ndim: int) -> Scalar:
             f"got {tuple(weight.shape)}"
         )
     return weight
+
+
+def _running_sum(v: Tensor) -> Tensor:
+    """Along the last dimension. Deterministic mode refuses `cumsum` on CUDA."""
+    if v.device.type == "cpu":
+        return v.cumsum(-1)
+    for shift in (2**k for k in range((v.shape[-1] - 1).bit_length())):
+        v = v + torch.nn.functional.pad(v[..., :-shift], (shift, 0))
+    return v

@@ -10,14 +10,13 @@ from torch import Tensor
 
 from .._support.implicit import Equation, Root, find_root
 from .._support.inner import demand_values
-from .._support.kernels import combine
 from .._support.krylov import conjugate_gradients
 from .._support.memo import Memo
 from .._support.parts import Part, tensors_in
 from .._support.precision import cast
 from .._support.products import matvec
 from .._support.record import recorded
-from .._support.tensors import Map, Scalar, is_uniform, ratio, tensor_like
+from .._support.tensors import Map, Scalar, combine, is_uniform, ratio, tensor_like
 from .._support.tracing import readable, tracked
 from . import pencils
 from .algebra import OperatorSum, Product, RealPart, matrix_of, simplified

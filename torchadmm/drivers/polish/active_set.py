@@ -6,9 +6,8 @@ Solving them finishes a sample exactly, and their derivative is that of the solu
 import torch
 from torch import Tensor
 
-from ..._support.kernels import combine
 from ..._support.parts import replace
-from ..._support.tensors import Scalar, is_number, spread, tensor_like
+from ..._support.tensors import Scalar, combine, is_number, spread, tensor_like
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ...functions import Box
