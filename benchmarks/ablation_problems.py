@@ -220,6 +220,7 @@ PROBLEMS: dict[str, Builder] = {
     "patches by DCT": lambda: lasso(overcomplete_dct(), patches(8, 300), 0.1),
     "compressed patch": lambda: compressed_patches(1, torch.float32),
     "compressed patches": lambda: compressed_patches(2000, torch.float32),
+    "compressed patches, roughly": lambda: Case(compressed_patches(500, torch.float32)[0], 0.03),
     "compressed patches, float64": lambda: compressed_patches(256, torch.float64),
     "lasso path": lasso_path,
     "tall lassos of patches": tall_lasso,
@@ -237,6 +238,11 @@ PROBLEMS: dict[str, Builder] = {
     "five digits for each": lambda: Case(
         ta.Problem([fn.LeastSquares(digits()[:128].T, digits()[128:192]), fn.Sparse(5)])
     ),
+    "thresholded row": lambda: Case(
+        ta.Problem(
+            [fn.LeastSquares(torch.ones(64, 64).tril() / 8, photograph(64)[:16] * 4), fn.Boolean()]
+        )
+    ),
     "logistic lasso": lambda: classifier(fn.Logistic, fn.L1(2.0)),
     "support vector machine": lambda: classifier(fn.Hinge, fn.Quadratic(1.0)),
     "quantile regression": lambda: regression(lambda y: fn.Quantile(0.9, y)),
@@ -244,7 +250,7 @@ PROBLEMS: dict[str, Builder] = {
     "trend filter, dense": lambda: trend_filter("dense"),
     "trend filter, sparse": lambda: trend_filter("sparse"),
     "trend filter, matrix-free": lambda: trend_filter("free"),
-    "trend filters, sparse": lambda: trend_filter("sparse", slice(200, 400, 25)),
+    "trend filters, sparse": lambda: trend_filter("sparse", slice(200, 392, 8)),
     "total variation": lambda: denoising(128, 1),
     "total variation, 16 pictures": lambda: denoising(256, 16, 1e-2),
     "deblurring in a box": deblurring,
@@ -259,6 +265,9 @@ PROBLEMS: dict[str, Builder] = {
     "separating plane": lambda: separation("wine", 1),
     "infeasible": lambda: separation("iris", 2),
     "unbounded": unbounded,
+    "least deviations of patches": lambda: Case(
+        ta.split(fn.Quantile(0.5, (rows := patches(12, 1000).double())[:, 0]) @ rows[:, 9:])
+    ),
     "Gaussian QPs": drawn_programs,
 }
 

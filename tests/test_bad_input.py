@@ -164,7 +164,7 @@ def test_a_line_search_that_cannot_succeed_says_so():
 
 
 def test_an_unbounded_subproblem_is_an_error(monkeypatch):
-    monkeypatch.setattr("torchadmm._support.inner.LIMIT", 200)
+    monkeypatch.setattr("torchadmm.subproblems.inner.LIMIT", 200)
     unbounded = fn.Quadratic(0.0, [-1.0, -1.0]) + fn.NonNegative()
     with pytest.raises(RuntimeError, match="did not reach working precision"):
         ta.ADMM()(ta.Problem([unbounded, fn.Zero()], [[[1.0, -1.0]], 1]))

@@ -17,7 +17,7 @@ import torch
 import torchadmm as ta
 from torchadmm import functions as fn
 from torchadmm import operators as op
-from torchadmm._support.saddle import Saddle
+from torchadmm.linalg.saddle import Saddle
 
 from .core.test_factorisations import FACTORISING, census
 from .helpers import ALL_STEPS, close, lasso, problem_for, randn

@@ -8,9 +8,9 @@ from .core.problem import Problem
 from .core.ranges import Interval, Positive
 from .core.split import split
 from .core.state import State
-from .drivers.solution import History, Solution, Status
-from .drivers.solve import solve
-from .drivers.unrolled import Unrolled
+from .solver.api import solve
+from .solver.solution import Finisher, History, Solution, Status
+from .solver.unrolled import Unrolled
 from .steps import (
     ADMM,
     CompletionADMM,
@@ -34,6 +34,7 @@ __all__ = [
     "ConvergenceWarning",
     "DescentADMM",
     "DirectADMM",
+    "Finisher",
     "History",
     "IndefiniteADMM",
     "IndefiniteALM",

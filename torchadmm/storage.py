@@ -20,9 +20,9 @@ from ._support.archives import check_archive, nodes, read_tensors
 from ._support.atomic import replacing
 from ._support.parts import Part
 from ._support.precision import is_inexact
-from .drivers.unrolled import Unrolled
 from .functions.algebra import Composed, Scaled, Sum
 from .operators.algebra import Adjoint, OperatorSum, Product
+from .solver.unrolled import Unrolled
 
 FORMAT_VERSION = 1
 

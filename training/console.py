@@ -35,6 +35,6 @@ def progress_bar(items: Any = None, **options: Any) -> Any:
     """A tqdm bar, if anyone is there to watch it."""
     from tqdm import tqdm
 
-    from torchadmm.drivers.progress import is_watched  # Loading torch would make the help slow.
+    from torchadmm.solver.progress import is_watched  # Loading torch would make the help slow.
 
     return tqdm(items, disable=not is_watched(sys.stderr), **options)

@@ -19,7 +19,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 import torchadmm as ta
 from torchadmm._support.atomic import replacing
-from torchadmm.drivers.progress import is_watched
+from torchadmm.solver.progress import is_watched
 
 from .best_model import BestModel
 from .data import RecoveryData

@@ -220,7 +220,7 @@ def test_columns_in_unlike_units_hide_no_row_in_float32(columns, form):
 
 @pytest.mark.parametrize("form", ["dense", "sparse"])
 def test_a_projection_on_straight_lines_needs_no_inner_iteration(form, monkeypatch):
-    monkeypatch.setattr("torchadmm.functions.affine.LIMIT", 0)
+    monkeypatch.setattr("torchadmm.functions.affine._MOST_ITERATIONS", 0)
     bends, y = FORMS[form](torch.eye(300).double().diff(2, dim=0)), randn(300)
     lines = torch.linalg.qr(torch.linalg.vander(torch.arange(300.0).double(), N=2)).Q
     solution = ta.solve(ta.Problem([fn.LeastSquares(1.0, y), fn.Affine(bends)]))

@@ -9,6 +9,9 @@ from torch import Tensor
 from torch.autograd.graph import disable_saved_tensors_hooks, saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
 
+ROUNDING = 10.0
+"""In units of the machine epsilon: what computing a residual may itself be off by."""
+
 _EXACT = ("none", "ieee")
 _BACKENDS: Any = torch.backends
 _FLAGS = _BACKENDS.cuda.matmul, _BACKENDS.mkldnn.matmul, _BACKENDS.mkldnn.conv

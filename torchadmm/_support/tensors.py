@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .precision import cast, real_dtype, tiny
 
+Array: TypeAlias = np.ndarray[Any, Any]
 Scalar: TypeAlias = float | Tensor
 Shape: TypeAlias = tuple[int, ...]
 Map: TypeAlias = Callable[[Tensor], Tensor]
@@ -157,3 +159,15 @@ def combine(scales: Sequence[Scalar], tensors: Sequence[Tensor]) -> Tensor:
         else:
             result = result.add(tensor, alpha=scale)
     return result
+
+
+def to_host(values: Tensor, batch: Shape) -> Array:
+    """One value for each sample of the flattened batch."""
+    return values.expand(batch).cpu().numpy().reshape(-1)
+
+
+class PerSample:
+    """Marks a class whose arrays and tensors have one row for each sample.
+
+    The solver can then drop the rows of samples that have finished.
+    """

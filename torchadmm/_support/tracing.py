@@ -103,3 +103,11 @@ def one_by_one(
                 for each in columns
             )
     raise RuntimeError("nested vectorize=True cannot pass through a solver; use torch.func instead")
+
+
+def demand_values(example: Tensor) -> None:
+    if not readable(example):
+        raise RuntimeError(
+            "this subproblem needs an inner iteration, which cannot be traced or run without "
+            "values. LinearizedADMM avoids it for a second block that has a plain prox."
+        )

@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._support.memo import Memo
 from .._support.parts import Part, replace
 from .._support.tensors import Shape, broadcast
+from ..linalg.memo import Memo
 from .state import State
 
 

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._support.conversion import as_tensor, has_masked_entries, is_sparse
 from .._support.errors import whole_number
-from .._support.memo import Memo
 from .._support.parts import Data, replace
-from .._support.products import matmul
 from .._support.tensors import broadcast, norm, ratio, scattered, spread, total
+from ..linalg.memo import Memo
+from ..linalg.products import matmul
 from .base_problem import BaseProblem, Layout
 from .run import Run
 from .state import State

@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .._support.memo import same
 from .._support.tensors import Scalar, combine, is_number
 from ..functions.base import Update
+from ..linalg.memo import same
 from ..operators.systems import Term, entries
 from .penalty import Penalty
 from .run import Run, as_run

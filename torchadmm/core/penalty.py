@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.memo import Memo, same
 from .._support.parts import find
 from .._support.tensors import Map, Scalar, is_number, largest, like, spread, tensor_like
 from .._support.tracing import readable
 from ..functions import Function
 from ..functions.base import Minimizer
+from ..linalg.memo import Memo, same
 from ..operators import Dense, Diagonal, Operator
 from ..operators.base import POWER_MARGIN, estimated_norm
 from ..operators.systems import Context, System, Term, as_terms

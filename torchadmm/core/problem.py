@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from .._support.conversion import as_scalar
-from .._support.memo import Memo
 from .._support.parts import Data, is_complex, is_self_contained, map_samples, replace, tensors_in
 from .._support.precision import cast, complex_dtype
 from .._support.tensors import Shape, broadcast, total
 from ..functions import Function
 from ..functions.algebra import Composed, Sum, as_function
 from ..functions.base import prox_map, value_of
+from ..linalg.memo import Memo
 from ..operators import Operator
 from ..operators.algebra import Product, Real, simplified
 from ..operators.base import output_shape

@@ -13,9 +13,9 @@ from torch import Tensor, nn
 
 from .._support.conversion import as_scalar
 from .._support.precision import cast, epsilon
-from .._support.products import matmul
 from .._support.tensors import Scalar, reflect
 from .._support.tracing import readable
+from ..linalg.products import matmul
 
 Range: TypeAlias = tuple[Any, Any, str]
 

@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from .._support.errors import ConvergenceWarning
-from .._support.memo import Memo
 from .._support.parts import map_samples, members, precision_of, replace
 from .._support.precision import real_dtype
-from .._support.record import recorded
-from .._support.tensors import Scalar, Shape, like, select
+from .._support.tensors import Array, Scalar, Shape, like, select
 from .._support.tracing import readable
 from ..functions.base import Update
+from ..linalg.memo import Memo
+from ..linalg.record import recorded
 from ..operators import Diagonal
 from .base_problem import BaseProblem, Layout
-from .state import State, tensors_of, with_tensors
+from .state import State, check_start, tensors_of, with_tensors
 
 
 class Findings:
@@ -51,10 +51,7 @@ class Run:
     """
 
     def __init__(self, problem: BaseProblem, start: State | None = None) -> None:
-        if start is not None and not isinstance(start, State):
-            raise TypeError(
-                f"start must be a ta.State, such as solution.state; got {type(start).__name__}"
-            )
+        check_start(start)
         others = problem.hidden_tensors() if start is None else tensors_of(start)
         dtype, device = precision_of(problem, *others)
         dtype = real_dtype(problem.dtype or dtype)
@@ -128,19 +125,31 @@ class Run:
             )
         self.penalty = None
 
-    def set_penalty(self, scale: Scalar, weights: Diagonal | None) -> None:
+    def set_penalty(self, scale: Scalar | None, weights: Diagonal | None) -> None:
         self.penalty_scale, self.penalty_weights, self.penalty = scale, weights, None
 
-    def keep(self, index: Tensor) -> None:
-        """Drop all samples but those at `index` of the flattened batch."""
-        batch = self.layout.batch
+    def take(self, index: Tensor) -> "Run":
+        """A run of the samples at `index` of the flattened batch, with their penalties."""
+        shapes, dual_shape, batch = self.layout
 
         def change(tensor: Tensor, label: str, ndim: int | None, shape: Shape) -> Tensor:
             return select(tensor, index, batch, len(shape) if ndim is None else ndim)
 
-        self.layout = Layout(self.layout.shapes, self.layout.dual_shape, (len(index),))
-        kept = map_samples(self.problem, self.layout.dual_shape, change)
-        self.problem, self.penalty = replace(kept, layout=self.layout), None
+        layout = Layout(shapes, dual_shape, (len(index),))
+        problem = replace(map_samples(self.problem, dual_shape, change), layout=layout)
+        part = replace(self, problem=problem, layout=layout)
+        scale, weights = self.penalty_scale, self.penalty_weights
+        part.set_penalty(
+            select(scale, index, batch, 0) if isinstance(scale, Tensor) else scale,
+            weights and map_samples(weights, dual_shape, change),
+        )
+        return part
+
+    def upload(self, values: Array) -> Tensor:
+        """Rows for the flattened batch as a tensor with the batch's shape, on the run's device."""
+        tensor = torch.from_numpy(values.reshape((*self.layout.batch, *values.shape[1:])))
+        dtype = self.example.real.dtype if tensor.is_floating_point() else tensor.dtype
+        return tensor.to(dtype).to(self.example.device)
 
     def warn(self, condition: Tensor, message: str, *, error: bool = False) -> None:
         """Hold a finding back for `report`, so that the loop reads nothing from the device."""

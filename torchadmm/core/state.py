@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.conversion import as_tensor
+from .._support.tensors import spread
 
 S = TypeVar("S", bound="State")
 
@@ -50,6 +51,13 @@ class State:
         return self.blocks[1]
 
 
+def check_start(start: object) -> None:
+    if start is not None and not isinstance(start, State):
+        raise TypeError(
+            f"start must be a ta.State, such as solution.state; got {type(start).__name__}"
+        )
+
+
 def multiplier_of(state: State) -> Tensor:
     """Within a run it is never None."""
     assert state.multiplier is not None
@@ -76,6 +84,14 @@ def tensors_of(state: State) -> list[Tensor]:
 def with_tensors(state: S, tensors: Sequence[Tensor]) -> S:
     remaining = list(tensors)
     return mapped(state, lambda _: remaining.pop(0))
+
+
+def chosen_state(mask: Tensor, first: State, second: State) -> State:
+    """The first state for the samples of the mask, and the second for the others."""
+    pairs = zip(tensors_of(first), tensors_of(second), strict=True)
+    return with_tensors(
+        first, [torch.where(spread(mask, a.ndim - mask.ndim), a, b) for a, b in pairs]
+    )
 
 
 torch.export.register_dataclass(State, serialized_type_name="torchadmm.State")

@@ -6,13 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._support.implicit import Equation, Root, find_root
-from .._support.inner import LIMIT, demand_values
-from .._support.memo import Memo
 from .._support.parts import Data, is_self_contained, replace, tensors_in
 from .._support.precision import cast, epsilon, is_inexact
-from .._support.products import matvec
-from .._support.rank import DEPENDENT, equilibrated
 from .._support.tensors import (
     Map,
     finite_part,
@@ -23,7 +18,11 @@ from .._support.tensors import (
     spread,
     tensor_like,
 )
-from .._support.tracing import tracked
+from .._support.tracing import demand_values, tracked
+from ..autodiff.implicit import Equation, Root, find_root
+from ..linalg.memo import Memo
+from ..linalg.products import matvec
+from ..linalg.rank import DEPENDENT, equilibrated
 from ..operators import Dense, Diagonal, Operator, SparseMatrix
 from ..operators.algebra import Normal, simplified
 from ..operators.convert import as_operator
@@ -35,6 +34,7 @@ from .sets import Set, indicator
 
 _SLACK = 1e-10
 """A row may be off by this share in float64: the rounding of a projection at a condition of 1e6."""
+_MOST_ITERATIONS = 20_000
 _SMALL = 250_000
 """Entries, of a sparse matrix whose dense pseudoinverse is cheaper than iterating."""
 
@@ -150,7 +150,7 @@ class _Cogram(Equation):
         y = torch.zeros_like(residual)
         direction, image, before = y, 0.0, torch.zeros_like(norm(y, ndim))
         active = torch.ones_like(before, dtype=torch.bool)
-        for _ in range(LIMIT):
+        for _ in range(_MOST_ITERATIONS):
             gradient = A.adjoint(rows * residual)
             slope, left = norm(gradient, self.columns), norm(residual, ndim)
             reducible = norm(gradient * self.units, self.columns) > self.least * left

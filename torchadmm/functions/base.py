@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support.conversion import as_variable, as_weight
-from .._support.parts import Part, is_complex, map_samples, precision_of, recast
+from .._support.parts import Part, find, is_complex, map_samples, precision_of, recast
 from .._support.precision import cast, complex_dtype, full_precision, real_dtype
 from .._support.tensors import Map, Scalar, Shape, broadcast, largest, like, tensor_like, total
 from .._support.tracing import readable
@@ -313,3 +313,14 @@ def _subproblem() -> Any:
     from . import subproblem
 
     return subproblem
+
+
+def is_convex_problem(problem: object) -> bool:
+    """A function that does not say is taken to be convex; the verdict checks its answer anyway."""
+    functions = find(problem, Function)
+    return bool(functions) and all(is_convex(f) or f.weak_convexity is None for f in functions)
+
+
+def has_objective(tree: object) -> bool:
+    """False if a denoiser stands in for a prox, so that the answer depends on the penalty."""
+    return all(f.has_objective for f in find(tree, Function))

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.derivatives import linearise
 from .._support.errors import as_shape
 from .._support.precision import cast
 from .._support.tensors import Map, Scalar, Shape, widened
+from ..autodiff.derivatives import linearise
 from .base import Function
 
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.implicit import Equation, Root
-from .._support.inner import extragradient
-from .._support.memo import Memo
-from .._support.newton import newton
 from .._support.tensors import Map, Scalar, norm, ratio, spread, widened
+from ..autodiff.implicit import Equation, Root
+from ..linalg.memo import Memo
 from ..operators.systems import Context, System
+from ..subproblems.inner import extragradient
+from ..subproblems.newton import newton
 from .algebra import smooth_and_rough
 from .base import Function, prox_map, value_of
 

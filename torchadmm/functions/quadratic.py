@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from .._support.conversion import as_scalar
-from .._support.memo import Factorisations
 from .._support.parts import Data, replace
 from .._support.precision import cast
-from .._support.saddle import AFFORDABLE_WORK, Saddle
 from .._support.tensors import (
     Map,
     Scalar,
@@ -23,6 +21,8 @@ from .._support.tensors import (
     widened,
 )
 from .._support.tracing import readable, tracked
+from ..linalg.memo import Factorisations
+from ..linalg.saddle import AFFORDABLE_WORK, Saddle
 from ..operators import Dense, Identity, Operator, SparseMatrix
 from ..operators.convert import as_operator
 from ..operators.estimates import magnitudes

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._support.precision import cast, epsilon
-from .._support.products import matmul
 from .._support.tensors import Map, Scalar, finite_part, largest, ratio, tensor_like
 from .._support.tracing import tracked
+from ..linalg.products import matmul
 from .base import Function
 from .sets import Set
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from .._support.errors import whole_number
 from .._support.parts import Weight
 from .._support.precision import epsilon, full_precision
-from .._support.products import matmul
 from .._support.tensors import Map, Scalar, finite_part, inner, tensor_like
 from .._support.tracing import tracked
+from ..linalg.products import matmul
 from .base import Function
 from .sets import Set, one_for_each_sample
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.implicit import Root
-from .._support.inner import fixed_point
-from .._support.memo import Memo
 from .._support.tensors import Map, Scalar, is_uniform, ratio, respread, tensor_like
+from ..autodiff.implicit import Root
+from ..linalg.memo import Memo
 from ..operators import Diagonal, Identity, Operator
 from ..operators.base import output_shape
 from ..operators.estimates import diagonal_of
 from ..operators.stack import Stack
 from ..operators.systems import Context, Solver, System, Term, as_terms, entries
+from ..subproblems.inner import fixed_point
 from .algebra import portion, smooth_and_rough, without
 from .base import Function, accepts_diagonal, is_convex, prox_map
 from .iterative import InnerIteration, Subproblem, sample_mean

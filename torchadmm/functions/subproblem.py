@@ -5,10 +5,10 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from .._support.implicit import find_root
-from .._support.memo import Memo
 from .._support.tensors import Scalar, is_uniform
 from .._support.tracing import readable
+from ..autodiff.implicit import find_root
+from ..linalg.memo import Memo
 from ..operators import Diagonal
 from ..operators.systems import Context, System, Term, as_terms, entries
 from .algebra import portion, smooth_and_rough, without

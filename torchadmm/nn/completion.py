@@ -7,7 +7,7 @@ from torch import Tensor
 from .._support.errors import whole_number
 from .._support.precision import full_precision
 from ..core.completion import Completed, Completion, completed, known_entries
-from ..drivers.unrolled import Unrolled
+from ..solver.unrolled import Unrolled
 from ..steps import CompletionADMM, Step
 from .layer import Layer, as_output
 

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from .._support.parts import tensors_in
 from .._support.precision import is_inexact
-from .._support.record import Record
 from .._support.tracing import blind, readable
+from ..linalg.record import Record
 
 
 class Frozen(nn.Module):

@@ -14,9 +14,9 @@ from .._support.precision import cast
 from .._support.tensors import broadcast, tensor_like
 from .._support.tracing import readable
 from ..core.problem import Problem
-from ..drivers.unrolled import Unrolled
 from ..functions import L1, Function, Linear, LogDet
 from ..operators import Diagonal
+from ..solver.unrolled import Unrolled
 from ..steps import Step
 from .layer import Layer, as_output
 

@@ -13,9 +13,9 @@ from torch.utils.checkpoint import checkpoint as recomputed
 from .._support.errors import whole_number
 from ..core.problem import Problem
 from ..core.state import State, multiplier_of
-from ..drivers.unrolled import Unrolled
 from ..functions import Denoiser, Function, LeastSquares, Zero
 from ..operators import DCT, FiniteDifference, Identity, Operator
+from ..solver.unrolled import Unrolled
 from ..steps import ADMM, SymmetricADMM
 from .data_fit import fit_for
 from .holder import Holder

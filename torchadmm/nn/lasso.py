@@ -3,8 +3,8 @@
 from typing import Any
 
 from .._support.parts import Weight, replace
-from ..drivers.unrolled import Unrolled
 from ..functions import L1, Function, NonNegative
+from ..solver.unrolled import Unrolled
 from ..steps import Step
 from .sparse_coder import Coder
 

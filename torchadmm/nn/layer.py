@@ -11,8 +11,9 @@ from .._support.errors import whole_number
 from .._support.precision import is_inexact
 from ..core.base_problem import BaseProblem
 from ..core.state import State
-from ..drivers.solve import check_limits, solve
-from ..drivers.unrolled import Unrolled, as_layers, as_steps, iterate
+from ..solver.api import check_limits, solve
+from ..solver.fixed import iterate
+from ..solver.unrolled import Unrolled, as_layers, as_steps
 from ..steps import ADMM, Step
 from .holder import Holder
 

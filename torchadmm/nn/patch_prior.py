@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._support.precision import full_precision
-from .._support.products import linear, matmul
+from ..linalg.products import linear, matmul
 from ..operators import DCT
 
 _PATCH, _STRIDE, _FILTERS = 6, 2, 48

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._support.conversion import as_tensor
 from ..core.problem import Problem
-from ..drivers.unrolled import Unrolled
 from ..functions import Box, Quadratic
+from ..solver.unrolled import Unrolled
 from ..steps import Step
 from .layer import Layer, as_output
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from .._support.precision import cast, full_precision
-from .._support.products import matmul, matvec
 from .._support.tensors import norm, ratio, squared
+from ..linalg.products import matmul, matvec
 
 _NEIGHBOURS, _FEATURES, _HIDDEN = 3, 5, 16
 _NOISE_UNIT, _UNIT = 4.0, 0.1

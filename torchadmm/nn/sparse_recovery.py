@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from .._support.errors import whole_number
 from ..core.problem import Problem
 from ..core.state import State, multiplier_of
-from ..drivers.unrolled import Unrolled
 from ..functions import Function, LeastSquares, Update
 from ..operators import Dense, Diagonal, Operator
+from ..solver.unrolled import Unrolled
 from ..steps import (
     DescentADMM,
     IndefiniteADMM,

@@ -9,11 +9,11 @@ from .._support.errors import whole_number
 from .._support.parts import Weight, replace
 from .._support.tensors import Map, Scalar, Shape, broadcast
 from ..core.problem import Problem
-from ..drivers.unrolled import Unrolled
 from ..functions import L1, Function, GroupL1, LeastSquares, Polyhedral
 from ..functions.base import prox_map
 from ..operators import Convolution, FiniteDifference
 from ..operators.filters import inside
+from ..solver.unrolled import Unrolled
 from ..steps import Step
 from .layer import Layer, as_output
 

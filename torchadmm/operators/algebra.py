@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._support.conversion import as_scalar, as_tensor
 from .._support.parts import is_complex, map_samples
-from .._support.products import matmul
 from .._support.tensors import Scalar, Shape, is_uniform, like, respread, squared, tensor_like
+from ..linalg.products import matmul
 from .base import Filter, Operator, output_shape
 from .convert import as_operator
 from .dense import Dense, derived

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from .._support.conversion import as_variable
-from .._support.derivatives import adjoint_of
 from .._support.parts import Part, is_complex, precision_of
 from .._support.precision import complex_dtype, full_precision
-from .._support.tensors import Scalar, Shape, norm, ratio, scattered, spread
+from .._support.tensors import Scalar, Shape, is_number, norm, ratio, scattered, spread
+from ..autodiff.derivatives import adjoint_of
 
 POWER_MARGIN = 1.02
 _POWER_ITERATIONS = 100
@@ -218,3 +218,14 @@ def _also_for_modules(apply: Any) -> Any:
         return self.forward(x) if apply in (nn.Module.apply, Operator.apply) else apply(self, x)
 
     return either
+
+
+def scale_and_image(A: Operator, x: Tensor) -> tuple[float, Tensor]:
+    """Ax as a product, so that an operator that is a plain number costs no kernel."""
+    number = A.as_diagonal()
+    return (number, x) if isinstance(number, float) else (1.0, A.apply(x))
+
+
+def adjoint_image(A: Operator, y: Tensor) -> Tensor:
+    """Aᴴy, with no kernel for the identity."""
+    return y if is_number(A.as_diagonal(), 1) else A.adjoint(y)

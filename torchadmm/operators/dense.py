@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .._support.conversion import as_tensor, as_variable
-from .._support.memo import Factorisations
 from .._support.parts import Data, find, replace
 from .._support.precision import cast, is_inexact, real_dtype, unrounded
-from .._support.products import matvec
 from .._support.tensors import Scalar, finite_part, norm, ratio
 from .._support.tracing import readable, tracked
+from ..linalg.memo import Factorisations
+from ..linalg.products import matvec
 from .base import Operator
 
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._support.parts import Part, find, members
 from .._support.precision import cast, epsilon
-from .._support.products import matvec
 from .._support.tensors import Map, Scalar, finite_part, ratio
 from .._support.tracing import readable
+from ..linalg.products import matvec
 from .base import Operator
 from .dense import factorisations_of
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._support.precision import epsilon
-from .._support.saddle import Array
-from .._support.tensors import Shape, scattered
+from .._support.tensors import Array, Shape, scattered
+from ..linalg.saddle import ScipyMatrix
 from .base import Operator, output_shape
 from .sparse import SparseMatrix
 from .to_scipy import as_array, to_scipy
@@ -22,7 +22,7 @@ _MOST_PROBED = 4e7
 """Entries of all the probes together."""
 
 
-def listed(A: Operator, example: Tensor, batch_ndim: int, most: float) -> Array | None:
+def listed(A: Operator, example: Tensor, batch_ndim: int, most: float) -> ScipyMatrix | None:
     """A real operator on flattened samples, as a SciPy sparse array with `most` entries at most.
 
     None if it has more, differs between samples, or would take too long to probe.
@@ -49,7 +49,7 @@ def as_sparse(A: Operator, example: Tensor, batch_ndim: int, most: float) -> Spa
     return SparseMatrix(matrix).prepared_for(example)
 
 
-def _probed(A: Operator, example: Tensor, batch_ndim: int, most: float) -> Array | None:
+def _probed(A: Operator, example: Tensor, batch_ndim: int, most: float) -> ScipyMatrix | None:
     for period in (*_PERIODS, max(example.shape)):
         colours = _colours(tuple(example.shape), period)
         if (int(colours.max()) + 1) * example.numel() > _MOST_PROBED:
@@ -73,7 +73,7 @@ def _colours(shape: Shape, period: int) -> Array:
 
 def _by_colours(
     A: Operator, example: Tensor, batch_ndim: int, colours: Array, most: float
-) -> tuple[Array | None, bool]:
+) -> tuple[ScipyMatrix | None, bool]:
     """If no row meets two entries of one colour, one probe finds its value and one its column.
 
     A third, with scattered entries, shows whether that is so. Also returned: whether the entries

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.implicit import Root, find_root
 from .._support.precision import cast
-from .._support.products import matmul, matvec
 from .._support.tensors import Map, Scalar, respread, tensor_like
 from .._support.tracing import readable, tracked
+from ..autodiff.implicit import Root, find_root
+from ..linalg.products import matmul, matvec
 from .algebra import simplified
 from .base import Operator, output_shape
 from .dense import Dense, spectrum

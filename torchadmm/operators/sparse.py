@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._support.conversion import as_tensor
-from .._support.memo import Memo
 from .._support.parts import Data, replace
 from .._support.tracing import readable, tracked
+from ..linalg.memo import Memo
 from .base import Operator
 
 # torch warns once in a process that compressed rows are in beta. That is spent here, since the

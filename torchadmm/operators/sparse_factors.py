@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.memo import Factorisations, Memo
 from .._support.parts import Part, find, members
-from .._support.saddle import AFFORDABLE_WORK, Array, Saddle
-from .._support.tensors import Scalar
+from .._support.tensors import Array, Scalar
+from ..linalg.memo import Factorisations, Memo
+from ..linalg.saddle import AFFORDABLE_WORK, Saddle, ScipyMatrix
 from .algebra import Normal
 from .base import Operator
 from .diagonal import Identity
@@ -30,7 +30,7 @@ class SparseFactors:
     Threads share it and take turns, as QDLDL factorises and solves in place.
     """
 
-    def __init__(self, squares: list[Array], rows: list[tuple[Array, Array]]) -> None:
+    def __init__(self, squares: list[ScipyMatrix], rows: list[tuple[ScipyMatrix, Array]]) -> None:
         """For each term, either its matrix, or G and the diagonal of W where it is GᵀWG."""
         self.squares, self.rows = squares, rows
         self.known: dict[tuple[float, ...], tuple[Saddle, Array]] = {}

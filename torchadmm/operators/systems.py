@@ -8,16 +8,15 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .._support.implicit import Equation, Root, find_root
-from .._support.inner import demand_values
-from .._support.krylov import conjugate_gradients
-from .._support.memo import Memo
 from .._support.parts import Part, tensors_in
 from .._support.precision import cast
-from .._support.products import matvec
-from .._support.record import recorded
 from .._support.tensors import Map, Scalar, combine, is_uniform, ratio, tensor_like
-from .._support.tracing import readable, tracked
+from .._support.tracing import demand_values, readable, tracked
+from ..autodiff.implicit import Equation, Root, find_root
+from ..linalg.krylov import conjugate_gradients
+from ..linalg.memo import Memo
+from ..linalg.products import matvec
+from ..linalg.record import recorded
 from . import pencils
 from .algebra import OperatorSum, Product, RealPart, matrix_of, simplified
 from .base import Filter, Operator

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from .._support.tensors import Array
+from ..linalg.saddle import ScipyMatrix
 from .algebra import Adjoint, Normal, OperatorSum, Product
 from .base import Operator
 from .dense import Dense
@@ -12,11 +14,12 @@ from .sparse import SparseMatrix
 from .stack import Stack
 
 
-def as_array(value: Any) -> Any:
-    return value.detach().cpu().double().numpy() if isinstance(value, Tensor) else np.float64(value)
+def as_array(value: Any) -> Array:
+    tensor = isinstance(value, Tensor)
+    return value.detach().cpu().double().numpy() if tensor else np.array(value, float)
 
 
-def to_scipy(A: Operator, size: int) -> Any:
+def to_scipy(A: Operator, size: int) -> ScipyMatrix | None:
     """A real operator on vectors of this size, shared by all samples; None if it is not listed."""
     import scipy.sparse as sp
 
@@ -39,14 +42,10 @@ def to_scipy(A: Operator, size: int) -> Any:
         right = to_scipy(A.right, size)
         left = None if right is None else to_scipy(A.left, right.shape[0])
         return None if left is None else left @ right
-    parts = (
-        A.operators
-        if isinstance(A, Stack)
-        else (A.first, A.second)
-        if isinstance(A, OperatorSum)
-        else ()
-    )
-    found = [to_scipy(part, size) for part in parts]
-    if not found or any(matrix is None for matrix in found):
+    if not isinstance(A, (Stack, OperatorSum)):
+        return None
+    parts = A.operators if isinstance(A, Stack) else (A.first, A.second)
+    found: list[ScipyMatrix] = [to_scipy(part, size) for part in parts]
+    if any(matrix is None for matrix in found):
         return None
     return sp.vstack(found, format="csr") if isinstance(A, Stack) else found[0] + found[1]

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._support.errors import as_shape
 from .._support.parts import replace
-from .._support.products import matmul
 from .._support.tensors import Scalar, Shape
+from ..linalg.products import matmul
 from .base import Operator
 from .dense import Dense, derived
 from .diagonal import Diagonal, Identity

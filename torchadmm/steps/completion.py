@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from .._support.precision import unrounded
-from .._support.products import matmul
 from .._support.tensors import Scalar, spread, tensor_like
 from ..core.completion import Completion
 from ..core.ranges import GOLDEN_RATIO, Interval, Positive
 from ..core.run import Run
 from ..core.state import State, multiplier_of
+from ..linalg.products import matmul
 from .base import Learn, Step
 
 

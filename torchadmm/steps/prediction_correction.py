@@ -9,13 +9,13 @@ from torch import Tensor
 
 from .._support.conversion import as_scalar
 from .._support.errors import whole_number
-from .._support.products import matmul
-from .._support.record import recorded
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
 from ..core.ranges import Below, Positive
 from ..core.run import Run
 from ..core.state import State
+from ..linalg.products import matmul
+from ..linalg.record import recorded
 from .base import Learn, Step
 
 _BACK_SUBSTITUTION = 0.9

@@ -1,0 +1,286 @@
+"""Derivatives of the root of an equation, by the implicit function theorem.
+
+They are of any order and in either mode, since each is itself the root of a linear equation. Memory
+does not depend on how the root was found.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, NoReturn, TypeAlias
+
+import torch
+from torch import Tensor
+
+from .._support.parts import is_self_contained, substitute, tensors_in
+from .._support.precision import cast, full_precision
+from .._support.tensors import Map, flatten, unflatten
+from .._support.tracing import differentiating, one_by_one, tracked, transforming
+from .derivatives import adjoint_of, linearise, pushforward
+from .error_control import Effect, Stage, solve_in_stages
+from .promotion import is_promoting, promoting
+
+Root: TypeAlias = tuple[Tensor, ...]
+"""The solution, and then any by-products, which have no derivative."""
+
+_HIDDEN = (
+    "a callable or class of yours uses a tensor that the solver cannot see, such as one from a "
+    "closure, and so has only first derivatives in plain autograd. Make it an attribute of your "
+    "Function or Operator, or a parameter of an nn.Module that you pass as the callable."
+)
+
+
+class Request(NamedTuple):
+    """A derivative that is asked for, as it depends on the root that it is taken at.
+
+    Attributes:
+        rhs: Of the linear system.
+        effect: From its solution to the gradients; None if the solution itself is wanted.
+    """
+
+    adjoint: bool
+    rhs: Callable[[Root], Tensor]
+    effect: Callable[[Root], Effect] | None = None
+
+
+class Equation:
+    """residual(x, data) = 0, for samples of `ndim` dimensions.
+
+    `data` is any nest of parts, modules and tuples. No method may use a tensor from elsewhere.
+    """
+
+    ndim = 1
+    approximate = False
+    """Whether `solve` stops at a tolerance, so that derivatives need `refine`."""
+
+    def solve(self, data: Any) -> Root:
+        raise NotImplementedError
+
+    def residual(self, root: Root, data: Any) -> Tensor:
+        raise NotImplementedError
+
+    def refine(self, root: Root, data: Any, request: Request) -> tuple[Tensor, Tensor]:
+        """A root that is accurate enough for this derivative, and the linear solution there."""
+        raise NotImplementedError
+
+    def refine_blindly(self, root: Root, data: Any) -> Tensor:
+        """The same root, for derivatives that are not asked for yet."""
+        return root[0]
+
+    def solve_linear(self, root: Root, data: Any, rhs: Tensor, adjoint: bool) -> Tensor:
+        """Invert the derivative of the residual in x, or its adjoint. By default with GMRES."""
+        apply, batch_ndim = self.jacobian(root, data, adjoint), rhs.ndim - self.ndim
+
+        def product(flat: Tensor) -> Tensor:
+            return flatten([apply(unflatten(flat, [rhs])[0])], batch_ndim)
+
+        stage = Stage(root[0], product, flatten([rhs], batch_ndim), lambda v: [v], inner=True)
+        return unflatten(solve_in_stages(itertools.repeat(stage))[1], [rhs])[0]
+
+    def jacobian(self, root: Root, data: Any, adjoint: bool) -> Map:
+        def residual(x: Tensor) -> Tensor:
+            return self.residual((x, *root[1:]), data)
+
+        return (adjoint_of if adjoint else pushforward)(residual, root[0])
+
+
+def find_root(equation: Equation, data: Any) -> Root:
+    """`equation.solve(data)`, with its derivatives in whatever it depends on."""
+    if not differentiating():
+        return equation.solve(data)
+    tensors = tensors_in(data)
+    root = _differentiable_root(equation, data, tensors)
+    if is_self_contained(data) or not (torch.is_grad_enabled() or tracked(root[0])):
+        return root
+    fixed = (
+        tuple(t.detach() for t in root),
+        substitute(data, tensors, [t.detach() for t in tensors]),
+    )
+    residual = equation.residual(*fixed)
+    if not residual.requires_grad and (transforming() or not tracked(residual)):
+        return root
+    if transforming():
+        raise RuntimeError(_HIDDEN)
+    if equation.approximate:
+        # Only this graph leads to the hidden tensors, so the root cannot be refined later.
+        with torch.no_grad():
+            fixed = (equation.refine_blindly(*fixed), *fixed[0][1:]), fixed[1]
+        residual = equation.residual(*fixed)
+    return _Hidden.apply(
+        lambda rhs, adjoint: equation.solve_linear(*fixed, cast(rhs, fixed[0][0].dtype), adjoint),
+        root[0],
+        residual,
+    ), *root[1:]
+
+
+def _differentiable_root(equation: Equation, data: Any, tensors: Sequence[Tensor]) -> Root:
+    if tracked(*tensors) or transforming():
+        root: Root = _Root.apply(equation, lambda new: substitute(data, tensors, new), *tensors)
+        return root
+    with torch.no_grad():
+        return tuple(tensor.detach() for tensor in equation.solve(data))
+
+
+class _Linearised(Equation):
+    """The derivative of an equation at its root, or the adjoint of that, equal to a vector."""
+
+    def __init__(self, equation: Equation, adjoint: bool) -> None:
+        self.equation, self.adjoint, self.ndim = equation, adjoint, equation.ndim
+
+    def solve(self, data: Any) -> Root:
+        root, known, rhs, found = data
+        if found is not None:
+            return (found,)
+        return (self.equation.solve_linear(root, known, rhs, self.adjoint),)
+
+    def residual(self, root: Root, data: Any) -> Tensor:
+        result: Tensor = self.equation.jacobian(data[0], data[1], self.adjoint)(root[0]) - data[2]
+        return result
+
+    def solve_linear(self, root: Root, data: Any, rhs: Tensor, adjoint: bool) -> Tensor:
+        return self.equation.solve_linear(data[0], data[1], rhs, self.adjoint != adjoint)
+
+
+class _Root(torch.autograd.Function):
+    @staticmethod
+    def forward(equation: Equation, rebuild: Callable[..., Any], *tensors: Tensor) -> Root:
+        return tuple(tensor.clone() for tensor in equation.solve(rebuild(tensors)))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Root) -> None:
+        ctx.equation, ctx.rebuild, *tensors = inputs
+        ctx.count, ctx.promoting = len(output), is_promoting()
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*output, *tensors)
+        ctx.save_for_forward(*output, *tensors)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+        wanted = ctx.needs_input_grad[2:]
+        if gradient is None:
+            return (None,) * (2 + len(wanted))
+        with full_precision(), promoting(ctx.promoting):
+            found = iter(one_by_one(_Derivative.saved_in(ctx, wanted).backward, gradient))
+        return None, None, *(next(found) if needed else None for needed in wanted)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        given = [tangent for tangent in tangents if tangent is not None]
+        with full_precision(), promoting(ctx.promoting):
+            derivative = _Derivative.saved_in(ctx, [t is not None for t in tangents[2:]])
+            change = one_by_one(derivative.forward, *given)
+        return *change, *[None] * (ctx.count - 1)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> tuple[Root, tuple[int, ...]]:
+        # Each of the mapped problems stops by itself, which one vectorised loop cannot do.
+        pairs = list(zip(inputs, in_dims, strict=True))
+        roots = [
+            _Root.apply(*(value if dim is None else value.select(dim, k) for value, dim in pairs))
+            for k in range(info.batch_size)
+        ]
+        return tuple(map(torch.stack, zip(*roots, strict=True))), (0,) * len(roots[0])
+
+
+class _Derivative(NamedTuple):
+    """Of a root in the chosen ones of the tensors, from which `rebuild` makes the data."""
+
+    equation: Equation
+    rebuild: Callable[..., Any]
+    chosen: Sequence[bool]
+    root: Root
+    tensors: Sequence[Tensor]
+
+    @staticmethod
+    def saved_in(ctx: Any, chosen: Sequence[bool]) -> "_Derivative":
+        saved, count = ctx.saved_tensors, ctx.count
+        return _Derivative(ctx.equation, ctx.rebuild, chosen, tuple(saved[:count]), saved[count:])
+
+    def backward(self, gradient: Tensor) -> Sequence[Tensor]:
+        root, solution = self._solve(True, [gradient])
+        return self._pullback(root)(-solution)
+
+    def forward(self, *tangents: Tensor) -> Sequence[Tensor]:
+        return [-cast(self._solve(False, tangents)[1], self.root[0].dtype)]
+
+    def request(self, adjoint: bool, vectors: Sequence[Tensor]) -> Request:
+        if adjoint:
+            return Request(True, lambda root: cast(vectors[0], root[0].dtype), self._pullback)
+        return Request(False, lambda root: pushforward(*self._residual(root))(*vectors))
+
+    def _solve(self, adjoint: bool, vectors: Sequence[Tensor]) -> tuple[Root, Tensor]:
+        root, found = self.root, None
+        if self.equation.approximate:
+            plain = [[t.detach() for t in each] for each in (root, self.tensors, vectors)]
+            # As an equation of its own it can read values under `vmap`.
+            refinement = _Refinement(self._replace(root=(), tensors=()), adjoint)
+            point, found = _differentiable_root(refinement, plain, tensors_in(plain))
+            # It has the refined value and the root's derivatives.
+            root = (point + (root[0] - plain[0][0]) if tracked(root[0]) else point, *root[1:])
+        data = root, self.rebuild(self.tensors), self.request(adjoint, vectors).rhs(root), found
+        linear = _Linearised(self.equation, adjoint)
+        return root, _differentiable_root(linear, data, tensors_in(data))[0]
+
+    def _pullback(self, root: Root) -> Effect:
+        return linearise(*self._residual(root))[1]
+
+    def _residual(self, root: Root) -> tuple[Any, ...]:
+        """As a function of the chosen tensors, and then those."""
+        points = [t for t, use in zip(self.tensors, self.chosen, strict=True) if use]
+        return functools.partial(self._residual_at, root), *points
+
+    def _residual_at(self, root: Root, *points: Tensor) -> Tensor:
+        new = iter(points)
+        merged = [next(new) if use else t for t, use in zip(self.tensors, self.chosen, strict=True)]
+        return self.equation.residual(root, self.rebuild(merged))
+
+
+class _Refinement(Equation):
+    """`Equation.refine`, for the data (root, tensors, vectors). It is never differentiated."""
+
+    def __init__(self, derivative: _Derivative, adjoint: bool) -> None:
+        self.derivative, self.adjoint = derivative, adjoint
+
+    def solve(self, data: Any) -> Root:
+        root, tensors, vectors = data
+        derivative = self.derivative._replace(root=tuple(root), tensors=tensors)
+        request = derivative.request(self.adjoint, vectors)
+        return derivative.equation.refine(derivative.root, derivative.rebuild(tensors), request)
+
+
+class _Hidden(torch.autograd.Function):
+    """Adds the first derivative in tensors that only the residual's own graph knows of."""
+
+    @staticmethod
+    def forward(ctx: Any, invert: Any, x: Tensor, residual: Tensor) -> Tensor:
+        ctx.invert, ctx.promoting = invert, is_promoting()
+        ctx.save_for_backward(x, residual)
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        with torch.no_grad(), full_precision(), promoting(ctx.promoting):
+            (weights,) = one_by_one(lambda g: [-ctx.invert(g, True)], gradient)
+        if not torch.is_grad_enabled():
+            return None, gradient, weights
+        gradient, weights = _Final.apply(gradient, weights, *ctx.saved_tensors)
+        return None, gradient, weights
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, known: Tensor, residual: Tensor) -> Tensor:
+        with torch.no_grad():
+            result: Tensor = known - cast(ctx.invert(residual, False), known.dtype)
+        return result
+
+
+class _Final(torch.autograd.Function):
+    """Two gradients that raise if they are differentiated again."""
+
+    @staticmethod
+    def forward(ctx: Any, first: Tensor, second: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
+        return first.clone(), second.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> NoReturn:
+        raise RuntimeError(_HIDDEN)

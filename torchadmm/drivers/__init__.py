@@ -1,1 +1,0 @@
-"""How many iterations run, and how gradients pass through them."""

@@ -1,1 +1,0 @@
-"""Finishing piecewise-quadratic problems exactly, once the iteration has come near."""

@@ -1,0 +1,1 @@
+"""Products, factorisations and their cache, Krylov solvers and Anderson acceleration."""

@@ -1,0 +1,119 @@
+"""Batched Krylov solvers. Each sample stops by itself."""
+
+import torch
+from torch import Tensor
+
+from .._support.precision import epsilon
+from .._support.tensors import Map, inner, norm, ratio, spread
+
+_BASIS_ENTRIES = 30_000_000
+"""GMRES lengthens its cycles while they stall, until the basis takes a few hundred megabytes."""
+_LONGEST_CYCLE = 640
+_CYCLE_OF_ONE_PRODUCT = 100
+"""In a cycle this long, orthogonalising costs about as much as the products do."""
+
+
+def conjugate_gradients(
+    apply: Map, rhs: Tensor, start: Tensor, precondition: Map, ndim: int, reduction: float = 0.0
+) -> tuple[Tensor, bool]:
+    """Solve a positive definite system, and say if that worked.
+
+    It stops at working precision, or once the residual of `start` has fallen by `reduction`.
+    """
+    # Unit right-hand sides keep the squares below clear of overflow and underflow.
+    size = spread(norm(rhs, ndim), ndim)
+    rhs, x = rhs * ratio(1.0, size), start * ratio(1.0, size)
+    residual = rhs - apply(x)
+    direction = precondition(residual)
+    energy = inner(residual, direction, ndim)
+    limit = 200 + 20 * rhs.shape[-ndim:].numel()
+    goal = epsilon(rhs) ** 2 * inner(rhs, precondition(rhs), ndim) + reduction**2 * energy
+    for _ in range(min(limit, 20_000)):
+        active = energy > goal
+        if not active.any():
+            return x * size, True
+        image = apply(direction)
+        length = spread(ratio(energy, inner(direction, image, ndim)) * active, ndim)
+        x = torch.addcmul(x, length, direction)
+        residual = torch.addcmul(residual, length, image, value=-1)
+        scaled = precondition(residual)
+        previous, energy = energy, inner(residual, scaled, ndim)
+        direction = torch.addcmul(scaled, spread(ratio(energy, previous) * active, ndim), direction)
+    return x * size, False
+
+
+def gmres(
+    apply: Map,
+    rhs: Tensor,
+    precondition: Map,
+    goal: Tensor,
+    enough: Tensor,
+    limit: int,
+    may_lengthen: Tensor | bool = True,
+) -> tuple[Tensor, Tensor, bool]:
+    """Solve a general real system along the last dimension, with restarts.
+
+    Returns the solution, the length of its residual, and whether `limit` stopped it. That counts
+    work, in products. The length is `goal` at most unless it stalls. A sample whose restarts no
+    longer halve it may stop at `enough`; until then it gets longer cycles, if `may_lengthen`.
+    """
+    unit = ratio(1.0, norm(rhs))
+    rhs, goal, enough = rhs * unit[..., None], goal * unit, enough * unit
+    x, residual, left = torch.zeros_like(rhs), rhs, norm(rhs)
+    length, taken, running = max(rhs.shape[-1], 1), 0, True
+    memory = length if length <= 128 else 40 if length <= 5000 else 20
+    entries = _BASIS_ENTRIES // max(left.numel(), 1)
+    longest = max(min(length, _LONGEST_CYCLE, entries // length), memory)
+    while running and taken < limit:
+        trial = x + _cycle(apply, precondition, residual, goal, min(memory, limit - taken))
+        remainder, before = rhs - apply(trial), left
+        taken += max(memory, memory**2 // _CYCLE_OF_ONE_PRODUCT)
+        # On a singular system, rounding can make a cycle do harm.
+        harmed = (norm(remainder) > before)[..., None]
+        x, residual = torch.where(harmed, x, trial), torch.where(harmed, residual, remainder)
+        left = norm(residual)
+        slow = left > before / 2
+        hopeful = slow & may_lengthen & (memory < longest)
+        stalled = left > before * torch.where(hopeful, 1 - 1e-6, torch.full_like(left, 0.999))
+        goal = torch.where(stalled | (slow & (left <= enough)), torch.inf, goal)
+        unfinished = left > goal
+        running, lagging = torch.stack([unfinished.any(), (hopeful & unfinished).any()]).tolist()
+        memory = min(2 * memory, longest) if lagging else memory
+    size = ratio(1.0, unit)
+    return x * size[..., None], left * size, running
+
+
+def _cycle(apply: Map, precondition: Map, residual: Tensor, goal: Tensor, steps: int) -> Tensor:
+    """Orthonormalising the images of the directions needs only a triangular solve at the end."""
+    batch, eps = residual.shape[:-1], epsilon(residual)
+    directions, images = (residual.new_empty(steps, *residual.shape) for _ in range(2))
+    triangle, amounts = residual.new_zeros(*batch, steps, steps), residual.new_zeros(*batch, steps)
+    direction, left = residual, norm(residual)
+    active, count = left > goal, 0
+    while count < steps and active.any():
+        # The preconditioned direction is kept, so that the preconditioner need not be exact.
+        direction = precondition(direction * ratio(1.0, norm(direction))[..., None])
+        directions[count] = direction
+        image, earlier = apply(direction), images[:count].movedim(0, -2)
+        height = norm(image)
+        for _ in range(2 if count else 0):
+            overlap = image[..., None, :] @ earlier.mT
+            image, before = image - (overlap @ earlier)[..., 0, :], height
+            triangle[..., :count, count] += overlap[..., 0, :]
+            height = norm(image)
+            if not (active & (height < 0.1 * before)).any():
+                break
+        active = active & (height > 16 * eps)
+        triangle[..., count, count] = torch.where(active, height, 1)
+        image = torch.mul(image, torch.where(active, 1 / height, 0)[..., None], out=images[count])
+        amounts[..., count] = amount = inner(image, residual)
+        residual = torch.addcmul(residual, amount[..., None], image, value=-1)
+        previous, left, count = left, norm(residual), count + 1
+        active = active & (left > goal)
+        # A residual that has hardly moved would repeat the last direction.
+        stalled = active & (left > 0.9 * previous)
+        direction = torch.where(stalled[..., None], image, residual) if stalled.any() else residual
+    weights = torch.linalg.solve_triangular(
+        triangle[..., :count, :count], amounts[..., :count, None], upper=True
+    )
+    return (weights.mT @ directions[:count].movedim(0, -2))[..., 0, :]

@@ -1,0 +1,1 @@
+"""`solve` and `Unrolled`: how many iterations run, and how gradients pass through them."""

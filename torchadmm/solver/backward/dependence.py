@@ -1,0 +1,59 @@
+"""Equalities that depend on each other only up to the rounding of float32.
+
+An exact solve in float64 would count that rounding as one more constraint, which the answer that
+was returned does not obey.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...core.problem import Problem
+from ...core.run import Run
+from ...functions.piecewise_linear import piecewise_linear
+from ...functions.separable import domain_of
+from ...linalg.rank import DEPENDENT, equilibrated
+
+_EXACTLY_DEPENDENT = 1e-12
+"""A relative singular value below this is the rounding of float64, which does no harm."""
+_MOST_WORK = 1e10
+"""Rows squared times columns, for a decomposition that takes a few seconds."""
+
+
+@torch.no_grad()
+def has_rounded_dependence(run: Run, rounding: float) -> bool:
+    """For a run in float64, whose data had this epsilon."""
+    if rounding < _EXACTLY_DEPENDENT or not isinstance(run.problem, Problem):
+        return False
+    coupled = [i for i, A in enumerate(run.operators) if A.as_diagonal() is None]
+    equal = _equalities(run, coupled) if coupled and run.examples[-1].numel() else None
+    if equal is None:
+        return False
+    places, dual = equal.flatten().nonzero(), run.examples[-1]
+    count, columns = len(places), sum(run.examples[i].numel() for i in coupled)
+    if count < 2 or count * max(count * columns, 100 * dual.numel()) > _MOST_WORK:
+        return False
+    batch_ndim = len(run.layout.batch)
+    basis = dual.new_zeros(count, dual.numel()).scatter(1, places, 1.0)
+    basis = basis.reshape(count, *[1] * batch_ndim, *dual.shape)
+    parts = [run.operators[i].adjoint(basis).flatten(1 + batch_ndim) for i in coupled]
+    shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    rows = torch.cat([part.expand(*shape, -1) for part in parts], -1).movedim(0, -2)
+    values = torch.linalg.svdvals(equilibrated(rows.nan_to_num(0, 0, 0))[0])
+    shares = values / values[..., :1]
+    return bool(((shares > _EXACTLY_DEPENDENT) & (shares < DEPENDENT * rounding)).any())
+
+
+def _equalities(run: Run, coupled: list[int]) -> Tensor | None:
+    """The rows in which, for some sample, no entrywise block can move. None if there are none."""
+    dual, equal = run.examples[-1], None
+    for i in set(range(len(run.operators))) - set(coupled):
+        domain = domain_of(run.functions[i])
+        box = None if domain is None else piecewise_linear(domain, run.examples[i])
+        if box is None or any(isinstance(v, float) and math.isinf(v) for v in box[:2]):
+            return None
+        fixed = torch.as_tensor(box.lower == box.upper, device=dual.device)
+        equal = fixed if equal is None else equal & fixed
+    everywhere = torch.ones_like(dual, dtype=torch.bool)
+    return (everywhere if equal is None else everywhere & equal).reshape(-1, dual.numel()).any(0)

@@ -1,0 +1,159 @@
+"""Refines a solution by the method of multipliers, with Newton's method inside.
+
+Where the differences of an image are zero or nearly so, ADMM takes ten thousand iterations to tell
+which, and the derivative depends on it. A penalty a million times as stiff tells in some tens of
+steps, at the price of a factorisation for each.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.precision import epsilon
+from ..._support.tensors import Map, inner, norm
+from ...core.state import State
+from ...linalg.krylov import conjugate_gradients
+from .conditions import Point
+from .hessian import Factors
+from .program import Program, block_product, on_host, prox_derivative
+
+_FIRST, _GROWTH = 1e4, 30.0
+"""The penalty of the first round over that of ADMM, and the factor from round to round."""
+_ROUNDS, _STEPS = 12, 50
+_REDUCTION = 1e-3
+"""A round ends when its gradient has fallen by this factor."""
+_FORCING = 0.01
+"""Likewise for conjugate gradients, where the factors lack part of the Hessian."""
+_VIOLATION = 1e-13
+"""Relative. Above it, an ill-conditioned constraint can still hide a wrong active set."""
+
+
+def newton_refinements(program: Program, factors: Factors, limit: int) -> Iterator[Point]:
+    """Each round's solution. Without groups the rounds end at the exact one, so only that."""
+    method, improved = _Multipliers(program, factors, limit), torch.zeros((), dtype=torch.bool)
+    grouped = any(table.shape[1] > 1 for table in factors.pattern.tables)
+    for count in range(_ROUNDS):
+        solved, feasible = method.advance(min(_FIRST * _GROWTH**count, factors.stiffest))
+        improved = solved & feasible
+        if improved.all() or method.budget <= 0:
+            break
+        if grouped:
+            yield Point(method.state(), solved)
+    yield from itertools.repeat(Point(method.state(), improved))
+
+
+class _Multipliers:
+    """
+    Attributes:
+        z: It meets the constraint.
+        nearest: The prox's output, which has the zeros and bounds. It tends to z.
+        subgradient: Of g at `nearest`: the multiplier of z = nearest.
+        budget: The steps that are left.
+    """
+
+    def __init__(self, program: Program, factors: Factors, budget: int) -> None:
+        self.program, self.factors, self.budget = program, factors, budget
+        self.hessian, self.units = program.hessian(), program.metric.rsqrt()
+        self.tables, self.ndim = factors.pattern.tables, len(program.blocks[program.main])
+        v = program.prox_point(program.run.start)
+        self.z = program.feasible(program.run.start.blocks[program.main], program.run.b)
+        self.nearest = program.prox()(v)
+        self.subgradient = (v - self.nearest) * program.metric
+
+    def state(self) -> State:
+        program = self.program
+        multiplier = program.multiplier(program.gradient(self.nearest) + self.subgradient)
+        return State(tuple(program.split(self.nearest)), multiplier)
+
+    def advance(self, stiffness: float) -> tuple[Tensor, Tensor]:
+        """Minimise the augmented Lagrangian. Whether that worked, and whether z is `nearest`."""
+        program, z, units = self.program, self.z, self.units
+        near, metric = program.prox(stiffness), stiffness * program.metric
+        shift, terms = self.subgradient / metric, norm(self.subgradient * units)
+        terms = terms + norm(program.gradient(z) * units)
+        first = self._size(program.gradient(z) + metric * (z + shift - near(z + shift)))
+        goal = _REDUCTION * torch.minimum(first, terms) + 1e-12 * terms
+
+        # The first step keeps the last active set, which the stiffer penalty would seem to break.
+        W = self._linearise(near, self.nearest + shift, stiffness)
+        step = self._step(W, program.gradient(z) + self.subgradient + W(z - self.nearest))
+        expected = self.subgradient + W(z + step - self.nearest)
+        z = z + step
+        for left in range(min(_STEPS, self.budget), -1, -1):
+            v = z + shift
+            subgradient = metric * (v - near(v))
+            slope = program.gradient(z) + subgradient
+            rounding = 10 * epsilon(v) * norm(metric * v * units * (subgradient != 0))
+            running = self._size(slope) > goal + rounding
+            if not left or not running.any():
+                break
+            W = self._linearise(near, v, stiffness, subgradient - expected)
+            step = self._step(W, slope * running[..., None])
+            expected = subgradient + W(step)
+            along = functools.partial(self._slope_along, step, v, near, metric, slope - subgradient)
+            z = z + _line_search(along, inner(slope, step))[..., None] * step
+        self.z, self.nearest, self.subgradient = z, near(v), subgradient
+        violation, size = norm((z - self.nearest) / units), norm(z / units) + terms
+        return ~running, ~(violation > _VIOLATION * size)
+
+    def _size(self, slope: Tensor) -> Tensor:
+        units = self.program.split(self.units)[self.program.main]
+        return norm(self.program.reduced(slope) * units, self.ndim)
+
+    def _linearise(
+        self, near: Map, v: Tensor, stiffness: float, surprise: Tensor | None = None
+    ) -> Map:
+        """Factorise with the curvature of g's Moreau envelope, and return the product with that.
+
+        A norm has no curvature along its argument, so a plain step would run through its kink. It
+        is therefore damped where the last step mispredicted the subgradient.
+        """
+        slopes = prox_derivative(near, v, self.tables)
+        W = [stiffness * (np.eye(P.shape[-1]) - P) for P in slopes]
+        if surprise is not None:
+            both = np.stack([on_host(surprise / self.program.metric), on_host(v)])
+            for blocks, table in zip(W, self.tables, strict=True):
+                change, distance = np.linalg.norm(both[..., table], axis=-1)
+                secant = change / np.maximum(distance, change / stiffness + 1e-300)
+                blocks += secant[..., None, None] * np.eye(table.shape[1])
+        self.factors.factorise(W)
+        product = block_product(self.tables, W, v)
+        return lambda z: self.program.metric * product(z)
+
+    def _step(self, W: Map, slope: Tensor) -> Tensor:
+        program, solve = self.program, functools.partial(self.factors.solve, ndim=self.ndim)
+        self.budget -= 1
+
+        def product(x: Tensor) -> Tensor:
+            z = program.feasible(x)
+            return program.reduced(self.hessian(z) + W(z))
+
+        rhs = -program.reduced(slope)
+        if self.factors.pattern.exact:
+            return program.feasible(solve(rhs))
+        found = conjugate_gradients(product, rhs, torch.zeros_like(rhs), solve, self.ndim, _FORCING)
+        return program.feasible(found[0])
+
+    def _slope_along(
+        self, step: Tensor, v: Tensor, near: Map, metric: Tensor, smooth: Tensor, length: Tensor
+    ) -> Tensor:
+        move = length[..., None] * step
+        return inner(smooth + self.hessian(move) + metric * (v + move - near(v + move)), step)
+
+
+def _line_search(slope: Map, first: Tensor) -> Tensor:
+    """A length of at most 1 at which a convex function has lost nine tenths of its first slope."""
+    low, high = torch.full_like(first, 1e-12), torch.ones_like(first)
+    length = high
+    for _ in range(50):
+        here = slope(length)
+        done = ~(here.abs() > first.abs() / 10) | ((length == 1) & (here < 0))
+        if done.all():
+            break
+        low, high = torch.where(here < 0, length, low), torch.where(here < 0, high, length)
+        length = torch.where(done, length, torch.maximum((low * high).sqrt(), high / 4))
+    return length

@@ -1,0 +1,118 @@
+"""Conditions with a sparse constraint, and proxes that act on entries or on small groups.
+
+For an L1 or a box, their derivative is a least-squares problem on the active rows. A sparse
+factorisation of it only preconditions, so it may be approximate.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.tensors import Map, tensor_like
+from ...autodiff.error_control import DAMPING
+from ...core.problem import Problem
+from ...core.run import Run
+from ...functions.base import is_convex_problem
+from ...steps import Step
+from ..batch import Settings
+from ..movement import plain_beta
+from .conditions import Inverse, Optimality, Point
+from .hessian import Factors, Pattern, pattern_of
+from .newton import newton_refinements
+from .program import Program, block_product, prox_derivative
+
+_MOST_ENTRIES = 1e7
+"""Of the whole batch's matrices, whose factors then take a few gigabytes."""
+_SOFTER = 100.0
+"""Than the stiffest matrix, whose rounding would slow GMRES down."""
+_NARROW_BAND, _WORK_FOR_EACH_UNKNOWN = 400, 3000
+"""A factorisation costs about the cube of the bandwidth. Images qualify, large volumes do not."""
+
+
+def has_sparse_conditions(run: Run) -> bool:
+    if not isinstance(run.problem, Problem) or not is_convex_problem(run.problem):
+        return False
+    if any(e.is_complex() or not e.numel() for e in run.examples):
+        return False
+    pattern = pattern_of(run) if all(f.is_potential for f in run.functions) else None
+    if pattern is None:
+        return False
+    if not 0 < math.prod(run.layout.batch) * (pattern.E.nnz + pattern.H.nnz) <= _MOST_ENTRIES:
+        return False
+    # Where the constraint only ties two blocks, all the sparsity there is to use is the Hessian's.
+    tied = all(A.as_diagonal() is not None for A in run.operators)
+    if tied and not (pattern.exact and 0 < 10 * pattern.H.nnz < pattern.E.shape[1] ** 2):
+        return False
+    saddle = pattern.saddle(1)
+    order = saddle.size + saddle.rows
+    band = math.sqrt(saddle.work() / order)
+    return band <= _NARROW_BAND or band**3 <= _WORK_FOR_EACH_UNKNOWN * order
+
+
+class SparseConditions(Optimality):
+    """z = prox(z + t(Aᵀλ − ∇q(z))), and the constraint."""
+
+    def __init__(self, run: Run, step: Step) -> None:
+        super().__init__(run, step)
+        self.program = Program(run, tensor_like(plain_beta(run, step), run.example))
+
+    def residual(self) -> list[Tensor]:
+        program, run, blocks = self.program, self.run, self.run.start.blocks
+        moved = program.joined(blocks) - program.prox()(program.prox_point(run.start))
+        first, second = (A.apply(x) for A, x in zip(run.operators, blocks, strict=True))
+        rows = -first - second
+        return [*program.split(moved * program.metric), rows if run.b is None else rows + run.b]
+
+    def refinements(self, settings: Settings) -> Iterator[Point]:
+        return newton_refinements(self.program, self._factors(), settings.limit)
+
+    @property
+    def inverts_closely(self) -> bool:
+        return self._pattern.exact
+
+    def inverse(self, adjoint: bool, damped: bool) -> Inverse:
+        """With P the prox's derivative, the matrix is P times the symmetric one of a QP."""
+        program = self.program
+        factorised = functools.cache(functools.partial(self._factorised, damped))
+        hessian = program.hessian()
+
+        def solve(vectors: list[Tensor]) -> list[Tensor]:
+            factors, W, unscaled = factorised()
+
+            def imbalance(z: Tensor) -> Tensor:
+                return hessian(z) + program.metric * (W(z) + DAMPING * damped * z) - rhs
+
+            rhs = program.joined(vectors[:-1])
+            rhs = rhs if adjoint else unscaled(rhs)
+            start = program.feasible(torch.zeros_like(vectors[program.main]), -vectors[-1])
+            x = factors.minimiser(imbalance(start)).unflatten(-1, program.blocks[program.main])
+            z = program.feasible(x, -vectors[-1])
+            return [*program.split(unscaled(z) if adjoint else z), program.multiplier(imbalance(z))]
+
+        return solve
+
+    def _factorised(self, damped: bool) -> tuple[Factors, Map, Map]:
+        """And the products with P⁻¹(I − P) and with P⁻¹, with P kept clear of zero."""
+        program, factors = self.program, self._factors()
+        slopes = prox_derivative(
+            program.prox(), program.prox_point(self.run.start), self._pattern.tables
+        )
+        least = DAMPING if damped else _SOFTER / factors.stiffest
+        rests = [np.eye(P.shape[-1]) - P for P in slopes]
+        W = [np.linalg.solve(P + least * rest, rest) for P, rest in zip(slopes, rests, strict=True)]
+        factors.factorise(W, DAMPING * damped)
+        product = block_product(self._pattern.tables, W, program.metric)
+        return factors, product, lambda v: v + (1 - least) * product(v)
+
+    def _factors(self) -> Factors:
+        return Factors(self._pattern, self.program.metric)
+
+    @property
+    def _pattern(self) -> Pattern:
+        pattern = pattern_of(self.run)
+        assert pattern is not None
+        return pattern

@@ -1,0 +1,156 @@
+"""The one record of the samples that are on their way to a tolerance."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from .._support.parts import find, is_self_contained
+from .._support.precision import ROUNDING, epsilon
+from .._support.tensors import Array, PerSample, to_host
+from ..core.run import Run
+from ..core.state import State
+from ..operators.dense import Dense
+from ..operators.sparse import SparseMatrix
+from .checks import has_crossed_bounds
+from .layers import Layers
+from .slicing import is_sliceable, take
+from .solution import Finisher, Status
+from .trend import Trend
+
+RUNNING = -1
+"""In the place of a `Status`."""
+
+_FULL_CHECK_EVERY = 50
+"""Whatever the movement, the verdict and the certificates are asked this often."""
+_FILLS_A_DEVICE = 2**20
+"""With fewer entries than this, a kernel on an accelerator costs its launch and no more."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What `solve` was asked. `tuned` says that it chose the step. A `tol` of NaN is not given."""
+
+    tuned: bool
+    tol: float
+    limit: int
+    rescue: bool
+    history: bool
+    progress: bool
+
+
+@dataclasses.dataclass
+class Penalties(PerSample):
+    """The host's copy of what multiplies the step's beta.
+
+    Attributes:
+        scale: One number for each sample.
+        levels: A further one for each copy of a split problem.
+        first: The scale that the data suggests.
+        curvature: The functions' typical curvature in the same units, or 0.
+        changed: Whether the scale or the levels differ from the run's.
+        levels_changed: Whether any sample's levels do.
+    """
+
+    scale: Array
+    levels: Array
+    first: Array
+    curvature: Array
+    changed: Array
+    levels_changed: bool = False
+
+
+class Batch(PerSample):
+    """Every array here, and in the parts, has one row for each sample. `keep` slices them all.
+
+    Attributes:
+        count: The iterations so far.
+        state: The iterate, and `previous` the one before it.
+        places: Where each sample stands in the caller's flattened batch.
+        status: `RUNNING`, or a `Status`.
+        finished_by: A `Finisher`.
+        residuals: Primal, dual and gap; infinite unless the sample was judged at this check.
+        crossed: Whether its bounds exclude every point.
+        needs_float64: Whether a part has found that float32 will not do.
+        may_use_float64: Whether the run is in float32, and free to leave it.
+        rounding: The machine epsilon of the caller's data.
+        has_matrices: Whether the problem lists any, so that float64 costs only about twice as much.
+        launch_bound: Whether fewer samples would cost as much, as on a GPU that is not filled.
+        sliceable: Whether samples can be dropped. If not, those that have ended run along.
+        finishers: The parts that the loop calls at each check, as are `rules` and `tuners`.
+    """
+
+    def __init__(
+        self, run: Run, layers: Layers, settings: Settings, penalties: Penalties, state: State
+    ) -> None:
+        """`state` is the first iterate."""
+        self.layers, self.step, self.settings = layers, layers.steps[-1], settings
+        self.run, self.count, self.previous, self.state = run, 1, run.start, state
+        contained, declared = is_self_contained(run.problem), run.layout.batch
+        if not contained or not settings.tuned:
+            # Only after an iteration is the batch known: a user's function may hold batched data.
+            self.state, self.previous = run.complete(state), run.complete(run.start)
+        shape, crossed = run.layout.batch, has_crossed_bounds(run)
+        self.places = np.arange(math.prod(shape))
+        sources = np.broadcast_to(np.arange(math.prod(declared)).reshape(declared), shape)
+        self.penalties = take(penalties, sources.flatten(), run)
+        self.trend, self.residuals = Trend(len(self)), np.full((len(self), 3), np.inf)
+        self.status = np.full(len(self), RUNNING)
+        self.finished_by = np.full(len(self), Finisher.ADMM)
+        self.needs_float64 = np.zeros(len(self), bool)
+        self.crossed = np.zeros(len(self), bool) if crossed is None else to_host(crossed, shape)
+        self.rounding = epsilon(run.example)
+        in_single = settings.tol >= ROUNDING * self.rounding > 1e-10
+        self.may_use_float64 = settings.tuned and contained and in_single
+        self.has_matrices = bool(find(run.problem, Dense) or find(run.problem, SparseMatrix))
+        self.launch_bound = not state.x.is_cpu and self.state.x.numel() < _FILLS_A_DEVICE
+        worth_slicing = shape == declared and not self.launch_bound
+        self.sliceable = worth_slicing and is_sliceable(run, layers, self.state)
+        self.finishers: list[Check] = []
+        self.rules: list[Check] = []
+        self.tuners: list[Check] = []
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    @property
+    def running(self) -> Array:
+        return self.status == RUNNING
+
+    @property
+    def passed(self) -> Array:
+        """Whether the verdict of this check is that it has converged."""
+        return self.residuals.max(-1) <= self.settings.tol
+
+    @property
+    def unsolved(self) -> Array:
+        """Whether it is running, has not passed, and still could."""
+        return self.running & ~self.passed & self.trend.finite & ~self.crossed
+
+    @property
+    def at_limit(self) -> bool:
+        return self.count >= self.settings.limit
+
+    @property
+    def at_full_check(self) -> bool:
+        """Whether the costly tests are due. On an accelerator they come less often."""
+        return self.at_limit or self.count % (_FULL_CHECK_EVERY * (1 + self.launch_bound)) == 0
+
+    def advance(self) -> None:
+        self.previous = self.state
+        self.state = self.layers.advance(self.count, self.run, self.state)
+        self.count += 1
+
+    def stop(self, samples: Array | bool, status: Status) -> None:
+        """End those of these samples that are still running. So the first rule to speak decides."""
+        self.status = np.where(self.running & samples, status, self.status)
+
+    def keep(self, index: Array) -> None:
+        """Drop all other samples."""
+        vars(self).update(vars(take(self, index, self.run)))
+
+
+Check: TypeAlias = Callable[[Batch], None]
+"""A finisher, a stopping rule or a tuner: a function, or a `PerSample` that remembers."""

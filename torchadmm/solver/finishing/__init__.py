@@ -1,0 +1,1 @@
+"""Shortcuts to the exact answer. Each is taken only if it passes the verdict."""

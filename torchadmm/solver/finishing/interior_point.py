@@ -1,0 +1,167 @@
+"""One program, solved by PIQP and then moved exactly onto its active set.
+
+PIQP is the method of Schwan, Jiang, Kuhn and Jones, "PIQP: A Proximal Interior-Point Quadratic
+Programming Solver", 2023. Its tolerances are norms over all rows, and it ends inside the bounds.
+Our verdict tests each row by itself, so the program is scaled before and the answer refined after.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._support.tensors import Array
+from ...linalg.saddle import Saddle, ScipyMatrix
+
+_UNITS = (0.5, 0.5), (1.0, 0.0)
+"""For each attempt, the quantile of the bounds and that of the prices which are scaled to 1."""
+_SETTINGS = {
+    **dict.fromkeys(("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"), 1e-13),
+    # At its default, PIQP takes a badly scaled lasso for unbounded.
+    **dict.fromkeys(("eps_primal_inf", "eps_dual_inf"), 1e-14),
+    "max_iter": 150,
+}
+_DENSE = 0.15
+"""The share of nonzeros from which PIQP's dense factorisation is the faster."""
+_SWEEPS = 10
+_INFINITE = 1e19
+"""Data files write a bound that is none as 1e20."""
+_REGULARISATION, _REFINEMENTS = 1e-6, 10
+"""The proximal term of a solve on the active set, and the most steps that cancel it."""
+_ZEROS = 1e-15, 0.0, 1e-15
+"""For each such solve, what is rounded to zero. A tiny entry may be an error or may be needed."""
+
+
+class Program(NamedTuple):
+    """min ½xᵀPx + qᵀx + Σ weight · |s − kink| with lower ≤ s = Gx ≤ upper."""
+
+    P: ScipyMatrix
+    q: Array
+    G: ScipyMatrix
+    lower: Array
+    upper: Array
+    weight: Array
+    kink: Array
+
+    def scaled(self, columns: Array, rows: Array, cost: float) -> "Program":
+        """In the variables x / columns and s × rows, with the objective times `cost`."""
+        P, G = self.P.tocoo(copy=True), self.G.tocoo(copy=True)
+        P.data = cost * P.data * columns[P.row] * columns[P.col]
+        G.data = G.data * rows[G.row] * columns[G.col]
+        lower, upper, kink = (rows * corner for corner in (self.lower, self.upper, self.kink))
+        q, weight = cost * self.q * columns, cost * self.weight / rows
+        return Program(P.tocsr(), q, G.tocsr(), lower, upper, weight, kink)
+
+
+class Candidate(NamedTuple):
+    """With Px + q + Gᵀy ≈ 0 and Gx ≈ s, where y is a subgradient at s."""
+
+    x: Array
+    s: Array
+    y: Array
+
+
+def candidates(program: Program, near: Array) -> Iterator[Candidate]:
+    """Answers to try in turn. `near` is a rough x, for a program whose bounds show no size."""
+    columns, rows = _equilibrated(program)
+    even = program.scaled(columns, rows, 1.0)
+    for of_bounds, of_prices in _UNITS:
+        size = _unit(of_bounds, np.r_[even.lower, even.upper, even.kink], near / columns)
+        price = _unit(of_prices, np.r_[even.q, even.weight], size * even.P.diagonal())
+        scaled = program.scaled(size * columns, rows / size, 1 / (size * price))
+        x, y = _by_piqp(scaled)
+        with contextlib.suppress(np.linalg.LinAlgError):  # ADMM goes on, and needs no such pivots.
+            for zero in _ZEROS:
+                x, s, y = _on_active_set(scaled, x, y, zero)
+                subgradient = _nearest_subgradient(scaled, s, y)
+                yield Candidate(size * columns * x, size * s / rows, price * rows * subgradient)
+
+
+def _power_of_two(values: Any) -> Any:
+    """Scaling by one rounds nothing, so that an entry on its bound stays exactly there."""
+    return 2.0 ** np.round(np.log2(values))
+
+
+def _equilibrated(program: Program) -> tuple[Array, Array]:
+    """Factors that give the columns and the rows of G about unit length."""
+    squares, curvature = program.G.power(2), program.P.diagonal()
+    # A bound on one variable says nothing of that variable's scale.
+    coupling = np.diff(squares.indptr) > 1
+    columns = 1 / curvature if curvature.all() and not coupling.any() else np.ones(len(curvature))
+
+    def positive(values: Array) -> Array:
+        return np.where(values > 0, values, 1)
+
+    for _ in range(_SWEEPS):
+        columns /= np.sqrt(
+            positive(columns * (squares.T @ (coupling / positive(squares @ columns))))
+        )
+    return _power_of_two(np.sqrt(columns)), _power_of_two(positive(squares @ columns) ** -0.5)
+
+
+def _unit(quantile: float, *choices: Array) -> float:
+    """Of the first that has any sizes, but for the rounding that files hold in place of zeros."""
+    for values in choices:
+        sizes = abs(values)[abs(values) < _INFINITE]
+        if sizes.any():
+            return float(_power_of_two(np.quantile(sizes[sizes > 1e-12 * sizes.max()], quantile)))
+    return 1.0
+
+
+def _by_piqp(program: Program) -> tuple[Array, Array]:
+    """x and y, whatever its status. A row with a kink becomes Gx − above + below = kink."""
+    import piqp
+    import scipy.sparse as sp
+
+    P, q, G, lower, upper, weight, kink = program
+    kinked, free = weight > 0, np.full(len(q), np.inf)
+    least, most = (lower - kink)[kinked], (upper - kink)[kinked]
+    bounds = (
+        np.r_[-free, least.clip(0), (-most).clip(0)],
+        np.r_[free, most.clip(0), (-least).clip(0)],
+    )
+    lower, upper = np.where(kinked, kink, lower), np.where(kinked, kink, upper)
+    parts = sp.eye_array(len(lower), format="csc")[:, kinked]
+    G, P = sp.hstack([G, -parts, parts], format="csr"), P.copy()
+    P.resize(G.shape[1], G.shape[1])
+    # A row of zeros would get a multiplier for nothing.
+    used = (np.diff(G.indptr) > 0) & (np.isfinite(lower) | np.isfinite(upper))
+    equal, unequal = used & (lower == upper), used & (lower != upper)
+    dense = P.nnz + G.nnz > _DENSE * G.shape[1] * sum(G.shape)
+    solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
+    for name, value in _SETTINGS.items():
+        setattr(solver.settings, name, value)
+    P, A, G = (M.toarray("F") if dense else sp.csc_matrix(M) for M in (P, G[equal], G[unequal]))
+    costs = np.r_[q, weight[kinked], weight[kinked]]
+    solver.setup(P, costs, A, lower[equal], G, lower[unequal], upper[unequal], *bounds)
+    solver.solve()
+    y, result = np.zeros(len(lower)), solver.result
+    y[equal], y[unequal] = result.y, result.z_u - result.z_l
+    return result.x[: len(q)].copy(), y
+
+
+def _on_active_set(program: Program, x: Array, y: Array, zero: float) -> Candidate:
+    """The nearest solution that holds each row which a prox puts on a bound or on its kink."""
+    P, q, G, lower, upper, weight, kink = program
+    v = G @ x + y - kink
+    s = np.where(abs(v) <= weight, kink, kink + v - np.sign(v) * weight).clip(lower, upper)
+    active = (s == lower) | (s == upper) | ((s == kink) & (weight > 0))
+    rows, y = G[active], np.where(active, y, weight * np.sign(s - kink))
+    system, last = Saddle(P, rows), np.inf
+    system.factorise(np.full(len(q), _REGULARISATION), np.full(active.sum(), 1 / _REGULARISATION))
+    for _ in range(_REFINEMENTS):
+        step, change = system.solve(-(P @ x + q + G.T @ y), s[active] - rows @ x)
+        x, size = x + step, abs(step).max() + abs(change).max(initial=0)
+        y[active] += change
+        if not size < last / 1.5:
+            break
+        last = size
+    x, y = x * (abs(x) > zero), y * (abs(y) > zero)
+    return Candidate(x, np.where(active, s, np.clip(G @ x, lower, upper)), y)
+
+
+def _nearest_subgradient(program: Program, s: Array, y: Array) -> Array:
+    *_, lower, upper, weight, kink = program
+    least = np.where(s == lower, -np.inf, np.where(s > kink, weight, -weight))
+    return np.clip(y, least, np.where(s == upper, np.inf, np.where(s < kink, -weight, weight)))

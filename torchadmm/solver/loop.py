@@ -1,0 +1,133 @@
+"""The loop that runs each sample until it has converged, or until it is clear that it will not."""
+
+import contextlib
+import copy
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from .._support.precision import full_precision
+from .._support.tensors import Array
+from .._support.tracing import readable
+from ..core.run import Run
+from ..core.state import State
+from .batch import Batch, Settings
+from .checks import check_adjoints
+from .finishing.finishers import finishers_for
+from .layers import Layers
+from .movement import measure
+from .outcomes import Outcomes
+from .progress import Bar
+from .stopping.judging import judge_those_due
+from .stopping.rules import rules_for
+from .stopping.verdict import default_tolerance
+from .trend import ROUND
+from .tuning.compression import compress
+from .tuning.penalty import first_penalties
+from .tuning.precision import restart_overflows
+from .tuning.tuners import tuners_for
+
+_EARLY = 40
+"""Up to this count a tuned run is checked twice in a round, since easy samples end that soon."""
+_INNER_REDUCTION = 0.05
+"""An inner iteration starts from the last answer, so this share follows the outer residual."""
+_CHUNK_BYTES = 1_500_000
+"""To stay in a CPU's cache, a batch is solved in chunks whose blocks have about this size."""
+
+
+def to_tolerance(layers: Layers, start: State | None, settings: Settings) -> Outcomes:
+    """Without gradients."""
+    with torch.no_grad(), full_precision():
+        run = Run(layers.problems[0], start)
+        if not readable(run.example):
+            raise RuntimeError(
+                "solving to a tolerance reads values, so it cannot be traced or run on meta "
+                "tensors; give iterations="
+            )
+        check_adjoints(run)
+        if math.isnan(settings.tol):
+            settings = dataclasses.replace(settings, tol=default_tolerance(run.example))
+        return converge(run, layers, settings)
+
+
+def converge(run: Run, layers: Layers, settings: Settings, scale: Array | None = None) -> Outcomes:
+    """`scale` is the penalty to start from, in place of the one that the data suggests."""
+    with (
+        np.errstate(all="ignore"),
+        contextlib.closing(Bar(settings.limit, settings.progress)) as bar,
+    ):
+        whole = _prepared(run, layers, settings, scale)
+        outcomes = Outcomes(whole)
+        for batch in _chunks(whole):
+            _iterate(batch, outcomes, bar)
+    return outcomes
+
+
+def _prepared(run: Run, layers: Layers, settings: Settings, scale: Array | None) -> Batch:
+    """After its first iteration, with the parts that suit the problem."""
+    run.reduction = _INNER_REDUCTION
+    if settings.tuned:
+        compress(run)
+    penalties = first_penalties(run, layers.steps[-1], settings, scale)
+    state = layers.advance(0, run, run.start)
+    run.report()
+    batch = Batch(run, layers, settings, penalties, state)
+    batch.finishers = finishers_for(batch)
+    batch.rules = rules_for(batch)
+    batch.tuners = tuners_for(batch)
+    return batch
+
+
+def _iterate(batch: Batch, outcomes: Outcomes, bar: Bar) -> None:
+    bar.advance()
+    outcomes.record(batch)
+    while True:
+        for _ in range(batch.count, _next_check(batch)):
+            batch.advance()
+            bar.advance()
+            outcomes.record(batch)
+        movement = measure(batch.run, batch.step, batch.previous, batch.state)
+        batch.trend.note_movement(movement, batch.count)
+        if restart_overflows(batch):
+            continue
+
+        were_running = batch.running
+        judge_those_due(batch)
+        for finish in batch.finishers:
+            finish(batch)
+        for rule in batch.rules:
+            rule(batch)
+
+        outcomes.collect(batch, were_running & ~batch.running)
+        bar.note(int(batch.running.sum()))
+        if not batch.running.any():
+            break
+        if batch.sliceable and not batch.running.all():
+            batch.previous = batch.state  # It has served, and need not be sliced.
+            batch.keep(np.flatnonzero(batch.running))
+        for tune in batch.tuners:
+            tune(batch)
+    batch.run.report()
+
+
+def _next_check(batch: Batch) -> int:
+    """The count at which it is due. A network's own layers all run before the first."""
+    earliest = max(batch.count + 1, len(batch.layers.steps))
+    frequent_until = _EARLY if batch.tuners and not batch.launch_bound else ROUND
+    interval = ROUND // 2 if earliest <= frequent_until else ROUND
+    return min(math.ceil(earliest / interval) * interval, batch.settings.limit)
+
+
+def _chunks(whole: Batch) -> Iterator[Batch]:
+    x = whole.state.x
+    count = min(len(whole), x.numel() * x.element_size() // _CHUNK_BYTES)
+    if count < 2 or not x.is_cpu or whole.settings.history or not whole.sliceable:
+        yield whole
+        return
+    for index in np.array_split(np.arange(len(whole)), count):
+        chunk = copy.copy(whole)
+        chunk.keep(index)
+        yield chunk

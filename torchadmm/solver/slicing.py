@@ -1,0 +1,82 @@
+"""Working on some of the samples of a batch."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.parts import find, is_self_contained, members, replace
+from .._support.tensors import Array, PerSample, Shape, rows
+from ..core.run import Run
+from ..core.state import State, mapped, tensors_of, with_tensors
+from ..operators import Dense, Diagonal
+from .layers import Layers
+
+
+def is_sliceable(run: Run, layers: Layers, state: State) -> bool:
+    """Whether samples can be dropped: nothing hides a batch, or would be factorised again."""
+    weights, matrices = run.penalty_weights, find(run.problem, Dense)
+    if layers.varies or math.prod(run.layout.batch) < 2 or any(A.matrix.ndim > 2 for A in matrices):
+        return False
+    if matrices and isinstance(weights, Diagonal) and np.ndim(weights.values) > 1:
+        return False
+    if is_self_contained(run.problem):
+        return True
+    # A user's class or callable holds no batch if it keeps one sample to one sample.
+    try:
+        result = layers.advance(0, *part_of(run, state, np.zeros(1, int)))
+    except (RuntimeError, ValueError, TypeError, IndexError):
+        return False
+    return all(
+        x.shape[: -e.ndim] == (1,) for x, e in zip(result.blocks, run.examples, strict=False)
+    )
+
+
+def part_of(run: Run, state: State, index: Array) -> tuple[Run, State]:
+    """The samples at `index` of the flattened batch, as a run of their own."""
+    part: tuple[Run, State] = take((run, state), index, run)
+    return part
+
+
+def take(tree: Any, index: Array, run: Run) -> Any:
+    """A copy of anything that has a row for each of the run's samples, with the rows at `index`."""
+    on_device = functools.cache(functools.partial(torch.from_numpy(index).to, run.example.device))
+    return _taken(tree, index, on_device, run.layout.batch, {})
+
+
+def _taken(
+    value: Any, index: Array, on_device: Callable[[], Tensor], batch: Shape, done: dict[int, Any]
+) -> Any:
+    def inner(item: Any) -> Any:
+        if id(item) not in done:  # One state often stands in several places.
+            done[id(item)] = _taken(item, index, on_device, batch, done)
+        return done[id(item)]
+
+    match value:
+        case np.ndarray():
+            return value[index]
+        case Tensor():
+            return rows(value, on_device(), batch)
+        case Run():
+            return value.take(on_device())
+        case State():
+            return mapped(value, inner)
+        case PerSample():
+            return replace(value, **{name: inner(item) for name, item in members(value)})
+    return type(value)(map(inner, value)) if type(value) in (list, tuple) else value
+
+
+def merged(state: State, other: State, targets: Array, sources: Array, run: Run) -> State:
+    """`state`, with the samples at `targets` taken from those of `other` at `sources`."""
+    into, chosen = torch.from_numpy(np.stack([targets, sources])).to(run.example.device)
+    batch, tensors = run.layout.batch, []
+    for old, new in zip(tensors_of(state), tensors_of(other), strict=True):
+        tail = old.shape[len(batch) :]
+        taken = rows(new, chosen, new.shape[: new.ndim - len(tail)])
+        flat = old.reshape(math.prod(batch), *tail)
+        tensors.append(flat.index_copy(0, into, taken).reshape(old.shape))
+    return with_tensors(state, tensors)

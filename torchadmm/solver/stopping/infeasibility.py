@@ -1,0 +1,70 @@
+"""The certificate of infeasibility: a point whose residual is the least possible, and not zero."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.precision import ROUNDING, epsilon
+from ..._support.tensors import PerSample, is_number, norm, tensor_like, to_host
+from ...core.run import Run
+from ...core.state import State
+from ...functions.base import accepts_diagonal
+from ...functions.separable import terms_of
+from ...functions.subproblem import prox
+from ..batch import Batch
+from ..solution import Status
+from ..tuning.equilibration import column_weights, geometric_mean
+
+FAR = 10.0
+"""A certificate is sought only for a residual of so many times the tolerance."""
+_FLAT = 1e-7
+"""A feasible problem would need a condition number above the reciprocal of this to pass."""
+
+
+class LeastResidual(PerSample):
+    """The stopping rule. It wants the certificate at two full checks in a row, and in float64."""
+
+    def __init__(self, samples: int) -> None:
+        self.before = np.zeros(samples, bool)
+
+    def __call__(self, batch: Batch) -> None:
+        if not batch.at_full_check:
+            return
+        run = batch.run
+        found = batch.running & (batch.residuals[:, 0] > FAR * batch.settings.tol)
+        if found.any():
+            can_move = (~has_least_residual(run, batch.state)).to(run.example.real.dtype)
+            found &= to_host(batch.step.processes.largest(can_move), run.layout.batch) == 0
+        if batch.may_use_float64:
+            batch.needs_float64 = batch.needs_float64 | found
+        else:
+            batch.stop(found & self.before, Status.INFEASIBLE)
+            self.before = found
+
+
+def has_least_residual(run: Run, state: State) -> Tensor:
+    """Whether no block can move within its set so as to shorten the residual.
+
+    For convex sets the state then minimises the residual, which is a certificate if it is not 0.
+    """
+    weights, ndim = run.penalty_weights, run.examples[-1].ndim
+    rows = tensor_like(1.0 if weights is None else weights.as_diagonal(), run.example)
+    pairs = zip(run.operators, state.blocks, strict=True)
+    residual = sum((A.apply(x) for A, x in pairs), 0 if run.b is None else -run.b)
+    assert isinstance(residual, Tensor)
+    size = norm(residual * rows.sqrt(), ndim)
+    gain, extent = torch.zeros_like(size), size
+    for i, (f, A, x) in enumerate(zip(run.functions, run.operators, state.blocks, strict=True)):
+        if is_number(f.weak_convexity, torch.inf):
+            return torch.zeros_like(size, dtype=torch.bool)
+        column, own = column_weights(run, i, weights), run.examples[i].ndim
+        rough = terms_of(f, lambda term: not term.offers_gradient)
+        if rough is not None and not accepts_diagonal(rough):
+            column = geometric_mean(column, own)[(..., *[None] * own)]
+        moved = x - A.adjoint(rows * residual) / column
+        # A prox so short only projects onto the domain, whatever that is.
+        moved = moved if rough is None else prox(rough, moved, epsilon(x) ** 4)
+        gain = gain + norm((x - moved) * column.sqrt(), own)
+        extent = extent + norm(x * column.sqrt(), own)
+    noise = ROUNDING * epsilon(size) * extent
+    return (gain <= _FLAT * size + noise) & (noise < 1e-3 * size)

@@ -1,0 +1,48 @@
+"""The stopping rules. Each is called at every check, and ends samples with `batch.stop`."""
+
+import numpy as np
+
+from ...core.problem import Problem
+from ..batch import Batch, Check
+from ..solution import Status
+from .infeasibility import LeastResidual
+from .unboundedness import CertificateSearch, can_be_certified
+
+_STALLED_CHECKS, _ITERATIONS_FOR_EACH = 8, 40
+"""A sample is given up after so many stalled verdicts, or one for each so many iterations."""
+
+
+def rules_for(batch: Batch) -> list[Check]:
+    """In order of precedence."""
+    rules: list[Check] = [crossed_bounds, converged, not_finite]
+    rules += [CertificateSearch(len(batch))] if can_be_certified(batch) else []
+    rules += [diverged]
+    rules += [LeastResidual(len(batch))] if isinstance(batch.run.problem, Problem) else []
+    return [*rules, precision_limit, iteration_limit]
+
+
+def crossed_bounds(batch: Batch) -> None:
+    batch.stop(batch.crossed, Status.INFEASIBLE)
+
+
+def converged(batch: Batch) -> None:
+    batch.stop(batch.passed & batch.trend.finite, Status.CONVERGED)
+
+
+def not_finite(batch: Batch) -> None:
+    batch.stop(~np.isfinite(batch.trend.first), Status.NOT_FINITE)
+
+
+def diverged(batch: Batch) -> None:
+    """The step that `solve` chooses cannot diverge, but its penalty may swing the residual."""
+    exploded = batch.trend.exploded & (not batch.settings.tuned)
+    batch.stop(exploded | ~batch.trend.finite, Status.DIVERGED)
+
+
+def precision_limit(batch: Batch) -> None:
+    patience = max(_STALLED_CHECKS, batch.count // _ITERATIONS_FOR_EACH)
+    batch.stop(batch.trend.at_rounding & (batch.trend.stalled >= patience), Status.PRECISION_LIMIT)
+
+
+def iteration_limit(batch: Batch) -> None:
+    batch.stop(batch.at_limit, Status.MAX_ITERATIONS)

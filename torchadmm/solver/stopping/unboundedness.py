@@ -1,0 +1,207 @@
+"""The search for a certificate of unboundedness: a direction of recession and a feasible point.
+
+Both come from a few iterations of plain ADMM in float64, whatever the step and the dtype are.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.parts import replace
+from ..._support.tensors import Array, PerSample, to_host, total
+from ...core.lagrangian import Lagrangian
+from ...core.run import Run
+from ...core.state import State, multiplier_of
+from ...functions import Function, Zero
+from ...functions.base import is_convex_problem, value_of
+from ...functions.separable import terms_of
+from ...operators.systems import Term
+from ...steps import ADMM
+from ...steps.base import Processes
+from ..batch import Batch
+from ..slicing import take
+from ..solution import Status
+from ..trend import ROUND
+from ..tuning.acceleration import Extrapolation
+from ..tuning.equilibration import column_weights, equilibrate
+from .infeasibility import FAR, has_least_residual
+from .recession import ROUGH, exact, normalised, recedes
+from .verdict import judge
+
+_STALLED = 1e-5
+"""A sample whose speed is below this share of its dual residual is not on its way."""
+_OVERDUE = 100
+"""Nor is one whose dual residual has not one right digit after so many iterations."""
+_LOST_GAP = 100.0
+"""The gap of an infeasible sample grows with its multiplier, until rounding hides the evidence."""
+_BUDGET, _LEAST_BUDGET = 4, 200
+"""A search, which is rare, may take so many times the iterations so far, and at least so many."""
+_BACK_OFF = 2.0, 1.25
+"""The factor on the count until the next look: after a search, and after none was needed."""
+_FAR_OUT = 1e75
+"""From so far out, bounds, prices and b are lost in rounding, and only cones and curvature act."""
+_STIFF = 1e60
+"""Under such a penalty each prox only projects onto its function's domain."""
+_ERRORS = (RuntimeError, ValueError)
+"""A callable may refuse float64 or huge values, and then there is no certificate."""
+
+
+def can_be_certified(batch: Batch) -> bool:
+    """Whether the problem is a convex minimisation that this process holds all of."""
+    run = batch.run
+    alone = type(batch.step.processes) is Processes
+    convex = is_convex_problem(run.problem)
+    return alone and convex and all(f.is_potential and f.has_objective for f in run.functions)
+
+
+class CertificateSearch(PerSample):
+    """The stopping rule. It searches, ever more rarely, for samples that stay far from optimal."""
+
+    def __init__(self, samples: int) -> None:
+        self.due = np.zeros(samples)
+
+    def __call__(self, batch: Batch) -> None:
+        count, tol, trend = batch.count, batch.settings.tol, batch.trend
+        primal, dual, gap = batch.residuals.T
+        far = batch.running & (count >= self.due) & (np.maximum(dual, gap) > FAR * tol)
+        far &= gap < np.inf
+        if not far.any():
+            return
+        overdue = batch.at_full_check & (count >= _OVERDUE) & (dual > 0.1)
+        stalled = far & (overdue | (trend.speed < _STALLED * dual))
+        due = stalled | (far & batch.at_full_check & (trend.remaining(tol) > count))
+        if not due.any():
+            return
+        run, ends = batch.run, (batch.previous, batch.state)
+        drifting = to_host(_drifts(run, *ends), run.layout.batch)
+        signs = due & np.stack([drifting, stalled, (gap > _LOST_GAP) & (primal > FAR * tol)])
+        likely = signs.any(0)
+        self.due = np.where(due, np.where(likely, *_BACK_OFF) * count, self.due)
+        if not likely.any():
+            return
+        places = np.flatnonzero(likely | (not batch.sliceable))
+        if batch.sliceable:
+            run, ends = take((run, ends), places, run)
+        found, limit = np.zeros((2, len(batch)), bool), max(_BUDGET * count, _LEAST_BUDGET)
+        found[:, places] = _certify(run, *ends, signs[:, places], limit, batch.rounding)
+        batch.stop(found[1], Status.INFEASIBLE)
+        batch.stop(found[0], Status.UNBOUNDED)
+
+
+def _drifts(run: Run, before: State, after: State) -> Tensor:
+    """For each sample, whether its last movement is roughly a direction of recession."""
+    with contextlib.suppress(*_ERRORS):
+        return recedes(run, _movement(before, after), ROUGH)
+    return torch.zeros(run.layout.batch, dtype=torch.bool)
+
+
+def _certify(run: Run, before: State, after: State, signs: Array, limit: int, eps: float) -> Array:
+    """Which samples are unbounded, and which infeasible.
+
+    Args:
+        signs: Three rows: the samples that drift, that have stalled, and that may be infeasible.
+        limit: The iterations for each part of the search.
+        eps: The rounding of the data.
+    """
+    # Along a direction that nothing constrains, a singular system does not move. It shows in the
+    # dual residual.
+    slopes = [torch.zeros_like(x) for x in after.blocks]
+    for i, (f, A, x) in enumerate(zip(run.functions, run.operators, after.blocks, strict=True)):
+        if f.offers_quadratic:
+            residual = A.adjoint(multiplier_of(after)) - f.gradient(x)
+            slopes[i] = residual / column_weights(run, i, run.penalty_weights)
+    moves, falls = normalised(run, _movement(before, after), ROUGH)[0], np.zeros_like(signs[0])
+    problem = run.problem.to(torch.float64)
+    with contextlib.suppress(*_ERRORS):
+        for blocks, chosen in zip((moves, slopes), signs, strict=False):
+            if (chosen & ~falls).any():
+                falls |= _falls(Run(problem, State(tuple(blocks))), chosen & ~falls, limit, eps)
+        if (chosen := falls | signs[2]).any():
+            whole = Run(problem, State(after.blocks))
+            feasible, infeasible = _feasibility(whole, chosen, limit, eps)
+            return np.stack([falls & feasible, chosen & infeasible & ~feasible])
+    return np.zeros_like(signs[:2])
+
+
+def _movement(before: State, after: State) -> list[Tensor]:
+    return [new - old for new, old in zip(after.blocks, before.blocks, strict=True)]
+
+
+def _falls(whole: Run, chosen: Array, limit: int, eps: float) -> Array:
+    run = _with_terms(whole, lambda term: term.offers_quadratic or not term.offers_gradient, 0.1)
+    whole.penalty_weights, tests = run.penalty_weights, exact(eps)
+    start = [_FAR_OUT * d for d in normalised(run, run.start.blocks, tests[0])[0]]
+    found = np.zeros_like(chosen)
+    for state in _rounds(run, start, limit):
+        for tol in tests:
+            found = found | (chosen & _to_host(recedes(whole, state.blocks, tol)))
+        if not (chosen & ~found & _to_host(recedes(whole, state.blocks, ROUGH))).any():
+            break
+    return found
+
+
+def _feasibility(whole: Run, chosen: Array, limit: int, eps: float) -> Array:
+    """Whether a point is feasible, and whether none is. A far iterate's rows pass by size."""
+    run = _with_terms(whole, lambda term: not term.offers_gradient, _STIFF)
+    found, tol = np.zeros((2, len(chosen)), bool), max(30 * eps, 1e-9)
+    stuck = np.zeros_like(chosen)
+    for state in _rounds(run, [torch.zeros_like(x) for x in run.start.blocks], limit):
+        error = judge(run, state, ADMM.processes, tol, torch.finfo(torch.float64).eps).primal
+        inside = error <= tol
+        for f, x in zip(whole.functions, state.blocks, strict=True):
+            smooth = terms_of(f, lambda term: term.offers_gradient)
+            value = None if smooth is None else value_of(smooth, x)
+            if value is not None:
+                inside = inside & total(value, value.ndim - error.ndim).isfinite()
+        suspect, stuck = stuck, _to_host((error > 1000 * tol) & has_least_residual(run, state))
+        found |= [_to_host(inside), suspect & stuck]
+        if not (chosen & ~found.any(0)).any():
+            break
+    return found
+
+
+def _with_terms(whole: Run, belongs: Callable[[Function], bool], stiffer: float) -> Run:
+    """An equilibrated run on these terms alone, with a penalty so many times their curvature."""
+    run = Run(whole.problem, whole.start)
+    functions = tuple(terms_of(f, belongs) or Zero() for f in run.functions)
+    run.problem = replace(run.problem, functions=functions)
+    run.reduction = 0.01  # A correction need not be exact, and a singular system's cannot be.
+    weights, curvature, _ = equilibrate(run, weighted=True)
+    run.set_penalty(stiffer * torch.where(curvature > 0, curvature, 1), weights)
+    return run
+
+
+def _rounds(run: Run, blocks: Sequence[Tensor], limit: int) -> Iterator[State]:
+    """The state after each accelerated round. A block with no closed form is linearised."""
+    state, step = State(tuple(blocks), torch.zeros_like(multiplier_of(run.start))), ADMM()
+    extrapolate, penalty = Extrapolation(), Lagrangian(run, state, 1.0).penalty
+    everyone = np.ones(math.prod(run.layout.batch), bool)
+    linearised = {
+        i: Term(penalty.lipschitz(i)[0], None, True)
+        for i, (f, A) in enumerate(zip(run.functions, run.operators, strict=True))
+        if not f.offers_quadratic and A.as_diagonal() is None
+    }
+    for _ in range(limit // ROUND):
+        L = Lagrangian(run, state, 1.0)
+        for _ in range(ROUND):
+            for i, (f, A, x) in enumerate(zip(run.functions, run.operators, L.blocks, strict=True)):
+                if i in linearised:
+                    L.minimize(i, linearised[i], tau=0.0)
+                elif f.offers_quadratic:
+                    # As a correction, which is accurate and keeps a singular system's null part.
+                    slope = A.adjoint(L.multiplier - penalty.times(L.residual())) - f.gradient(x)
+                    solve = penalty.solver(i, 0.0, 1.0).minimizer.solve
+                    L.move(i, x + solve(slope, torch.zeros_like(x)))
+                else:
+                    L.minimize(i)
+            L.ascend()
+        yield L.state()
+        state = extrapolate(run, step, (state, L.state()), everyone, ~everyone)
+
+
+def _to_host(flags: Tensor) -> Array:
+    return flags.cpu().numpy().reshape(-1)

@@ -1,0 +1,290 @@
+"""Whether a state solves a problem. It sees nothing of the step's progress or of any tuning.
+
+docs/solving.md states the three tests.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._support.precision import ROUNDING, epsilon, tiny
+from ..._support.tensors import Scalar, largest, norm, ratio, spread, total
+from ...core.completion import Completion, misfit
+from ...core.run import Run
+from ...core.state import State, multiplier_of
+from ...functions import Function
+from ...functions.algebra import smooth_and_rough
+from ...functions.base import accepts_diagonal, is_convex, value_of
+from ...functions.piecewise_linear import piecewise_linear
+from ...functions.quadratic import LeastSquares, has_constant_term, hessian_of
+from ...functions.separable import Piece, domain_of, pieces_of
+from ...functions.subproblem import prox
+from ...linalg.products import matmul
+from ...operators import Operator
+from ...operators.base import adjoint_image, scale_and_image
+from ...operators.estimates import magnitudes
+from ...steps.base import Processes
+
+_FLOOR = 0.1
+"""Terms that may all vanish are measured against this share of 1, or of their reach if less."""
+_SOLVE_ROUNDING = 1e-13
+"""Of its largest entry: what a linear solve in float64 leaves in place of a zero. In large units
+that is more than the floor, which would put the tolerance out of reach."""
+
+
+class Residuals(NamedTuple):
+    """For each sample. It has converged if all three are within the tolerance."""
+
+    primal: Tensor
+    dual: Tensor
+    gap: Tensor
+
+    @property
+    def worst(self) -> Tensor:
+        return torch.maximum(torch.maximum(self.primal, self.dual), self.gap)
+
+
+def judge(run: Run, state: State, processes: Processes, tol: float, eps: float) -> Residuals:
+    """`eps` is the machine epsilon whose rounding is forgiven."""
+    if isinstance(run.problem, Completion):
+        found = _completion(run.problem, state)
+    else:
+        blocks = run.memo.get("verdict", (run.problem,), lambda: _blocks(run))
+        found = _optimality(run, blocks, state, processes, tol, ROUNDING * eps)
+    # A residual that rounds to zero does not show more accuracy than the dtype has.
+    agreed = processes.largest(torch.stack(torch.broadcast_tensors(*found)))
+    return Residuals(*agreed.clamp(min=epsilon(state.x)))
+
+
+class _Block(NamedTuple):
+    """What the tests need of one block, whatever the state."""
+
+    A: Operator
+    sizes: Operator
+    """|A|."""
+    row_sums: Scalar
+    bounds: list[Scalar]
+    """Those that are not zero, if the block meets the constraint entry by entry."""
+    terms: list["_Term"]
+
+
+def _blocks(run: Run) -> list[_Block]:
+    blocks = []
+    for i, (f, A, example) in enumerate(
+        zip(run.functions, run.operators, run.examples, strict=False)
+    ):
+        sizes = run.memo.get(("magnitudes", i), (A,), functools.partial(magnitudes, A, example))
+        sums = sizes.as_diagonal()
+        domain = None if sums is None else domain_of(f)
+        box = None if domain is None else piecewise_linear(domain, example)
+        bounds = [
+            torch.where(bound == 0, torch.nan, bound) if isinstance(bound, Tensor) else bound
+            for bound in (box[:2] if box else ())
+            if isinstance(bound, Tensor) or 0 < abs(bound) < math.inf
+        ]
+        sums = sizes.apply(torch.ones_like(example.real)) if sums is None else sums
+        terms = [_Term(piece, example) for piece in pieces_of(f, tuple(example.shape))]
+        blocks.append(_Block(A, sizes, sums, bounds, terms))
+    return blocks
+
+
+def _optimality(
+    run: Run, blocks: list[_Block], state: State, processes: Processes, tol: float, rounding: float
+) -> Residuals:
+    multiplier, ndim, b = multiplier_of(state), run.examples[-1].ndim, run.b
+    residual, row_terms = (0.0, 0.0) if b is None else (-b, b.abs())
+    anchored, reaches, points = [] if b is None else [b != 0], [], []
+    for i, (block, x) in enumerate(zip(blocks, state.blocks, strict=True)):
+        size = x.abs()
+        residual = _plus(residual, block.A, x)
+        row_terms = _plus(row_terms, block.sizes, size)
+        reaches.append(spread(largest(size, run.examples[i].ndim), ndim) * block.row_sums)
+        anchored += [x == bound for bound in block.bounds]
+        acting = processes.total(multiplier) if i else multiplier
+        slope, terms = adjoint_image(block.A, acting), adjoint_image(block.sizes, acting.abs())
+        points += [term.at(x, size, slope, terms, _stiffness(run, i, term)) for term in block.terms]
+
+    # Each row: |r| ≤ tol · its own terms.
+    assert isinstance(residual, Tensor)
+    residual, reach = residual.abs(), functools.reduce(_least_positive, reaches)
+    fixed = functools.reduce(torch.logical_or, anchored) if anchored else None
+    floor = _floor(reach, fixed, _SOLVE_ROUNDING / max(tol, 1e-8))
+    primal = largest(_relative(residual - rounding * reach, row_terms + floor), ndim)
+
+    # Each entry of Aᵀλ ∈ ∂f(x), likewise.
+    value = _sum([v for point in points for v in point.values] or [0 * primal]).abs()
+    known, work = all(p.has_value for p in points), _sum([point.work for point in points])
+    size = torch.maximum(value, work.clamp(max=1) if known else work)
+    top_term = functools.reduce(
+        torch.maximum, [p.top_term for p in points if p.top_term is not None] or [0 * value]
+    )
+    errors = [point.errors(torch.maximum(size, top_term), rounding) for point in points]
+    dual = functools.reduce(torch.maximum, [worst for worst, _ in errors])
+
+    # What the residuals may cost in the objective, unless that is zero and so has no scale.
+    prices = multiplier.abs()
+    gap = total(prices * residual, ndim) + _sum([cost for _, cost in errors])
+    noise = (rounding * (total(prices * reach, ndim) + top_term)).clamp(max=tol)
+    at_zero = [term.at_zero for block in blocks for term in block.terms if term.at_zero is not None]
+    vanishes = (value if known else size) <= (
+        noise.add(_sum(at_zero), alpha=tol**2) if at_zero else noise
+    )
+    return Residuals(primal, dual, torch.where(vanishes, 0, _relative(gap, size)))
+
+
+class _Term:
+    """The function of one variable."""
+
+    def __init__(self, piece: Piece, example: Tensor) -> None:
+        self.f, self.shape, self.view = piece
+        self.ndim = len(self.shape)
+        example = (example.real if self.f.real_input else example).new_empty(self.shape)
+        self.smooth, self.rough = smooth_and_rough(self.f)
+        self.anchored: Tensor | None = None
+        self.at_zero: Tensor | None = None
+        self.curvature: Scalar | None = None
+        if self.smooth is not None:
+            value = value_of(self.smooth, torch.zeros_like(example))
+            if value is not None:
+                self.at_zero = total(value, self.ndim - self.smooth.ndim).abs().nan_to_num(0, 0)
+            self.gradient_terms = self.smooth.gradient_terms(example)
+            if self.smooth.offers_quadratic:
+                self.anchored = has_constant_term(self.smooth, example)
+                self.curvature = hessian_of(self.smooth).as_diagonal()
+
+    def at(
+        self, x: Tensor, size: Tensor, slope: Tensor, terms: Tensor, stiffness: Tensor | None
+    ) -> "_Point":
+        """`slope` is Aᴴλ, and `terms` is |A|ᵀ|λ|."""
+        x, size, slope, terms = map(self.view, (x, size, slope, terms))
+        if self.f.real_input:
+            x, slope = x.real, slope.real
+        work = total(size * slope.abs(), self.ndim)
+        top_term, values, valued = None, [], self.f.as_summands()
+        if self.smooth is not None:
+            if type(self.smooth) is LeastSquares:
+                value, gradient = self.smooth.value_and_gradient(x)
+                values, valued = [value], [g for g in valued if g is not self.smooth]
+            else:
+                gradient = self.smooth.gradient(x)
+            own = self.gradient_terms(x)
+            slope, terms, top_term = slope - gradient, terms + own, largest(own * size, self.ndim)
+        found = [value_of(g, x) for g in valued if not g.is_set]
+        # On its way, an iterate may lie just outside the domain of a logarithm.
+        values += [v.nan_to_num(0, 0, 0) for v in found if v is not None]
+        values = [total(v, v.ndim - work.ndim) for v in values]
+        has_value = all(v is not None for v in found)
+        return _Point(self, x, size, slope, terms, stiffness, work, top_term, values, has_value)
+
+
+class _Point(NamedTuple):
+    """A term at its variable's value.
+
+    Attributes:
+        slope: Aᴴλ less the smooth part's gradient; a subgradient of the rest at a solution.
+        work: Σ|x| |Aᴴλ|, the terms that may cancel in the objective.
+        top_term: The largest term of the smooth part's value, before any cancellation.
+    """
+
+    term: _Term
+    x: Tensor
+    size: Tensor
+    slope: Tensor
+    terms: Tensor
+    stiffness: Tensor | None
+    work: Tensor
+    top_term: Tensor | None
+    values: list[Tensor]
+    has_value: bool
+
+    def errors(self, objective: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
+        """The worst entry's relative residual, and what all of them may cost in the objective."""
+        ndim, rough = self.term.ndim, self.term.rough
+        top = spread(largest(self.size, ndim), ndim)
+        reach, unit = ratio(spread(objective, ndim), top).clamp(max=1), _floor(top, None)
+        terms = self.terms + _floor(reach, self.term.anchored)
+        if rough is None:
+            residual = self.slope.abs()
+        else:
+            # A step that moves x by about its own size shows the errors of both equally well.
+            # A variable that is all zero has no size, so no bound may count as nearly met.
+            unit_or_least = torch.where(unit > 0, unit, tiny(terms) ** 0.25)
+            extent = _shared(rough, self.size + unit_or_least, ndim)
+            terms = _shared(rough, terms, ndim)
+            # With no multiplier at all, a long step finds the function's own minimum.
+            terms = torch.maximum(terms, tiny(terms) ** 0.4 * extent)
+            t = longest = extent / terms
+            if self.stiffness is not None:
+                t = 1 / _shared(rough, self.stiffness, ndim)
+                longest = torch.minimum(t, longest)
+            residual = (self.x - prox(rough, self.x.addcmul(self.slope, t), t)).abs() / longest
+        excess = residual - rounding * torch.maximum(reach, terms)
+        unseen = largest(excess, ndim).clamp(min=0) * unit.reshape(
+            unit.shape[: max(unit.ndim - ndim, 0)]
+        )
+        distance, curvature = self.size, self.term.curvature
+        if isinstance(curvature, Tensor) or curvature:
+            # Curvature bounds how far the entry can be from its optimum.
+            distance = torch.minimum(distance, (residual / curvature).real.nan_to_num(math.inf))
+        return largest(_relative(excess, terms), ndim), total(residual * distance, ndim) + unseen
+
+
+def _stiffness(run: Run, block: int, term: _Term) -> Tensor | None:
+    """The fixed points of a nonconvex prox depend on its step length: take the step's own."""
+    if term.rough is None or is_convex(term.rough) or term.rough.weak_convexity is None:
+        return None
+    solver = None if run.penalty is None else run.penalty.solvers[block]
+    values = torch.ones_like(run.examples[block].real) if solver is None else solver.M.diagonal()
+    return term.view(
+        values.expand(*values.shape[: -run.examples[block].ndim], *run.examples[block].shape)
+    )
+
+
+def _shared(f: Function, values: Tensor, ndim: int) -> Tensor:
+    """The entries of a function that is not separable share the largest of their values."""
+    return values if accepts_diagonal(f) else spread(largest(values, ndim), ndim)
+
+
+def _floor(reach: Tensor, anchored: Tensor | None, least: float = 0.0) -> Tensor:
+    floor = _FLOOR * reach.clamp(max=1)
+    floor = torch.maximum(floor, least * reach) if least else floor
+    return floor if anchored is None else floor * ~anchored
+
+
+def _relative(excess: Tensor, terms: Tensor) -> Tensor:
+    return excess / terms.clamp(min=tiny(terms))
+
+
+def _least_positive(first: Tensor, second: Tensor) -> Tensor:
+    least = torch.minimum(first, second)
+    return least + (1 - least.sign()) * (first + second)
+
+
+def _sum(values: list[Tensor]) -> Tensor:
+    return sum(values[1:], values[0])
+
+
+def _plus(known: Scalar, A: Operator, x: Tensor) -> Tensor:
+    scale, image = scale_and_image(A, x)
+    if isinstance(known, Tensor):
+        return known.add(image, alpha=scale)
+    return image if scale == 1 else scale * image
+
+
+def _completion(problem: Completion, state: State) -> Residuals:
+    """X = U and Y = V, and the projected gradient of the misfit at (U, V). It is not convex."""
+    X, Y, _, U, V = state.blocks
+    error, factors = misfit(problem, state), torch.cat([U, V.mT], -2)
+    gradient = torch.cat([matmul(error, V.mT), matmul(error.mT, U)], -2)
+    size, data = norm(factors, 2), norm(problem.matrix, 2)
+    size = torch.maximum(size, 0.01 * data.sqrt())  # The factors may be zero.
+    primal = ratio(norm(torch.cat([X, Y.mT], -2) - factors, 2), size)
+    dual = ratio(norm(torch.minimum(gradient, factors * spread(data, 2)), 2), data * size)
+    return Residuals(primal, dual, torch.zeros_like(dual))
+
+
+def default_tolerance(example: Tensor) -> float:
+    return 1e-4 if epsilon(example) > 1e-10 else 1e-8

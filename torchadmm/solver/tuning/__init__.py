@@ -1,0 +1,1 @@
+"""What makes a run faster. None of it can make a wrong answer pass."""

@@ -1,0 +1,272 @@
+"""Weights on the rows of the constraint that make a problem well scaled, and a first penalty."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from ..._support.tensors import (
+    Scalar,
+    broadcast,
+    is_uniform,
+    largest,
+    ratio,
+    spread,
+    tensor_like,
+    widened,
+)
+from ...core.run import Run
+from ...functions import Function
+from ...functions.base import accepts_diagonal, is_convex, prox_map
+from ...functions.piecewise_linear import PiecewiseLinear, piecewise_linear
+from ...functions.quadratic import hessian_of
+from ...functions.separable import Separable, pieces_of, terms_of
+from ...operators import Diagonal, Operator
+from ...operators.algebra import Normal
+from ...operators.diagonal import Segments
+from ...operators.estimates import diagonal_of
+from ...operators.stack import stack_in
+from .probing import Probe
+
+_Measure: TypeAlias = tuple[Scalar, Scalar, int]
+"""Values, the square of the unit of each, and how many dimensions a sample has."""
+
+_SWEEPS = 4
+_EVEN_ENOUGH = 4.0
+"""Rows whose weights lie within this factor are left alike, which saves a pass over memory."""
+_EQUALITY_BOOST = 100.0
+"""An equality is always active, and a stiff penalty enforces it at once."""
+
+
+class Scaling(NamedTuple):
+    """
+    Attributes:
+        weights: On the squares of the rows, with geometric mean about 1; None if all are alike.
+        curvature: The functions' typical curvature in those units, for each sample; or 0.
+        stiffness: Typical prices over typical bounds in those units, for each sample; or 0.
+    """
+
+    weights: Diagonal | None
+    curvature: Tensor
+    stiffness: Tensor
+
+
+def equilibrate(run: Run, weighted: bool) -> Scaling:
+    curvatures = [_curvature(f, e) for f, e in zip(run.functions, run.examples, strict=False)]
+    weights = _segment_weights(run) or _row_weights(run, curvatures) if weighted else None
+    columns = [column_weights(run, i, weights) for i in range(len(curvatures))]
+    stiffness = _stiffness(run, weights, columns)
+    return Scaling(_boosted(run, weights), _typical(run, curvatures, columns), stiffness)
+
+
+def column_weights(run: Run, block: int, weights: Operator | None) -> Tensor:
+    """The diagonal of AᴴWA, with a typical value in place of zeros."""
+    A, example = run.operators[block], run.examples[block]
+
+    def compute() -> Tensor:
+        number = A.as_diagonal()
+        if isinstance(number, float) and weights is None:
+            return tensor_like(number**2 or 1.0, example)
+        gram = Normal(A, weights) if A.offers_matrix else A.weighted_gram(weights or Diagonal(1.0))
+        return _filled(tensor_like(diagonal_of(gram, example), example), example.ndim)
+
+    return run.memo.get(("columns", block), (A, weights), compute)
+
+
+def geometric_mean(values: Tensor, ndim: int, otherwise: float = 1.0) -> Tensor:
+    """Over each sample's positive and finite entries."""
+    logs, dims = values[(None,) * max(ndim - values.ndim, 0)].log(), tuple(range(-ndim, 0))
+    return (
+        logs.nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(dims).exp().nan_to_num(otherwise)
+    )
+
+
+def _filled(values: Tensor, ndim: int) -> Tensor:
+    return torch.where(values > 0, values, spread(geometric_mean(values, ndim), ndim))
+
+
+def _centred(rows: Tensor) -> Tensor:
+    return torch.where(rows > 0, rows / spread(geometric_mean(rows, 1), 1), 1)
+
+
+def _curvature(f: Function, example: Tensor) -> Tensor | None:
+    quadratic = (
+        None if isinstance(f, Separable) else terms_of(f, lambda term: term.offers_quadratic)
+    )
+    if quadratic is None:
+        return None
+    values = diagonal_of(hessian_of(quadratic), example)
+    return tensor_like(values, example) if isinstance(values, Tensor) or values else None
+
+
+def _typical(run: Run, curvatures: list[Tensor | None], columns: list[Tensor]) -> Tensor:
+    typical = tensor_like(0.0, run.example)
+    for curvature, column, example in zip(curvatures, columns, run.examples, strict=False):
+        if curvature is not None:
+            typical = torch.maximum(typical, geometric_mean(curvature / column, example.ndim, 0.0))
+    return typical
+
+
+def _segment_weights(run: Run) -> Diagonal | None:
+    """One weight for each copy that `split` made, which keeps the structure of its operator."""
+    stack = stack_in(run.operators[0])
+    if stack is None:
+        return None
+    example = run.examples[0]
+    gains = [tensor_like(diagonal_of(A.gram_operator(), example), example) for A in stack.operators]
+    levels = torch.broadcast_tensors(*(1 / geometric_mean(gain, example.ndim) for gain in gains))
+    return Segments(_centred(torch.stack(levels, -1)), [math.prod(s) for s in stack.shapes])
+
+
+def _row_weights(run: Run, curvatures: list[Tensor | None]) -> Diagonal | None:
+    """Only if every block keeps its closed form under them."""
+    entrywise = [A.as_diagonal() is not None for A in run.operators]
+    rough = [terms_of(f, lambda term: not term.offers_quadratic) for f in run.functions]
+    if run.examples[-1].ndim > 1 or any(
+        plain and f is not None and not accepts_diagonal(f)
+        for plain, f in zip(entrywise, rough, strict=True)
+    ):
+        return None
+    known = [A.entrywise_power(2) for A in run.operators]
+    squares = [square for square in known if square is not None]
+    if len(squares) < len(known):
+        return None
+    # Blocks that meet the constraint entry by entry lend it their own curvature.
+    lent = [
+        curvature * ratio(1.0, tensor_like(square.as_diagonal(), curvature))
+        for curvature, square, plain in zip(curvatures, squares, entrywise, strict=True)
+        if curvature is not None and plain
+    ]
+    rows = _centred(sum(lent[1:], lent[0])) if lent else _swept(run, curvatures, squares, entrywise)
+    if is_uniform(rows, 1) or not rows.numel():
+        return None
+    even = rows.amax(-1, keepdim=True) <= _EVEN_ENOUGH * rows.amin(-1, keepdim=True)
+    return None if even.all() else Diagonal(torch.where(even, 1, rows))
+
+
+def _swept(
+    run: Run, curvatures: list[Tensor | None], squares: list[Operator], entrywise: list[bool]
+) -> Tensor:
+    """Sinkhorn sweeps towards the reciprocal diagonal of Σ Aᵢ(Pᵢ + a penalty)⁻¹Aᵢᵀ."""
+    rows = torch.ones_like(run.examples[-1].real)
+    blocks = [i for i, plain in enumerate(entrywise) if not plain] or range(len(squares))
+    if all(isinstance(square.as_diagonal(), float) for square in squares):
+        return rows[:1]
+    for _ in range(_SWEEPS):
+        columns = [_filled(square.adjoint(rows), 1) for square in squares]
+        level = spread(_typical(run, curvatures, columns), 1)
+        reach = torch.zeros_like(rows)
+        for i in blocks:
+            curvature, stiffness = curvatures[i], columns[i] * torch.where(level > 0, level, 1)
+            stiffness = stiffness if curvature is None else curvature + stiffness / 10
+            reach = reach + squares[i].apply(widened(ratio(1.0, stiffness), run.examples[i].shape))
+        rows = _centred(ratio(1.0, reach))
+    return rows
+
+
+def _polyhedra(run: Run) -> list[PiecewiseLinear | None]:
+    rough = [terms_of(f, lambda term: not term.offers_quadratic) for f in run.functions]
+    return [
+        None if f is None else piecewise_linear(f, e)
+        for f, e in zip(rough, run.examples, strict=False)
+    ]
+
+
+def _boosted(run: Run, weights: Diagonal | None) -> Diagonal | None:
+    example, entrywise = run.examples[-1], [A.as_diagonal() is not None for A in run.operators]
+    if example.ndim > 1 or all(entrywise) or isinstance(weights, Segments):
+        return weights
+    for box, plain in zip(_polyhedra(run), entrywise, strict=True):
+        equal = box is not None and plain and box.lower == box.upper
+        if isinstance(equal, Tensor) and equal.ndim and equal.any():
+            each = equal.reshape(-1, equal.shape[-1])
+            equal = each[0] if (each == each[0]).all() else equal
+            boost = torch.where(equal, _EQUALITY_BOOST, 1.0).to(example.real.dtype)
+            weights = Diagonal(
+                widened(boost * (1 if weights is None else weights.values), example.shape)
+            )
+    return weights
+
+
+def _stiffness(run: Run, weights: Diagonal | None, columns: list[Tensor]) -> Tensor:
+    """A linear program has no curvature, and a slight ridge says nothing of its scale.
+
+    Where the data does not list a size or a price, the other terms are probed for one.
+    """
+    blocks = list(zip(run.functions, _polyhedra(run), columns, run.examples, strict=False))
+    bounds: list[_Measure] = []
+    if run.b is not None:
+        bounds.append((run.b, 1.0 if weights is None else weights.values, run.examples[-1].ndim))
+    for _, box, column, example in blocks:
+        corners = (box.lower, box.upper, box.kink) if box else ()
+        bounds += [(corner, column, example.ndim) for corner in corners]
+    bounds = [b for b in bounds if isinstance(b[0], Tensor) or 0 < abs(b[0]) < math.inf]
+    probes = [pair for f, box, *rest in blocks if box is None for pair in _probes(f, *rest)]
+    sets, others = ([(p, c) for p, c in probes if p.f.is_set == kind] for kind in (True, False))
+    uneven = [(p, c) for p, c in others if not p.f.is_even]
+    if not (bounds or sets or uneven):
+        return tensor_like(0.0, run.example)
+
+    def typical(known: Tensor | None, measures: Iterable[_Measure]) -> Tensor:
+        """Of the measures, which are taken only if some sample has no known value."""
+        if known is not None and not known.isnan().any():
+            return known
+        found = _typical_size(measures, run)
+        return found if known is None else torch.where(known.isnan(), found, known)
+
+    def at(value: Tensor, p: Probe) -> Tensor:
+        return spread(value, p.example.ndim)
+
+    prices: list[_Measure] = []
+    for f, box, column, example in blocks:
+        quadratic = (
+            None if isinstance(f, Separable) else terms_of(f, lambda term: term.offers_quadratic)
+        )
+        offset = None if quadratic is None else quadratic.as_quadratic()[1]
+        prices += [
+            (p, 1 / column, example.ndim) for p in (offset, box and box.weight) if p is not None
+        ]
+    listed, price = typical(None, bounds), typical(None, prices)
+    size = typical(listed, ((x, c, p.example.ndim) for p, c in sets for x in p.extent()))
+    size = typical(size, ((p.minimiser(), c, p.example.ndim) for p, c in uneven))
+    size = typical(
+        size, ((p.balance(at(price, p) * c.sqrt()), c, p.example.ndim) for p, c in uneven)
+    )
+    if not size.isnan().all():
+        slopes = ((p.slope(at(size, p) / c.sqrt()), 1 / c, p.example.ndim) for p, c in others)
+        price = typical(price + 0 * listed, itertools.chain(prices, slopes))
+    return (price / size).nan_to_num(0, 0)
+
+
+def _probes(f: Function, column: Tensor, example: Tensor) -> Iterator[tuple[Probe, Tensor]]:
+    """A block's convex terms that are not quadratic, each with its typical column weight."""
+    for g, shape, view in pieces_of(f, tuple(example.shape)):
+        for term in g.as_summands():
+            convex = is_convex(term) or term.weak_convexity is None
+            if not convex or term.offers_quadratic:
+                continue
+            if term.offers_gradient or prox_map(term, 1.0) is not None:
+                weight = geometric_mean(view(widened(column, example.shape)), len(shape))
+                own = (example.real if term.real_input else example).new_empty(shape)
+                yield Probe(term, own), spread(weight, len(shape))
+
+
+def _typical_size(measures: Iterable[_Measure], run: Run) -> Tensor:
+    """The geometric mean of values in their units; NaN for a sample that has none."""
+    means = [tensor_like(torch.nan, run.example)]
+    for value, unit, ndim in measures:
+        sizes = _significant(tensor_like(value, run.example).abs() * unit**0.5, ndim)
+        mean, batch = geometric_mean(sizes, ndim, torch.nan), run.layout.batch
+        # A user's function may hold a batch that the run does not know of yet.
+        known = broadcast(mean.shape, batch) == batch
+        means.append(mean if known else geometric_mean(mean, mean.ndim, torch.nan))
+    return geometric_mean(torch.stack(torch.broadcast_tensors(*means), -1), 1, torch.nan)
+
+
+def _significant(values: Tensor, ndim: int) -> Tensor:
+    """Without the rounding errors that data files hold in place of zeros."""
+    values = values.nan_to_num(0, 0)
+    return values * (values > 1e-12 * spread(largest(values * (values < 1e19), ndim), ndim))

@@ -1,0 +1,183 @@
+"""The penalty that `solve` chooses, and adapts for each sample from that sample alone."""
+
+import math
+
+import numpy as np
+import torch
+
+from ..._support.parts import find
+from ..._support.tensors import Array, PerSample, Scalar, norm
+from ...core.completion import Completion
+from ...core.run import Run
+from ...functions.base import has_objective, is_convex_problem
+from ...operators.diagonal import Segments
+from ...operators.sparse import SparseMatrix
+from ...operators.to_scipy import as_array
+from ...steps.base import Step
+from ..batch import Batch, Penalties, Settings
+from ..trend import ROUND
+from .equilibration import equilibrate
+
+_FIRST = 0.6
+"""The first penalty of a convex problem, over its curvature."""
+_NEGLIGIBLE_CURVATURE = 0.01
+"""Of the stiffness. A slighter ridge says nothing of the problem's scale."""
+_COMPLETION = 0.02
+"""The first penalty of a completion, over the length of its known entries."""
+_ESTIMATE = 1.2
+"""An estimated penalty, over the geometric mean of the curvature and ‖λ‖/‖Ax‖."""
+_ESTIMATE_RANGE = 0.25, 3.4
+"""The least and the largest change that an estimate makes, as logarithms."""
+_BALANCE_RANGE = 0.7, 2.3
+"""Likewise for balancing. Each change costs a set-up, and the acceleration's memory."""
+_BACK_OFF = 1.3
+"""After a change, the next waits until the count has grown so much. That keeps convergence."""
+_DUAL_LEAD = 3.0
+"""An easy sample is fastest with its dual residual this many times the primal; a slow one at 1."""
+_RANGE = 1e6
+"""A vanishing multiplier would take β to zero. It stays within this factor of its start."""
+_SPREAD = 1e4
+"""Between the copies' penalties. An equality would ask for more, until the x-step lost accuracy."""
+_NONCONVEX_PERIOD, _NONCONVEX_GROWTH, _NONCONVEX_RANGE = 50, 1.5, 1e4
+"""How often a nonconvex problem's penalty may rise, by what factor, and how far in all."""
+_LAGGING = 0.7
+"""It rises if the primal residual has kept this share over a period."""
+
+
+def is_adapted(step: Step, settings: Settings) -> bool:
+    return settings.tuned or step.adapts_penalty
+
+
+def first_penalties(run: Run, step: Step, settings: Settings, scale: Array | None) -> Penalties:
+    """From the data's units, unless a `scale` is given. If adapted, the run gets them too."""
+    shape, adapted = run.layout.batch, is_adapted(step, settings)
+    weights, (curvature, stiffness) = None, np.zeros((2, math.prod(shape)))
+    if adapted and has_objective(run.problem):
+        if isinstance(run.problem, Completion):
+            length = norm(run.problem.matrix, 2)
+            sizes = [0 * length, _COMPLETION * length]
+        else:
+            weights, *sizes = equilibrate(run, weighted=not step.adapts_penalty)
+        agreed = step.processes.largest(torch.stack([size.expand(shape) for size in sizes]))
+        curvature, stiffness = as_array(agreed).reshape(2, -1) / float(getattr(step, "beta", 1))
+    curvature = np.where(curvature < _NEGLIGIBLE_CURVATURE * stiffness, 0, curvature)
+    share = _FIRST if is_convex_problem(run.problem) else 1
+    first = np.where(curvature > 0, share * curvature, stiffness)
+    first = _rounded(np.where((first > 0) & (first < np.inf), first, 1), run)
+    levels = np.ones((len(first), 1))
+    if isinstance(weights, Segments):
+        levels = levels * as_array(weights.levels).reshape(-1, len(weights.sizes))
+    scale = first if scale is None else scale
+    if adapted:
+        run.set_penalty(_on_device(scale, run), weights)
+    return Penalties(scale, levels, first, curvature, np.zeros(len(first), bool))
+
+
+def estimate_penalty(batch: Batch) -> None:
+    """A tuner for the first round, which sets the penalty from the sizes of the iterate."""
+    if batch.count > ROUND:
+        return
+    penalties, movement = batch.penalties, batch.trend.movement
+    # ‖λ‖/‖Ax‖ is the stiffness of the nonsmooth part; the best penalty lies between the two.
+    stiffness, curvature = (
+        penalties.scale * movement.multiplier / movement.size,
+        penalties.curvature,
+    )
+    wanted = np.where(curvature > 0, _ESTIMATE * np.sqrt(stiffness * curvature), stiffness)
+    change, (least, most) = np.log(wanted / penalties.scale), _ESTIMATE_RANGE
+    change = np.where(np.isfinite(change) & (abs(change) > least), change.clip(-most, most), 0)
+    scale = _rounded(penalties.scale * np.exp(change), batch.run)
+    penalties.scale, penalties.changed = scale, scale != penalties.scale
+
+
+class Balancing(PerSample):
+    """The tuner that keeps the primal and dual residuals of a convex problem level.
+
+    Attributes:
+        wanted: A running mean of the logarithm of the factor that would level them.
+        due: The count from which the penalty may change again.
+        even: The levels that make the copies' operators equally strong.
+    """
+
+    def __init__(self, batch: Batch) -> None:
+        # With a matrix, each sample that had levels of its own would need a factorisation.
+        self.each_copy = not batch.has_matrices or len(batch) == 1
+        self.even = batch.penalties.levels
+        self.wanted, self.due = (
+            0 * self.even[:, : None if self.each_copy else 1],
+            np.zeros(len(batch)),
+        )
+
+    def __call__(self, batch: Batch) -> None:
+        count, trend, penalties = batch.count, batch.trend, batch.penalties
+        if count % ROUND or count == ROUND:
+            return
+        imbalance = (
+            trend.groups.imbalance() if self.each_copy else trend.movement.imbalance()[:, None]
+        )
+        logs = np.log(np.where(trend.slow, 1, _DUAL_LEAD)[:, None] * imbalance)
+        # The imbalance goes with the square of the penalty.
+        self.wanted = (self.wanted + np.nan_to_num(logs, posinf=10, neginf=-10) / 2) / 2
+        least, most = _BALANCE_RANGE
+        change = (abs(self.wanted) > least) & (count >= self.due)[:, None]
+        if not change.any():
+            return
+        logs, changed = np.where(change, self.wanted.clip(-most, most), 0), change.any(-1)
+        self.wanted = np.where(change, 0, self.wanted)
+        self.due = np.where(changed, _BACK_OFF * count, self.due)
+        common = self._shift_levels(penalties, logs) if logs.shape[-1] > 1 else logs[:, 0]
+        scale = _rounded(penalties.scale * np.exp(common), batch.run)
+        penalties.scale = scale.clip(penalties.first / _RANGE, penalties.first * _RANGE)
+        penalties.changed = changed
+
+    def _shift_levels(self, penalties: Penalties, logs: Array) -> Array:
+        """Move each copy's penalty, but not too far from the softest. Returns the common change."""
+        wanted = np.log(penalties.levels / self.even) + logs
+        wanted = np.minimum(wanted, wanted.min(-1, keepdims=True) + math.log(_SPREAD))
+        penalties.levels = self.even * np.exp(wanted - wanted.mean(-1, keepdims=True))
+        penalties.levels_changed = True
+        return wanted.mean(-1)
+
+
+class Stiffening(PerSample):
+    """The tuner for a nonconvex problem, on which too small a penalty makes the iterates cycle."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.before = np.full(len(batch), np.inf)
+        # Completion is slow by nature, and a stiffer penalty would only slow it more.
+        self.least_imbalance = 0.3 if isinstance(batch.run.problem, Completion) else 0.01
+
+    def __call__(self, batch: Batch) -> None:
+        if batch.count % _NONCONVEX_PERIOD:
+            return
+        penalties, movement = batch.penalties, batch.trend.movement
+        primal = movement.residual / movement.size
+        lagging = primal > _LAGGING * self.before
+        lagging &= movement.residual > self.least_imbalance * movement.change
+        penalties.changed = lagging & (penalties.scale < _NONCONVEX_RANGE * penalties.first)
+        penalties.scale = penalties.scale * np.where(penalties.changed, _NONCONVEX_GROWTH, 1)
+        self.before = primal
+
+
+def upload_penalty(batch: Batch) -> None:
+    """The tuner that hands the run what the others have changed."""
+    penalties, run = batch.penalties, batch.run
+    if not penalties.changed.any():
+        return
+    weights = run.penalty_weights
+    if isinstance(weights, Segments) and penalties.levels_changed:
+        levels = run.upload(penalties.levels)
+        weights = Segments(levels.reshape(-1) if len(batch) == 1 else levels, weights.sizes)
+    run.set_penalty(_on_device(penalties.scale, run), weights)
+    batch.trend.stalled = np.where(penalties.changed, batch.trend.stalled // 2, batch.trend.stalled)
+    penalties.changed, penalties.levels_changed = np.zeros(len(batch), bool), False
+
+
+def _on_device(scale: Array, run: Run) -> Scalar:
+    """One number if all samples have the same, which makes iterations cheaper."""
+    return float(scale[0]) if len(scale) and (scale == scale[0]).all() else run.upload(scale)
+
+
+def _rounded(scale: Array, run: Run) -> Array:
+    """Each value costs a sparse factorisation, so behind a sparse matrix samples share a few."""
+    return 2.0 ** np.round(np.log2(scale)) if find(run.problem, SparseMatrix) else scale

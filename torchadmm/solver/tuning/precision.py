@@ -1,0 +1,50 @@
+"""Going on in float64 where float32 does not get there. The caller's answer is rounded back."""
+
+import numpy as np
+import torch
+
+from ..._support.tensors import like
+from ...core.run import Run
+from ...core.state import chosen_state, mapped
+from ..batch import Batch
+from .penalty import upload_penalty
+
+_FLOAT64_FROM = 200
+"""A problem with matrices that float32 has not solved by this count goes on in float64."""
+_FRUITLESS_VERDICTS = 6
+"""So does any other, once this many verdicts in a row have shown no progress."""
+
+
+def raise_precision(batch: Batch) -> None:
+    """The tuner."""
+    trend, overdue = batch.trend, batch.has_matrices and batch.count >= _FLOAT64_FROM
+    stuck = batch.needs_float64 | (trend.stalled > 1) | (trend.fruitless >= _FRUITLESS_VERDICTS)
+    if (batch.running & (stuck | overdue)).any():
+        to_float64(batch)
+
+
+def restart_overflows(batch: Batch) -> bool:
+    """Restart from zero, in float64, those that are not finite. Returns whether there were any."""
+    lost, penalties = batch.running & ~batch.trend.finite, batch.penalties
+    if not batch.may_use_float64 or batch.at_limit or not lost.any():
+        return False
+    zero = mapped(batch.state, torch.zeros_like)
+    batch.state = chosen_state(batch.run.upload(lost), zero, batch.state)
+    batch.trend.first = np.where(lost, np.nan, batch.trend.first)
+    penalties.scale, penalties.changed = np.where(lost, penalties.first, penalties.scale), lost
+    to_float64(batch)
+    upload_penalty(batch)
+    return True
+
+
+def to_float64(batch: Batch) -> None:
+    """For the whole batch, if it may."""
+    if not batch.may_use_float64:
+        return
+    old = batch.run
+    run = batch.run = Run(old.problem.to(torch.float64), batch.state)
+    run.reduction, scale, weights = old.reduction, old.penalty_scale, old.penalty_weights
+    assert scale is not None
+    run.set_penalty(like(scale, run.example), weights and weights.prepared_for(run.example))
+    batch.state, batch.previous = run.start, run.complete(batch.previous)
+    batch.may_use_float64, batch.trend.stalled = False, 0 * batch.trend.stalled

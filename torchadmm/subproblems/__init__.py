@@ -1,0 +1,1 @@
+"""Finding the x with 0 ∈ ∂f(x) + Mx − c, by the method that the structure allows."""
