@@ -19,13 +19,16 @@ ROOT = Path(__file__).parents[1]
 PUBLIC = ["", ".functions", ".operators", ".nn", ".theory", ".distributed", "_training"]
 BOTTOM_UP = [
     "_support",
+    "linalg",
+    "autodiff",
     "operators",
     "functions",
+    "subproblems",
     "core",
     "theory",
     "steps",
     "distributed",
-    "drivers",
+    "solver",
     "nn",
     "storage",
 ]

@@ -11,10 +11,11 @@ from ._support.parts import tensors_in
 from ._support.tensors import Scalar, is_number
 from ._support.tracing import tracked
 from .core.lagrangian import Lagrangian
+from .core.problem import Problem
 from .core.ranges import GOLDEN_RATIO, Interval, Positive
-from .core.run import Run
+from .core.run import run_of
 from .core.state import State
-from .functions.subproblem import prox
+from .functions.base import prox
 from .steps.base import Processes, Step
 
 __all__ = ["ConsensusADMM"]
@@ -62,8 +63,8 @@ class ConsensusADMM(Step):
         self.group, self.timeout, self.processes = group, timeout, _Group(group, timeout)
         self.adapt = self.adapts_penalty = adapt
 
-    def forward(self, problem: Run, state: State) -> State:
-        beta, tau = problem.values(self)
+    def forward(self, problem: Problem, state: State) -> State:
+        beta, tau = run_of(problem).values(self)
         L = Lagrangian(problem, state, beta)
         L.minimize(0)
         beta = L.penalty.factor

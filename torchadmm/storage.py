@@ -20,8 +20,8 @@ from ._support.archives import check_archive, nodes, read_tensors
 from ._support.atomic import replacing
 from ._support.parts import Part
 from ._support.precision import is_inexact
-from .functions.algebra import Composed, Scaled, Sum
-from .operators.algebra import Adjoint, OperatorSum, Product
+from .functions.base import Composed, Scaled, Sum
+from .operators.base import Adjoint, OperatorSum, Product
 from .solver.unrolled import Unrolled
 
 FORMAT_VERSION = 1

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import Map
-from .._support.tracing import tracked, transforming
+from .._support.torch_internals import allows_saved_tensor_hooks, transforming
+from .._support.tracing import tracked
 
 Pullback = Callable[[Tensor], Sequence[Tensor]]
 
@@ -70,6 +71,6 @@ def _as_input(point: Tensor, keep: bool) -> Tensor:
 
 
 def _saved_as_they_are() -> contextlib.AbstractContextManager[Any]:
-    if not torch._C._autograd._saved_tensors_hooks_is_enabled():  # type: ignore[attr-defined]
+    if not allows_saved_tensor_hooks():
         return contextlib.nullcontext()
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach)

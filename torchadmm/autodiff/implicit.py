@@ -15,7 +15,8 @@ from torch import Tensor
 from .._support.parts import is_self_contained, substitute, tensors_in
 from .._support.precision import cast, full_precision
 from .._support.tensors import Map, flatten, unflatten
-from .._support.tracing import differentiating, one_by_one, tracked, transforming
+from .._support.torch_internals import one_by_one, transforming
+from .._support.tracing import differentiating, tracked
 from .derivatives import adjoint_of, linearise, pushforward
 from .error_control import Effect, Stage, solve_in_stages
 from .promotion import is_promoting, promoting

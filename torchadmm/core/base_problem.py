@@ -1,6 +1,6 @@
 """What a run needs of a problem."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -33,10 +33,12 @@ class BaseProblem(Part):
 
     layout: Layout
     dtype: torch.dtype | None = None
+    run: Any = None
+    """On the copy that a step is handed: the `Run` that has prepared it."""
 
     def to(self, dtype: torch.dtype) -> Self:
         """The same problem, to be solved at this precision whatever its data's is."""
-        return replace(self, dtype=dtype)
+        return replace(self, dtype=dtype, run=None)
 
     def objective(self, state: State) -> Tensor:
         """The objective at `state`, for each sample."""

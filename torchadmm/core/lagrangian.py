@@ -9,7 +9,7 @@ from ..functions.base import Update
 from ..linalg.memo import same
 from ..operators.systems import Term, entries
 from .penalty import Penalty
-from .run import Run, as_run
+from .run import run_of
 from .state import State
 
 
@@ -31,14 +31,15 @@ class Lagrangian:
     """
 
     def __init__(self, problem: Any, state: State | None, beta: Scalar) -> None:
-        run, state = (problem, state) if type(problem) is Run and state else as_run(problem, state)
+        run, self._alone = run_of(problem, state), problem.run is None
+        state = run.start if self._alone or state is None else state
         penalty = run.penalty
         if penalty is None or not (penalty.beta is beta or same(penalty.beta, beta)):
             penalty = run.penalty = Penalty(run, beta)
         self.penalty: Penalty = penalty
         self.blocks = list(state.blocks)
         self.multiplier: Tensor = state.multiplier  # type: ignore[assignment]
-        self._run, self._problem, self._alone = run, run.problem, run is not problem
+        self._run, self._problem = run, run.problem
         self._products: list[Tensor | None] = [None] * len(self.blocks)
         self._last_prox: tuple[int, Tensor, Tensor] | None = None
 
@@ -81,12 +82,7 @@ class Lagrangian:
     def ascend(self, length: Scalar = 1.0) -> None:
         """λ ← λ − length · βr."""
         penalty, last, self._last_prox = self.penalty, self._last_prox, None
-        if (
-            last is not None
-            and last[2] is self.multiplier
-            and type(length) is float
-            and length == 1
-        ):
+        if last is not None and last[2] is self.multiplier and is_number(length, 1):
             # That prox moved its point by r − λ/β. Where it moved nothing, λ is now exactly zero.
             block, point, _ = last
             x, number = self.blocks[block], penalty.numbers[block]

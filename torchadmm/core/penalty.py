@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.parts import find
 from .._support.tensors import Map, Scalar, is_number, largest, like, spread, tensor_like
 from .._support.tracing import readable
 from ..functions import Function
-from ..functions.base import Minimizer
+from ..functions.base import Minimizer, subproblem_solver
+from ..functions.structure import adapts
 from ..linalg.memo import Memo, same
 from ..operators import Dense, Diagonal, Operator
 from ..operators.base import POWER_MARGIN, estimated_norm
@@ -77,10 +77,8 @@ class Penalty:
         if run.penalty_scale is not None:
             self.scale = self.scale * run.penalty_scale
         values = 1.0 if self.weights is None else self.weights.as_diagonal()
-        self.factor = self.scale_for(example.ndim)
-        self.factor = (
-            self.factor if values is None or self.weights is None else self.factor * values
-        )
+        scale = self.scale_for(example.ndim)
+        self.factor = scale if values is None or self.weights is None else scale * values
         self.reciprocal = 1 / self.factor
         self.full: Map | None = None
         self.inverse: Map | None = None
@@ -129,12 +127,9 @@ class Penalty:
             ("norm", block), (A, self.weights), lambda: self._norm(block)
         )
         # Any positive number outweighs an operator that is zero.
-        size = (
-            spread(torch.where(size > 0, size, 1), ndim)
-            if isinstance(size, Tensor)
-            else size or 1.0
-        )
-        return self.scale_for(ndim) * size, margin
+        if isinstance(size, Tensor):
+            return self.scale_for(ndim) * spread(torch.where(size > 0, size, 1), ndim), margin
+        return self.scale_for(ndim) * (size or 1.0), margin
 
     def solver(self, block: int, D: Scalar | Term, tau: Scalar) -> BlockSolver:
         known = self.solvers[block]
@@ -150,22 +145,15 @@ class Penalty:
             "add a proximal term, as ProximalADMM(D=..., Dx=...) does."
         )
         # Where `solve` chose the step, any solution of a singular system will do.
-        on_singular = (
-            None
-            if run.penalty_scale is not None
-            else functools.partial(run.findings.add, message=message, error=True)
-        )
-        memo, chosen = (
-            run.memo.get(("block", block), (), Memo),
-            run.penalty_scale is not None and run.reduction > 0,
-        )
-        context = Context(
-            run.reduction, on_singular, memo, chosen, math.prod(run.layout.batch) if chosen else 0
-        )
+        refuse = functools.partial(run.findings.add, message=message, error=True)
+        on_singular = refuse if run.penalty_scale is None else None
+        chosen = run.penalty_scale is not None and run.reduction > 0
+        alone = chosen and math.prod(run.layout.batch) == 1
+        memo = run.memo.get(("block", block), (), Memo)
+        context = Context(run.reduction, on_singular, memo, chosen, alone)
         f = run.problem.functions[block]
-        minimizer = (f.adapted_to(run.updates) if self.adaptive[block] else f).subproblem_solver(
-            M, context
-        )
+        f = f.adapted_to(run.updates) if self.adaptive[block] else f
+        minimizer = subproblem_solver(f, M, context)
         plain = is_number(D, 0) and is_number(tau, 1) and self.full is None
         pull = None
         if plain and number and minimizer.near is not None and len(self.numbers) > 1:
@@ -214,5 +202,5 @@ def _traits(
     functions: tuple[Function, ...], operators: tuple[Operator, ...]
 ) -> tuple[list[float], list[bool]]:
     numbers = [A.as_diagonal() for A in operators]
-    adaptive = [any(g.adapts for g in find(f, Function)) for f in functions]
+    adaptive = [adapts(f) for f in functions]
     return [n if isinstance(n, float) else 0.0 for n in numbers], adaptive

@@ -14,13 +14,12 @@ from .._support.parts import Data, is_complex, is_self_contained, map_samples, r
 from .._support.precision import cast, complex_dtype
 from .._support.tensors import Shape, broadcast, total
 from ..functions import Function
-from ..functions.algebra import Composed, Sum, as_function
-from ..functions.base import prox_map, value_of
+from ..functions.base import Composed, Sum, as_function, composition, prox_map, summands, value_of
+from ..functions.structure import is_smooth
 from ..linalg.memo import Memo
 from ..operators import Operator
-from ..operators.algebra import Product, Real, simplified
-from ..operators.base import output_shape
-from ..operators.convert import as_operator
+from ..operators.base import Product, as_operator, output_shape, simplified
+from ..operators.real import Real
 from .base_problem import BaseProblem, Layout
 from .run import Run
 from .state import State
@@ -246,7 +245,7 @@ def _data_of(part: Any, shape: Shape) -> list[tuple[str, Shape, int | None, Shap
 def _function_for(f: Function, example: Tensor) -> Function:
     if not example.is_complex() and is_complex(f):
         terms = [
-            g if g.real_input or not is_complex(g) else Composed(g, Real()) for g in f.as_summands()
+            g if g.real_input or not is_complex(g) else Composed(g, Real()) for g in summands(f)
         ]
         f = functools.reduce(Sum, terms)
     return f.prepared_for(example)
@@ -262,13 +261,13 @@ def _operator_for(A: Operator, example: Tensor, multiplier: Tensor) -> Operator:
 def _trials(f: Function, x: Tensor) -> list[Any]:
     """What the callables in f make of x."""
     results = []
-    for term in f.as_summands():
-        g, A = term.as_composition()
+    for term in summands(f):
+        g, A = composition(term)
         if A is not None:
             results += [A.apply(x), *_trials(g, A.apply(x))]
         elif not is_self_contained(g) and (near := prox_map(g, 1.0)) is not None:
             results.append(near(x))
-        elif not is_self_contained(g) and g.offers_gradient:
+        elif not is_self_contained(g) and is_smooth(g):
             value = value_of(g, x)
             results.append(g.gradient(x) if value is None else value)
     return results

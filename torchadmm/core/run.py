@@ -1,6 +1,7 @@
 """One call's work on a problem."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,13 +9,14 @@ from torch import Tensor
 
 from .._support.errors import ConvergenceWarning
 from .._support.parts import map_samples, members, precision_of, replace
-from .._support.precision import real_dtype
+from .._support.precision import complex_dtype, real_dtype
 from .._support.tensors import Array, Scalar, Shape, like, select
 from .._support.tracing import readable
-from ..functions.base import Update
+from ..functions.base import Function, Update
 from ..linalg.memo import Memo
 from ..linalg.record import recorded
 from ..operators import Diagonal
+from ..operators.base import Operator
 from .base_problem import BaseProblem, Layout
 from .state import State, check_start, tensors_of, with_tensors
 
@@ -36,9 +38,9 @@ class Findings:
 
 
 class Run:
-    """The problem as a step meets it: at one precision and batch size, with its set-up kept.
+    """A problem at one precision and batch size, with its set-up kept.
 
-    It is made once for each call, and reads like its problem: `run.functions`, `run.b`.
+    It is made once for each call.
 
     Attributes:
         problem: The prepared problem.
@@ -55,11 +57,7 @@ class Run:
         others = problem.hidden_tensors() if start is None else tensors_of(start)
         dtype, device = precision_of(problem, *others)
         dtype = real_dtype(problem.dtype or dtype)
-        dtype = (
-            torch.promote_types(dtype, torch.complex64)
-            if any(t.is_complex() for t in others)
-            else dtype
-        )
+        dtype = complex_dtype(dtype) if any(t.is_complex() for t in others) else dtype
         self.example, self.memo = torch.empty((), dtype=dtype, device=device), Memo()
         self.problem: Any
         self.problem, self.examples = problem.for_run(self.example, start, self.memo)
@@ -74,14 +72,22 @@ class Run:
         self._values: list[Any] = []
         self.findings = Findings()
 
-    def __getattr__(self, name: str) -> Any:
-        if name == "problem":
-            raise AttributeError(name)
-        return getattr(self.problem, name)
+    @property
+    def functions(self) -> Sequence[Function]:
+        """None for a completion, which has no operators or b either."""
+        return getattr(self.problem, "functions", ())
 
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:  # So that a user's step finds that it has a `ta.Problem`.
-        return type(self.problem) if "problem" in self.__dict__ else Run
+    @property
+    def operators(self) -> Sequence[Operator]:
+        return getattr(self.problem, "operators", ())
+
+    @property
+    def b(self) -> Tensor | None:
+        return getattr(self.problem, "b", None)
+
+    def for_step(self) -> Any:
+        """The prepared problem, from which `run_of` leads back here. Kept, it would be a cycle."""
+        return replace(self.problem, run=self)
 
     def complete(self, state: State) -> State:
         """Check a state against the shapes of one sample, and widen it and the batch to fit."""
@@ -181,14 +187,12 @@ def _like(tensor: Tensor, example: Tensor) -> Tensor:
     return (tensor if example.is_complex() else tensor.real).to(example)
 
 
-def as_run(problem: Any, state: State | None) -> tuple[Run, State]:
-    """Within a driver, `problem` is its run already."""
-    if type(problem) is Run:
-        return problem, problem.start if state is None else state
-    run = Run(problem, state)
-    return run, run.start
+def run_of(problem: BaseProblem, start: State | None = None) -> Run:
+    """The one that a step's problem came from, or else a new one."""
+    run: Run = Run(problem, start) if problem.run is None else problem.run
+    return run
 
 
 def problem_of(problem: Any) -> Any:
-    """A step may hand the run that it was given to a driver."""
-    return problem.problem if type(problem) is Run else problem
+    """Without its run: a step may hand the problem that it was given to `solve`."""
+    return problem if getattr(problem, "run", None) is None else problem.run.problem

@@ -7,10 +7,12 @@ import torch
 from .._support.parts import is_complex, precision_of
 from .._support.tensors import Shape
 from ..functions import Function, Zero
-from ..functions.algebra import Sum, as_function
+from ..functions.base import Sum, as_function, composition, summands
 from ..functions.separable import Separable
+from ..functions.structure import is_quadratic
 from ..operators import Identity, Operator
-from ..operators.algebra import Product, Real
+from ..operators.base import Product
+from ..operators.real import Real
 from ..operators.stack import Stack
 from ..operators.systems import System, Term, as_terms
 from .problem import Problem
@@ -36,9 +38,9 @@ def split(objective: Function) -> Problem:
         tensor([3.5000, 0.0000, 0.0000])
     """
     objective = as_function(objective, "objective")
-    terms = objective.as_summands()
-    kept = [term for term in terms if term.offers_quadratic]
-    plain = [term for term in kept if term.as_composition()[1] is None]
+    terms = summands(objective)
+    kept = [term for term in terms if is_quadratic(term)]
+    plain = [term for term in kept if composition(term)[1] is None]
     if len(plain) < len(kept) and not _is_direct(objective, kept) and _is_direct(objective, plain):
         kept = plain
     copies = _copies([term for term in terms if not any(term is known for known in kept)])
@@ -55,7 +57,7 @@ def split(objective: Function) -> Problem:
 def _copies(terms: list[Function]) -> list[tuple[Function, Operator | None]]:
     """Terms behind one operator share a copy where their sum has a prox in closed form."""
     copies: list[tuple[Function, Operator | None]] = []
-    for f, A in (term.as_composition() for term in terms):
+    for f, A in (composition(term) for term in terms):
         for k, (g, B) in enumerate(copies):
             if A is B and Sum(g, f).prox_map(1.0) is not None:
                 copies[k] = (Sum(g, f), A)
@@ -77,8 +79,8 @@ def _is_direct(objective: Function, kept: list[Function]) -> bool:
     dtype, device = precision_of(objective)
     example = torch.empty(_shape_of(objective), dtype=dtype, device=device)
     terms = [Term(1.0)]
-    for term in objective.as_summands():
+    for term in summands(objective):
         stays, term = any(term is known for known in kept), term.prepared_for(example)
-        A = term.as_composition()[1] or Identity()
+        A = composition(term)[1] or Identity()
         terms += as_terms(term.as_quadratic()[0] if stays else A.gram_operator(), example)
     return System(terms, example).method() != "iteration"

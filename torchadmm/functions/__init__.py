@@ -1,6 +1,6 @@
 """Objectives, sets and monotone maps. `f(x)` is the value; `f.prox(v, t)` the proximal point."""
 
-from . import subproblem as subproblem
+from . import released as released
 from .affine import Affine
 from .base import Function, Polyhedral, Update
 from .callables import Denoiser, Monotone, Smooth

@@ -24,11 +24,10 @@ from ..linalg.memo import Memo
 from ..linalg.products import matvec
 from ..linalg.rank import DEPENDENT, equilibrated
 from ..operators import Dense, Diagonal, Operator, SparseMatrix
-from ..operators.algebra import Normal, simplified
-from ..operators.convert import as_operator
+from ..operators.base import Normal, as_operator, simplified
 from ..operators.dense import factorisations_of
 from ..operators.estimates import diagonal_of, row_lengths
-from .base import Function, Polyhedral
+from .base import Function, Polyhedral, as_one_term
 from .quadratic import image_data
 from .sets import Set, indicator
 
@@ -76,11 +75,13 @@ class Affine(Set, declares={"b": Data(lambda f: f.A.out_shape and len(f.A.out_sh
         set_up = functools.partial(_projection, self.A, self.b, example, self._rounding)
         return (self._memo or Memo()).get(v.dtype, (self.A, self.b), set_up)(v)
 
-    def unchecked_value(self, x: Tensor) -> Tensor:
+    def entry_values(self, x: Tensor) -> Tensor:
         ndim, example = len(self.A.out_shape or (1,)), x.new_empty(x.shape[-self.ndim :])
         reach = row_lengths(self.A, example) * spread(largest(x.abs(), self.ndim), ndim)
         excess = (self.A.apply(x) - self.b).abs() - max(1000 * self._rounding, _SLACK) * reach
-        return indicator(~(largest(excess, ndim) > 0), x)
+        if self.separable:
+            return indicator(~(excess > 0), x)
+        return as_one_term(indicator(~(largest(excess, ndim) > 0), x), self.ndim)
 
 
 def _projection(A: Operator, b: Tensor, example: Tensor, rounding: float) -> Map:

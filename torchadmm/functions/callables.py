@@ -11,7 +11,7 @@ from .._support.errors import as_shape
 from .._support.precision import cast
 from .._support.tensors import Map, Scalar, Shape, widened
 from ..autodiff.derivatives import linearise
-from .base import Function
+from .base import Function, as_one_term
 
 
 class _FromCallable(Function):
@@ -44,8 +44,8 @@ class Smooth(_FromCallable):
         shape: The shape of one sample, if nothing else in the problem tells it.
     """
 
-    def unchecked_value(self, x: Tensor) -> Tensor:
-        return self.function(x)
+    def entry_values(self, x: Tensor) -> Tensor:
+        return as_one_term(self.function(x), self.ndim)
 
     def gradient(self, x: Tensor) -> Tensor:
         # A callable with batched data of its own widens the batch, and each sample needs its x.
@@ -70,9 +70,6 @@ class Monotone(_FromCallable):
 
     weak_convexity = 0.0
     is_potential = False
-
-    def unchecked_value(self, x: Tensor) -> Tensor:
-        return self._like_input(x)
 
     def gradient(self, x: Tensor) -> Tensor:
         return self._like_input(x)

@@ -12,7 +12,7 @@ from .._support.parts import Weight
 from .._support.precision import is_inexact
 from .._support.tensors import Map, Scalar, Shape, is_number, ratio, squared, tensor_like
 from .._support.tracing import tracked
-from .base import Function, Polyhedral
+from .base import Function, Polyhedral, polyhedral, value_terms
 
 _WEIGHT = Weight()
 
@@ -37,7 +37,7 @@ def _clipped(v: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 
 def prox_cost(f: Function, x: Tensor, v: Tensor, t: Scalar) -> Tensor:
     """The prox's objective, entry by entry."""
-    return f.entry_values(x) + squared(x - v) / (2 * t)
+    return value_terms(f, x) + squared(x - v) / (2 * t)
 
 
 class L1(Function, declares={"weight": _WEIGHT}):
@@ -99,7 +99,7 @@ class _Folded(Function):
         return near
 
     def prox_map_with(self, other: Function, t: Scalar) -> Map | None:
-        box, free = other.as_polyhedral(), self.prox_map(t)
+        box, free = polyhedral(other), self.prox_map(t)
         if box is None or not is_number(box.weight, 0):
             return None
         concave = t * self.weak_convexity >= 1

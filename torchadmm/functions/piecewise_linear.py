@@ -7,8 +7,7 @@ from torch import Tensor
 
 from .._support.tensors import Scalar, tensor_like, widened
 from ..operators.stack import join
-from .algebra import Scaled
-from .base import Function
+from .base import Function, Scaled, polyhedral
 from .losses import Hinge, Quantile
 from .separable import Separable
 
@@ -39,8 +38,8 @@ def piecewise_linear(f: Function, example: Tensor) -> PiecewiseLinear | None:
 
 
 def _of_term(f: Function) -> PiecewiseLinear | None:
-    if (polyhedral := f.as_polyhedral()) is not None:
-        return PiecewiseLinear(*polyhedral)
+    if (box := polyhedral(f)) is not None:
+        return PiecewiseLinear(*box)
     if type(f) is Scaled and (found := _of_term(f.function)):
         return found._replace(weight=f.scale * found.weight, slope=f.scale * found.slope)
     if type(f) is Quantile and f.target is None:

@@ -24,11 +24,10 @@ from .._support.tracing import readable, tracked
 from ..linalg.memo import Factorisations
 from ..linalg.saddle import AFFORDABLE_WORK, Saddle
 from ..operators import Dense, Identity, Operator, SparseMatrix
-from ..operators.convert import as_operator
+from ..operators.base import as_operator
 from ..operators.estimates import magnitudes
-from ..operators.ridge import ridge
-from ..operators.systems import Context, System, entries
-from .base import Function, Minimizer, Polyhedral, prox_map
+from .base import Function, Polyhedral, as_one_term, prox_map
+from .structure import gradient_terms
 
 
 class Zero(Function, declares={}):
@@ -150,11 +149,10 @@ class LeastSquares(
         self.target = self._set_up(self.A, target, ("A", "target"))
 
     def entry_values(self, x: Tensor) -> Tensor:
-        return squared(self.A.apply(x) - self.target) / 2
-
-    def unchecked_value(self, x: Tensor) -> Tensor:
-        value = total(self.entry_values(x), _rows(self.A) or self.ndim)
-        return value + self.least if isinstance(self.least, Tensor) else value
+        terms = squared(self.A.apply(x) - self.target) / 2
+        if self.separable:
+            return terms
+        return as_one_term(total(terms, _rows(self.A) or self.ndim) + self.least, self.ndim)
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.A.adjoint(self.A.apply(x) - self.target)
@@ -162,9 +160,8 @@ class LeastSquares(
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """With one product for both."""
         misfit = self.A.apply(x) - self.target
-        return norm(misfit, _rows(self.A) or self.ndim).square() / 2 + self.least, self.A.adjoint(
-            misfit
-        )
+        value = norm(misfit, _rows(self.A) or self.ndim).square() / 2 + self.least
+        return value, self.A.adjoint(misfit)
 
     def gradient_terms(self, example: Tensor) -> Map:
         sizes, constant = magnitudes(self.A, example), self.target.abs()
@@ -172,27 +169,6 @@ class LeastSquares(
 
     def as_quadratic(self) -> tuple[Operator, Tensor]:
         return self.A.gram_operator(), self.A.adjoint(-widened(self.target, self.A.out_shape or ()))
-
-    def subproblem_solver(self, M: System, context: Context) -> Minimizer:
-        diagonal = M.positive_diagonal()
-        if diagonal is None or self._is_direct(M, context):
-            return super().subproblem_solver(M, context)
-        target = context.memo.get(
-            "target", (self,), lambda: widened(self.target, self.A.out_shape or ())
-        )
-        near, length = ridge(self.A, target, diagonal, M.example, context), 1 / entries(diagonal)
-        if near is None:
-            return super().subproblem_solver(M, context)
-        return Minimizer(lambda c, start: near(c * length), near)
-
-    def _is_direct(self, M: System, context: Context) -> bool:
-        """Whether AᴴA is a diagonal or a filter, which one product inverts."""
-
-        def tell() -> bool:
-            gram = self.A.gram_operator()
-            return gram.as_diagonal() is not None or gram.as_filter(M.example) is not None
-
-        return context.memo.get("direct", (self.A,), tell)
 
 
 class Quadratic(_Affine, declares={"q": Data(lambda f: _rows(f.P))}):
@@ -248,9 +224,6 @@ class AffineMap(_Affine, declares={"q": Data(lambda f: _rows(f.M))}):
     def __init__(self, M: Any, q: Any = 0.0) -> None:
         self.M = _monotone(M, "M", "monotone (M + Mᵀ positive semidefinite)")
         self.q = self._set_up(self.M, q, ("M", "q"))
-
-    def unchecked_value(self, x: Tensor) -> Tensor:
-        return self.gradient(x)
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.M.apply(x) + self.q
@@ -325,7 +298,7 @@ def has_constant_term(f: Function, example: Tensor) -> Tensor:
     """For each entry of a quadratic's gradient, whether it holds data that cannot vanish."""
     if isinstance(f, LeastSquares) and isinstance(f.A, Dense):
         return spread(largest(f.target.abs(), 1), 1) > 0
-    return f.gradient_terms(example)(torch.zeros_like(example)) > 0
+    return gradient_terms(f, example)(torch.zeros_like(example)) > 0
 
 
 def hessian_of(f: Function) -> Operator:

@@ -9,7 +9,7 @@ from .._support.precision import cast, epsilon
 from .._support.tensors import Map, Scalar, finite_part, largest, ratio, tensor_like
 from .._support.tracing import tracked
 from ..linalg.products import matmul
-from .base import Function
+from .base import Function, as_one_term
 from .sets import Set
 
 _ORDERS = 3
@@ -60,14 +60,15 @@ class LogDet(Function, declares={}):
     weak_convexity = 0.0
     ndim = 2
 
-    def unchecked_value(self, x: Tensor) -> Tensor:
+    def entry_values(self, x: Tensor) -> Tensor:
         symmetric = _symmetric(x)
         sound, poison = finite_part(cast(symmetric, torch.float64))
         factor, failed = torch.linalg.cholesky_ex(sound)
         # A computed inverse is symmetric only to rounding times its condition number.
         skew = largest((x - symmetric).abs(), 2) > epsilon(x) ** 0.5 * largest(x.abs(), 2)
         value = -2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
-        return cast(torch.where(skew | (failed > 0), math.inf, value) * poison[..., 0], x.dtype)
+        value = torch.where(skew | (failed > 0), math.inf, value) * poison[..., 0]
+        return as_one_term(cast(value, x.dtype), 2)
 
     def prox_map(self, t: Scalar) -> Map:
         return lambda v: _positive_root(v, tensor_like(t, v))

@@ -10,10 +10,11 @@ from .._support.conversion import as_scalar
 from .._support.errors import whole_number
 from .._support.parts import Data, Weight
 from .._support.precision import epsilon, tiny
-from .._support.tensors import Map, Scalar, broadcast, is_uniform, norm, ratio, tensor_like
+from .._support.tensors import Map, Scalar, broadcast, is_uniform, largest, norm, ratio, tensor_like
 from .._support.tracing import readable, tracked
-from .base import Function, Polyhedral, is_convex, prox_map
+from .base import Function, Polyhedral, as_one_term, has_entry_values, is_convex, prox_map
 from .penalties import prox_cost
+from .structure import is_even
 
 _BOUND = Data(decides=False)
 
@@ -24,8 +25,7 @@ def indicator(inside: Tensor, x: Tensor) -> Tensor:
 
 def _entrywise_prox(f: Function, t: Scalar) -> Map | None:
     """The prox of a function that also tells the value of each entry."""
-    known = all(type(g).entry_values is not Function.entry_values for g in f.as_summands())
-    return prox_map(f, t) if known and f.separable and f.is_potential else None
+    return prox_map(f, t) if has_entry_values(f) else None
 
 
 class Set(Function):
@@ -41,15 +41,11 @@ class Set(Function):
     def prox_map(self, t: Scalar) -> Map:
         return self.project
 
-    def unchecked_value(self, x: Tensor) -> Tensor:
-        if self.separable:
-            return super().unchecked_value(x)
-        dims = tuple(range(-self.ndim, 0))
-        distance = (self.project(x) - x).abs().amax(dims)
-        return indicator(distance <= 1000 * epsilon(x) * x.abs().amax(dims), x)
-
     def entry_values(self, x: Tensor) -> Tensor:
-        return indicator(self.project(x) == x, x)
+        if self.separable:
+            return indicator(self.project(x) == x, x)
+        distance, size = (largest(v.abs(), self.ndim) for v in (self.project(x) - x, x))
+        return as_one_term(indicator(distance <= 1000 * epsilon(x) * size, x), self.ndim)
 
 
 class Box(Set, declares={"lower": _BOUND, "upper": _BOUND}):
@@ -109,7 +105,7 @@ class NonNegative(Box, declares={}):
         return "NonNegative()"
 
     def prox_map_with(self, other: Function, t: Scalar) -> Map | None:
-        near = prox_map(other, t) if other.is_even else None
+        near = prox_map(other, t) if is_even(other) else None
         return super().prox_map_with(other, t) if near is None else lambda v: near(v.relu())
 
 
@@ -176,8 +172,8 @@ class Sparse(Set, declares={}):
     def __init__(self, k: int) -> None:
         self.k = whole_number(k, "k", least=0)
 
-    def unchecked_value(self, x: Tensor) -> Tensor:
-        return indicator((x != 0).sum(-1) <= self.k, x)
+    def entry_values(self, x: Tensor) -> Tensor:
+        return indicator((x != 0).sum(-1, keepdim=True) <= self.k, x)
 
     def prox_map(self, t: Scalar) -> Map:
         return lambda v: self._keep(v, v.abs() / t**0.5)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .._support.parts import tensors_in
 from .._support.precision import is_inexact
+from .._support.torch_internals import edit_count
 from .._support.tracing import blind, readable
 from ..linalg.record import Record
 
@@ -36,7 +37,7 @@ class Frozen(nn.Module):
         with torch.inference_mode(False):
             self.layer = copy.deepcopy(layer).requires_grad_(False).eval()
         self._records: dict[Any, Record] = {}
-        self._edits: list[tuple[int, int]] = []
+        self._edits: list[tuple[int, object]] = []
 
     def forward(self, *inputs: Tensor) -> Any:
         if torch.compiler.is_dynamo_compiling():
@@ -44,7 +45,7 @@ class Frozen(nn.Module):
         kind = tuple((x.dtype, x.device) for x in inputs)
         if all(map(readable, inputs)):
             # Counters, unlike values, are on the host.
-            edits = [(id(t), 0 if t.is_inference() else t._version) for t in tensors_in(self.layer)]
+            edits = [(id(t), edit_count(t)) for t in tensors_in(self.layer)]
             if edits != self._edits:
                 self._records, self._edits = {}, edits
             if kind not in self._records:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._support.conversion import as_scalar, is_sparse
 from .._support.parts import Data, Part, Weight, describe, members, replace
-from ..operators.convert import as_operator
+from ..operators.base import as_operator
 
 
 class Holder(nn.Module):

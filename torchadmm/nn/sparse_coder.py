@@ -8,9 +8,9 @@ from torch import Tensor
 from .._support.conversion import as_tensor
 from ..core.problem import Problem
 from ..functions import Function, LeastSquares
-from ..functions.algebra import as_function
+from ..functions.base import as_function
 from ..operators import Dense
-from ..operators.convert import as_operator
+from ..operators.base import as_operator
 from ..solver.unrolled import Unrolled
 from ..steps import Step
 from .layer import Layer, as_input, as_output

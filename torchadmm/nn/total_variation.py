@@ -10,7 +10,7 @@ from .._support.parts import Weight, replace
 from .._support.tensors import Map, Scalar, Shape, broadcast
 from ..core.problem import Problem
 from ..functions import L1, Function, GroupL1, LeastSquares, Polyhedral
-from ..functions.base import prox_map
+from ..functions.base import polyhedral, prox_map, value_terms
 from ..operators import Convolution, FiniteDifference
 from ..operators.filters import inside
 from ..solver.unrolled import Unrolled
@@ -35,10 +35,10 @@ class _Inside(Function, declares={}):
         return replace(super().prepared_for(example), _counted=inside(self.size, example))
 
     def entry_values(self, x: Tensor) -> Tensor:
-        return self.penalty.entry_values(x * self._counted)
+        return value_terms(self.penalty, x * self._counted)
 
     def as_polyhedral(self) -> Polyhedral | None:
-        found = self.penalty.as_polyhedral()
+        found = polyhedral(self.penalty)
         return found and Polyhedral(weight=found.weight * self._counted)
 
     def prox_map(self, t: Scalar) -> Map:

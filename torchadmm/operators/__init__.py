@@ -1,11 +1,12 @@
 """Linear maps: each knows its adjoint, its norm and the structure of its Gram matrix."""
 
-from . import algebra as algebra
-from .base import Filter, Operator
+from . import convert as convert  # It registers its conversions.
+from .base import Diagonal, Operator
 from .dense import Dense
-from .diagonal import Diagonal, Identity, Weighting
+from .diagonal import Identity, Weighting
 from .filters import Convolution, FilterBank, FiniteDifference
 from .matrix_free import MatrixFree
+from .response import Filter
 from .sparse import SparseMatrix
 from .transforms import DCT, MaskedFourier, Wavelet
 from .windows import Blockwise, Crop, Pad

@@ -1,4 +1,4 @@
-"""Operators that scale each entry."""
+"""Further operators that scale each entry."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,53 +9,8 @@ from torch import Tensor
 from .._support.conversion import as_scalar, as_tensor
 from .._support.errors import as_shape, whole_number
 from .._support.parts import Data
-from .._support.tensors import Scalar, Shape, broadcast, is_uniform, like, squared, tensor_like
-from .base import Operator
-
-
-class Diagonal(Operator, declares={"values": Data()}):
-    """Multiplies entry by entry.
-
-    Args:
-        values: A number, or a tensor that broadcasts against the variable.
-    """
-
-    shape: Shape | None = None
-
-    def __init__(self, values: Any) -> None:
-        self.values = as_scalar(values, "values")
-
-    def apply(self, x: Tensor) -> Tensor:
-        return like(self.values, x) * x
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        values = like(self.values, y)
-        return (values.conj() if isinstance(values, Tensor) else values) * y
-
-    def norm(self) -> Scalar:
-        if isinstance(self.values, Tensor):
-            return torch.atleast_1d(self.values + 0.0).abs().amax(-1)
-        return abs(self.values)
-
-    def as_diagonal(self) -> Scalar:
-        return self.values
-
-    def entrywise_power(self, power: int) -> "Diagonal":
-        if isinstance(self.values, Tensor) and power == 2:
-            return Diagonal(squared(self.values))
-        size = self.values.abs() if isinstance(self.values, Tensor) else abs(self.values)
-        return Diagonal(size**power)
-
-    def gram_operator(self) -> Operator:
-        return self.entrywise_power(2)
-
-    cogram_operator = gram_operator
-
-    def weighted_gram(self, weight: Operator) -> Operator:
-        square, other = self.entrywise_power(2), weight.as_diagonal()
-        if not isinstance(square.values, Tensor) or square.values.ndim == 0:
-            return square @ weight
-        return super().weighted_gram(weight) if other is None else Diagonal(square.values * other)
+from .._support.tensors import Scalar, Shape, broadcast, is_uniform, squared, tensor_like
+from .base import Diagonal, Operator
 
 
 class Identity(Diagonal, declares={}):

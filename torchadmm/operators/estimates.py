@@ -19,10 +19,10 @@ from .._support.tensors import (
     total,
     widened,
 )
-from .algebra import Normal, OperatorSum, Product, Real, RealPart
-from .base import Operator, output_shape
+from .base import Normal, Operator, OperatorSum, Product, output_shape
 from .dense import Dense
-from .filters import power_spectrum
+from .real import Real, RealPart
+from .response import power_spectrum
 from .sparse import SparseMatrix
 from .stack import Stack
 

@@ -11,34 +11,8 @@ from .._support.errors import as_shape
 from .._support.parts import Data, replace
 from .._support.precision import cast
 from .._support.tensors import Scalar, Shape, tensor_like
-from .base import Filter, Operator
-
-
-def apply_filter(found: Filter, x: Tensor, in_shape: Shape, out_shape: Shape) -> Tensor:
-    response, ndim, real = found
-    dims, grid = tuple(range(-ndim, 0)), in_shape[-ndim:]
-    inputs = response.shape[-ndim - 1]
-    x = x.reshape(*x.shape[: x.ndim - len(in_shape)], 1, inputs, *grid)
-    half = real and not x.is_complex()
-    if x.numel() == 0:  # The FFT back ends refuse an empty batch.
-        y = (x * (response.real if half else response)).sum(-ndim - 1)
-    else:
-        spectrum = torch.fft.rfftn(x, dim=dims) if half else torch.fft.fftn(x, dim=dims)
-        spectrum = spectrum * cast(response[..., : spectrum.shape[-1]], x.dtype, x.device)
-        spectrum = spectrum if inputs == 1 else spectrum.sum(-ndim - 1, keepdim=True)
-        y = (torch.fft.irfftn if half else torch.fft.ifftn)(spectrum, grid, dim=dims)
-        y = y.squeeze(-ndim - 1)
-    return y.reshape(*y.shape[: -ndim - 1], *out_shape)
-
-
-def adjoint_filter(found: Filter) -> Filter:
-    flipped = found.response.conj().transpose(-found.ndim - 2, -found.ndim - 1)
-    return Filter(flipped, found.ndim, found.real)
-
-
-def power_spectrum(found: Filter) -> Tensor:
-    """|response|², still complex: a real view of every channel would be twice as large."""
-    return found.response * found.response.conj()
+from .base import Operator
+from .response import Filter, adjoint_filter, apply_filter
 
 
 def circulant(symbol: Tensor, ndim: int, real: bool) -> "Filtering":
@@ -46,13 +20,6 @@ def circulant(symbol: Tensor, ndim: int, real: bool) -> "Filtering":
     shape = tuple(symbol.shape[-ndim:])
     response = symbol.unsqueeze(-ndim - 1).unsqueeze(-ndim - 1)
     return Filtering(Filter(response, ndim, real), shape, shape)
-
-
-def on_reals(found: Filter) -> Filter:
-    """x ↦ Re(filter(x)) for real x: the response, averaged with its mirror image."""
-    dims = tuple(range(-found.ndim, 0))
-    mirrored = found.response.flip(dims).roll((1,) * found.ndim, dims).conj()
-    return Filter((found.response + mirrored) / 2, found.ndim, True)
 
 
 class Filtering(Operator, declares={"response": Data(lambda A: A.grid + 2, decides=False)}):

@@ -14,8 +14,7 @@ from .._support.tensors import Map, Scalar, respread, tensor_like
 from .._support.tracing import readable, tracked
 from ..autodiff.implicit import Root, find_root
 from ..linalg.products import matmul, matvec
-from .algebra import simplified
-from .base import Operator, output_shape
+from .base import Operator, output_shape, simplified
 from .dense import Dense, spectrum
 from .pencils import differentiable_inverse
 from .systems import Context, Factorised, System, Term, as_terms, entries

@@ -12,8 +12,7 @@ from .._support.parts import Part, find, members
 from .._support.tensors import Array, Scalar
 from ..linalg.memo import Factorisations, Memo
 from ..linalg.saddle import AFFORDABLE_WORK, Saddle, ScipyMatrix
-from .algebra import Normal
-from .base import Operator
+from .base import Normal, Operator
 from .diagonal import Identity
 from .sparse import SparseMatrix
 from .to_scipy import as_array, to_scipy

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import Shape, broadcast
-from .algebra import OperatorSum, Product, Real
-from .base import Operator, output_shape
+from .base import Operator, OperatorSum, Product, output_shape
 from .diagonal import diagonal_pieces
+from .real import Real
 
 
 def join(pieces: Sequence[Tensor], shapes: Sequence[Shape]) -> Tensor:

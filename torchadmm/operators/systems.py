@@ -18,18 +18,17 @@ from ..linalg.memo import Memo
 from ..linalg.products import matvec
 from ..linalg.record import recorded
 from . import pencils
-from .algebra import OperatorSum, Product, RealPart, matrix_of, simplified
-from .base import Filter, Operator
-from .diagonal import Diagonal
+from .base import Diagonal, Operator, OperatorSum, Product, matrix_of, simplified
 from .estimates import diagonal_of
-from .filters import apply_filter
+from .real import RealPart
+from .response import Filter, apply_filter
 from .sparse_factors import sparse_factors
 
 Solver: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 """From a right-hand side and a warm start to the solution."""
 
-
 _CHOLESKY_TRIES = 10
+"""So many Cholesky factorisations cost about as much as one eigendecomposition."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,19 +40,19 @@ class Context:
         on_singular: Is told whether a system is singular. Its solution is then one of least norm.
         memo: For what serves every beta.
         penalty_is_chosen: `solve` tunes the penalty, and so owes nobody the exact iterates.
-        samples: How many there are in the batch, if that is so.
+        one_sample: Whether that is so, and the batch has only one.
     """
 
     reduction: float = 0.0
     on_singular: Callable[[Tensor], None] | None = None
     memo: Memo = dataclasses.field(default_factory=Memo)
     penalty_is_chosen: bool = False
-    samples: int = 0
+    one_sample: bool = False
 
     def prefers_cholesky(self) -> bool:
         """For one sample's first few penalties it is cheaper than an eigendecomposition."""
         tries = next(self.memo.get("Cholesky", (), itertools.count))
-        return self.penalty_is_chosen and self.samples == 1 and tries < _CHOLESKY_TRIES
+        return self.one_sample and tries < _CHOLESKY_TRIES
 
     def report(self, singular: Tensor) -> None:
         if self.on_singular is not None:

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from .._support.tensors import Array
 from ..linalg.saddle import ScipyMatrix
-from .algebra import Adjoint, Normal, OperatorSum, Product
-from .base import Operator
+from .base import Adjoint, Normal, Operator, OperatorSum, Product
 from .dense import Dense
 from .sparse import SparseMatrix
 from .stack import Stack

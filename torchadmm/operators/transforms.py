@@ -13,9 +13,10 @@ from .._support.errors import as_shape, whole_number
 from .._support.parts import Data
 from .._support.precision import cast
 from .._support.tensors import Scalar, Shape, tensor_like
-from .base import Operator
-from .diagonal import Diagonal, Identity
-from .filters import Filtering, circulant, on_reals
+from .base import Diagonal, Operator
+from .diagonal import Identity
+from .filters import Filtering, circulant
+from .response import on_reals
 
 
 class MaskedFourier(Operator, declares={"mask": Data(lambda A: A.ndim, decides=False)}):

@@ -10,9 +10,9 @@ from .._support.errors import as_shape
 from .._support.parts import replace
 from .._support.tensors import Scalar, Shape
 from ..linalg.products import matmul
-from .base import Operator
+from .base import Diagonal, Operator
 from .dense import Dense, derived
-from .diagonal import Diagonal, Identity
+from .diagonal import Identity
 
 
 class _Window(Operator):

@@ -12,7 +12,7 @@ from ..core.base_problem import BaseProblem
 from ..core.problem import Problem
 from ..core.run import owned, problem_of
 from ..core.state import State, check_start, mapped
-from ..functions.base import is_convex_problem
+from ..functions.structure import is_convex_problem, is_quadratic
 from ..steps import (
     ADMM,
     CompletionADMM,
@@ -126,7 +126,7 @@ def default_step(problem: BaseProblem, tuned: bool) -> Step:
         return CompletionADMM()
     count = len(problem.functions)
     if count == 1:
-        return DirectADMM() if tuned and problem.functions[0].offers_quadratic else IndefiniteALM()
+        return DirectADMM() if tuned and is_quadratic(problem.functions[0]) else IndefiniteALM()
     if count > 2:
         return PredictionCorrection(count)
     return SymmetricADMM(gamma=_RELAXATION) if tuned and is_convex_problem(problem) else ADMM()

@@ -19,7 +19,7 @@ from ..operators.estimates import adjoint_error
 def has_crossed_bounds(run: Run) -> Tensor | None:
     """For each sample; None if none can."""
     found = []
-    for f, example in zip(getattr(run.problem, "functions", ()), run.examples, strict=False):
+    for f, example in zip(run.functions, run.examples, strict=False):
         for g, shape, _ in pieces_of(f, tuple(example.shape)):
             empty = is_empty(g, example.new_empty(shape))
             found += [] if empty is None else [empty]

@@ -27,4 +27,4 @@ class Layers(NamedTuple):
         """Iteration k, counted from 0, of a run that began with the first problem."""
         if 0 < k < len(self.problems):
             run.switch(self.problems[k])
-        return self.steps[k if k < len(self.steps) else -1](run, state)
+        return self.steps[k if k < len(self.steps) else -1](run.for_step(), state)

@@ -2,8 +2,9 @@
 
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
+from ..core.problem import Problem
 from ..core.ranges import GOLDEN_RATIO, Interval, Positive
-from ..core.run import Run
+from ..core.run import run_of
 from ..core.state import State
 from .base import Learn, Step
 
@@ -38,8 +39,8 @@ class ADMM(Step):
     ) -> None:
         super().__init__(beta=beta, tau=tau, learn=learn, strict=strict)
 
-    def forward(self, problem: Run, state: State) -> State:
-        beta, tau = problem.values(self)
+    def forward(self, problem: Problem, state: State) -> State:
+        beta, tau = run_of(problem).values(self)
         L = Lagrangian(problem, state, beta)
         L.minimize(0)
         L.minimize(1)

@@ -12,7 +12,7 @@ from .._support.precision import full_precision
 from ..core.base_problem import BaseProblem
 from ..core.problem import Problem
 from ..core.ranges import Ranged, as_number, check_all
-from ..core.run import Run, owned, problem_of
+from ..core.run import owned, run_of
 from ..core.state import State
 
 Learn: TypeAlias = bool | Sequence[str]
@@ -43,7 +43,6 @@ class Step(nn.Module):
     Attributes:
         declared: The names of its parameters.
         block_count: How many blocks it needs, or None for any number.
-        reads_first_block: False if an iteration does not depend on the first block's old value.
         adapts_penalty: Whether `solve` may rescale beta on the way to a tolerance.
 
     Shape:
@@ -52,7 +51,6 @@ class Step(nn.Module):
 
     declared: tuple[str, ...] = ()
     block_count: int | None = None
-    reads_first_block = True
     problem_type: type[BaseProblem] = Problem
     processes = Processes()
     adapts_penalty = False
@@ -71,13 +69,13 @@ class Step(nn.Module):
         self._assign(**parameters)
 
     def __call__(self, problem: Any, state: State | None = None) -> State:
-        if type(problem) is Run and state is not None:
+        if getattr(problem, "run", None) is not None and state is not None:
             result = super().__call__(problem, state)
         else:
-            self.check_problem(problem_of(problem))
+            self.check_problem(problem)
             with full_precision():
-                run = problem if type(problem) is Run else Run(problem, state)
-                result = super().__call__(run, run.start)
+                run = run_of(problem, state)
+                result = super().__call__(run.for_step(), run.start)
             run.report()
             result = owned(result) if isinstance(result, State) else result
         if not isinstance(result, State):
@@ -169,6 +167,6 @@ class Step(nn.Module):
                 f"block{'s' * (self.block_count != 1)}; this one has {count}. Use {advice}."
             )
 
-    def stationary(self, problem: Run, state: State) -> State:
+    def stationary(self, problem: Any, state: State) -> State:
         """A map with this step's fixed points that is differentiable there."""
         return self(problem, state)

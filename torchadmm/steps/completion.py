@@ -7,7 +7,7 @@ from .._support.precision import unrounded
 from .._support.tensors import Scalar, spread, tensor_like
 from ..core.completion import Completion
 from ..core.ranges import GOLDEN_RATIO, Interval, Positive
-from ..core.run import Run
+from ..core.run import run_of
 from ..core.state import State, multiplier_of
 from ..linalg.products import matmul
 from .base import Learn, Step
@@ -47,10 +47,11 @@ class CompletionADMM(Step):
     ) -> None:
         super().__init__(alpha=alpha, beta=beta, tau=tau, learn=learn, strict=strict)
 
-    def forward(self, problem: Run, state: State) -> State:
-        alpha, beta, tau = problem.values(self)
-        if problem.penalty_scale is not None:
-            scale = spread(tensor_like(problem.penalty_scale, problem.example), 2)
+    def forward(self, problem: Completion, state: State) -> State:
+        run = run_of(problem)
+        alpha, beta, tau = run.values(self)
+        if run.penalty_scale is not None:
+            scale = spread(tensor_like(run.penalty_scale, run.example), 2)
             alpha, beta = alpha * scale, beta * scale
         X, Y, Z, U, V = state.blocks
         stacked, rows = -multiplier_of(state), X.shape[-2]

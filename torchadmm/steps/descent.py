@@ -4,10 +4,13 @@ from torch import Tensor
 
 from .._support.tensors import Scalar, inner, ratio, spread
 from ..core.lagrangian import Lagrangian
+from ..core.problem import Problem
 from ..core.ranges import Definite, Interval
-from ..core.run import Run
+from ..core.run import Run, run_of
 from ..core.state import State, multiplier_of
+from ..functions.base import subproblem_solver
 from ..functions.separable import domain_of, terms_of
+from ..functions.structure import is_nonsmooth, is_smooth
 from ..operators.systems import Context, System
 from .base import Learn, Step
 
@@ -53,62 +56,51 @@ class DescentADMM(Step):
         super().__init__(beta=beta, gamma=gamma, R=R, S=S, learn=learn, strict=strict)
         self.projected = projected
 
-    def forward(self, problem: Run, state: State) -> State:
-        _, gamma, R, S = problem.values(self)
-        L = self._predict(problem, state)
-        Gx, Gy, proximal = problem.memo.get(
-            "G",
-            (L.penalty, R, S),
-            lambda: (
-                L.penalty.metric(0, R, 0.0),
-                L.penalty.metric(1, S),
-                L.penalty.metric(1, S, 0.0),
-            ),
+    def forward(self, problem: Problem, state: State) -> State:
+        run, L = run_of(problem), self._predict(problem, state)
+        (_, gamma, R, S), metric = run.values(self), L.penalty.metric
+        Gx, Gy, proximal = run.memo.get(
+            "G", (L.penalty, R, S), lambda: (metric(0, R, 0.0), metric(1, S), metric(1, S, 0.0))
         )
-        dx, dy, dl = (
-            state.x - L.blocks[0],
-            state.y - L.blocks[1],
-            multiplier_of(state) - L.multiplier,
-        )
+        dx, dy = state.x - L.blocks[0], state.y - L.blocks[1]
+        dl = multiplier_of(state) - L.multiplier
         B, ndim = problem.operators[1], len(problem.layout.dual_shape)
-        distance = inner(dx, Gx.apply(dx), Gx.example.ndim) + inner(
-            dy, Gy.apply(dy), Gy.example.ndim
-        )
-        distance = distance + inner(dl, L.residual(), ndim)
+        in_x, in_y = (inner(d, G.apply(d), G.example.ndim) for d, G in ((dx, Gx), (dy, Gy)))
+        distance = in_x + in_y + inner(dl, L.residual(), ndim)
         length = gamma * (1 + ratio(inner(dl, B.apply(dy), ndim), distance))
 
         x = state.x - spread(length, Gx.example.ndim) * dx
         y = state.y - spread(length, Gy.example.ndim) * dy
         if self.projected:
-            smooth = terms_of(problem.functions[1], lambda term: term.offers_gradient)
-            rough = terms_of(problem.functions[1], lambda term: not term.offers_gradient)
+            smooth = terms_of(problem.functions[1], is_smooth)
+            nonsmooth = terms_of(problem.functions[1], is_nonsmooth)
             push: Scalar = 0.0
-            if rough is not None and rough.is_set:
+            if nonsmooth is not None and nonsmooth.is_set:
                 excess = -B.adjoint(L.multiplier) - proximal.apply(dy)
                 excess = excess if smooth is None else excess + smooth.gradient(L.blocks[1])
                 push = spread(length, Gy.example.ndim) * excess
-            x, y = _project(problem, 0, Gx, x, 0.0), _project(problem, 1, Gy, y, push)
+            x, y = _project(run, 0, Gx, x, 0.0), _project(run, 1, Gy, y, push)
         return State((x, y), multiplier_of(state) - spread(length, ndim) * dl)
 
-    def _predict(self, problem: Run, state: State) -> Lagrangian:
-        beta, _, R, S = problem.values(self)
+    def _predict(self, problem: Problem, state: State) -> Lagrangian:
+        beta, _, R, S = run_of(problem).values(self)
         L = Lagrangian(problem, state, beta)
         L.minimize(0, R)
         L.minimize(1, S)
         L.ascend()
         return L
 
-    def stationary(self, problem: Run, state: State) -> State:
+    def stationary(self, problem: Problem, state: State) -> State:
         # α has no derivative at a solution; the predictor has the same fixed points.
         return self._predict(problem, state).state()
 
 
-def _project(problem: Run, block: int, G: System, point: Tensor, push: Scalar) -> Tensor:
+def _project(run: Run, block: int, G: System, point: Tensor, push: Scalar) -> Tensor:
     """The projection of point − G⁻¹ push onto the block's set, in the G norm."""
-    domain = domain_of(problem.functions[block])
+    domain = domain_of(run.functions[block])
     if domain is None:
         return point
-    projection = problem.memo.get(
-        ("projection", block), (G,), lambda: domain.subproblem_solver(G, Context())
+    projection = run.memo.get(
+        ("projection", block), (G,), lambda: subproblem_solver(domain, G, Context())
     )
     return projection.solve(G.apply(point) - push, point)

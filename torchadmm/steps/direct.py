@@ -7,8 +7,9 @@ import torch
 from .._support.errors import ConvergenceWarning
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
+from ..core.problem import Problem
 from ..core.ranges import Positive
-from ..core.run import Run
+from ..core.run import run_of
 from ..core.state import State
 from .base import Learn, Step
 
@@ -33,11 +34,11 @@ class DirectADMM(Step):
     def __init__(self, beta: Scalar = 1.0, *, learn: Learn = False, strict: bool = True) -> None:
         super().__init__(beta=beta, learn=learn, strict=strict)
 
-    def forward(self, problem: Run, state: State) -> State:
-        (beta,) = problem.values(self)
+    def forward(self, problem: Problem, state: State) -> State:
+        (beta,) = run_of(problem).values(self)
         L = Lagrangian(problem, state, beta)
         if len(L.blocks) > 2 and not torch.compiler.is_compiling():
-            problem.memo.get("direct warning", (), _warn)
+            run_of(problem).memo.get("direct warning", (), _warn)
         for block in range(len(L.blocks)):
             L.minimize(block)
         L.ascend()

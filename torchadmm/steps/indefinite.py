@@ -6,7 +6,7 @@ from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
 from ..core.problem import Problem
 from ..core.ranges import Coupled, Definite, Positive, as_number
-from ..core.run import Run
+from ..core.run import Run, run_of
 from ..core.state import State, multiplier_of
 from .base import Learn, Step
 from .linearized import minimize_indefinite
@@ -56,8 +56,8 @@ class IndefiniteADMM(Step):
             tau = 1 / (2 - (g if corner < g < 1 else corner))
         super().__init__(beta=beta, gamma=gamma, tau=tau, D=D, learn=learn, strict=strict)
 
-    def forward(self, problem: Run, state: State) -> State:
-        beta, gamma, tau, D = problem.values(self)
+    def forward(self, problem: Problem, state: State) -> State:
+        beta, gamma, tau, D = run_of(problem).values(self)
         L = Lagrangian(problem, state, beta)
         L.minimize(0)
         L.ascend(gamma)
@@ -75,7 +75,7 @@ class IndefiniteADMM(Step):
             state, gamma = run.start, run.values(self)[1]
             mean = [*state.blocks, multiplier_of(state)]
             for count in range(1, whole_number(iterations, "iterations") + 1):
-                previous, state = multiplier_of(state), self(run, state)
+                previous, state = multiplier_of(state), self(run.for_step(), state)
                 point = [*state.blocks, previous + (multiplier_of(state) - previous) / gamma]
                 mean = [old + (new - old) / count for old, new in zip(mean, point, strict=True)]
         run.report()

@@ -2,8 +2,9 @@
 
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
+from ..core.problem import Problem
 from ..core.ranges import Coupled, Definite, Positive, as_number
-from ..core.run import Run
+from ..core.run import run_of
 from ..core.state import State
 from .base import Learn, Step
 from .linearized import minimize_indefinite
@@ -48,8 +49,8 @@ class IndefiniteALM(Step):
         tau = 0.6 + as_number(gamma, "gamma") / 5 if tau is None else tau
         super().__init__(beta=beta, gamma=gamma, tau=tau, D=D, learn=learn, strict=strict)
 
-    def forward(self, problem: Run, state: State) -> State:
-        beta, gamma, tau, D = problem.values(self)
+    def forward(self, problem: Problem, state: State) -> State:
+        beta, gamma, tau, D = run_of(problem).values(self)
         L = Lagrangian(problem, state, beta)
         minimize_indefinite(L, 0, D, tau)
         L.ascend(gamma)

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from .._support.tensors import Scalar, reflect
 from ..core.lagrangian import Lagrangian
+from ..core.problem import Problem
 from ..core.ranges import Interval, Positive, as_number
-from ..core.run import Run
+from ..core.run import run_of
 from ..core.state import State
 from ..operators.systems import Term
 from .base import Learn, Step
@@ -91,14 +92,14 @@ class LinearizedADMM(Step):
     ) -> None:
         super().__init__(beta=beta, tau=tau, r=r, learn=learn, strict=strict)
 
-    def forward(self, problem: Run, state: State) -> State:
-        beta, tau, r = problem.values(self)
+    def forward(self, problem: Problem, state: State) -> State:
+        beta, tau, r = run_of(problem).values(self)
         L = Lagrangian(problem, state, beta)
         L.minimize(0)
         if r is None:
             minimize_indefinite(L, 1, None, tau)
         else:
-            rho = problem.memo.get(
+            rho = run_of(problem).memo.get(
                 "given rho", (L.penalty, tau, r), lambda: tau * self._checked(r, L)
             )
             L.minimize(1, rho, tau=0.0)

@@ -11,10 +11,12 @@ from .._support.precision import epsilon
 from .._support.tensors import Scalar, inner, is_number, ratio, spread, tensor_like, total
 from .._support.tracing import readable
 from ..core.lagrangian import Lagrangian
+from ..core.problem import Problem
 from ..core.ranges import Coupled, Positive, Range, Unlearned, as_number, smaller
-from ..core.run import Run
+from ..core.run import Run, run_of
 from ..core.state import State
 from ..functions.base import is_convex, value_of
+from ..functions.structure import is_quadratic
 from ..operators.systems import System
 from .base import Learn, Step
 
@@ -92,11 +94,10 @@ class MoreauADMM(Step):
         values = {"beta": beta, "gamma": gamma, "alpha": alpha, "sigma": sigma, "delta": delta}
         super().__init__(learn=learn, strict=strict, **values)
 
-    def forward(self, problem: Run, state: State) -> State:
-        beta, gamma, alpha, _, _ = problem.values(self)
-        stiffness = problem.memo.get(
-            "stiffness", (self, problem.problem), lambda: self._stiffness(problem, gamma)
-        )
+    def forward(self, problem: Problem, state: State) -> State:
+        run = run_of(problem)
+        beta, gamma, alpha, _, _ = run.values(self)
+        stiffness = run.memo.get("1/γ", (self, run.problem), lambda: self._stiffness(run, gamma))
         x = state.center if isinstance(state, CenteredState) else None
         x = state.x if x is None else x
         L = Lagrangian(problem, state, beta)
@@ -105,32 +106,32 @@ class MoreauADMM(Step):
         y = L.argmin(1)
         if not self._full_step_is_certain(L):
             d = y - state.y
-            y = y - spread(1 - self._search(L, d), problem.examples[1].ndim) * d
+            y = y - spread(1 - self._search(L, d), run.examples[1].ndim) * d
         L.move(1, y)
         L.ascend()
         return CenteredState(tuple(L.blocks), L.multiplier, x)
 
-    def _stiffness(self, problem: Run, gamma: Scalar) -> Scalar:
+    def _stiffness(self, run: Run, gamma: Scalar) -> Scalar:
         """1/γ, once γ is known to suit the first function."""
-        weakness = problem.functions[0].weak_convexity
-        if weakness is None or is_convex(problem.functions[0]) or not self.strict:
+        weakness = run.functions[0].weak_convexity
+        if weakness is None or is_convex(run.functions[0]) or not self.strict:
             return 1 / gamma
         if is_number(weakness, math.inf):
             raise ValueError(
                 f"MoreauADMM needs a weakly convex first function; "
-                f"for {problem.functions[0]!r}, use ADMM"
+                f"for {run.functions[0]!r}, use ADMM"
             )
         rho = weakness.detach().max() if isinstance(weakness, Tensor) else weakness
         # The layers of a network mostly start alike, and so share this one read.
-        start = (problem.problem, self.first_gamma)
-        if problem.memo.get("too smooth", start, lambda: _reaches_one(self.first_gamma * rho)):
+        start = (run.problem, self.first_gamma)
+        if run.memo.get("too smooth", start, lambda: _reaches_one(self.first_gamma * rho)):
             raise ValueError(
-                f"gamma must lie in (0, 1/ρ) = (0, {1 / rho:.6g}) for {problem.functions[0]!r}, "
+                f"gamma must lie in (0, 1/ρ) = (0, {1 / rho:.6g}) for {run.functions[0]!r}, "
                 f"which is ρ-weakly convex; got {self.first_gamma:.6g}. Lower gamma, or raise a."
             )
         if "gamma" not in self.learn:
             return 1 / gamma
-        return tensor_like(1 / gamma, problem.example).clamp(min=1.0001 * rho)
+        return tensor_like(1 / gamma, run.example).clamp(min=1.0001 * rho)
 
     def _full_step_is_certain(self, L: Lagrangian) -> bool:
         """Whether L is 2δ-strongly convex in y, as far as plain numbers tell."""
@@ -144,22 +145,22 @@ class MoreauADMM(Step):
 
     @torch.no_grad()
     def _search(self, L: Lagrangian, d: Tensor) -> Tensor:
-        problem, sigma, delta = L.penalty.run, self.sigma, self.delta
-        g, metric = problem.functions[1], _metric(L)
+        run, sigma, delta = L.penalty.run, self.sigma, self.delta
+        g, metric = run.functions[1], _metric(L)
         size = inner(d, d, metric.example.ndim)
         tries = math.ceil(math.log(_SHORTEST_STEP) / math.log(sigma)) if 0 < sigma < 1 else 0
-        if g.offers_quadratic or value_of(g, L.blocks[1]) is None:
+        if is_quadratic(g) or value_of(g, L.blocks[1]) is None:
             # With curvature κ along d the test is (1 − s/2)κ ≥ δ, free of cancellation. If g has
             # no value, the penalty's own curvature is a lower bound on κ.
             bent = metric.apply(d)
-            if g.offers_quadratic:
-                bent = bent + problem.memo.get("hessian", (g,), g.as_quadratic)[0].apply(d)
+            if is_quadratic(g):
+                bent = bent + run.memo.get("hessian", (g,), g.as_quadratic)[0].apply(d)
             longest = 2 - 2 * ratio(delta * size, inner(d, bent, metric.example.ndim))
             count = (longest.clamp(1e-30, 1).log() / math.log(sigma)).ceil()
             failed, s = count > tries, sigma ** count.clamp(max=tries)
         else:
             failed, s = self._backtrack(L, d, tries)
-        problem.warn(
+        run.warn(
             failed,
             "the line search of MoreauADMM found no step: the curvature along its direction is "
             "below delta. Raise beta or lower delta.",
@@ -167,14 +168,14 @@ class MoreauADMM(Step):
         return s
 
     def _backtrack(self, L: Lagrangian, d: Tensor, tries: int) -> tuple[Tensor, Tensor]:
-        problem, y = L.penalty.run, L.blocks[1]
-        ndim, dual_ndim = problem.examples[1].ndim, problem.examples[-1].ndim
-        moved, beta = problem.operators[1].apply(d), L.penalty.scale
+        run, y = L.penalty.run, L.blocks[1]
+        ndim, dual_ndim = run.examples[1].ndim, run.examples[-1].ndim
+        moved, beta = run.operators[1].apply(d), L.penalty.scale
         slope = beta * inner(L.residual(), moved, dual_ndim) - inner(L.multiplier, moved, dual_ndim)
         bend, size = beta * inner(moved, moved, dual_ndim), inner(d, d, ndim)
 
         def value(point: Tensor) -> Tensor:
-            terms = value_of(problem.functions[1], point)
+            terms = value_of(run.functions[1], point)
             assert terms is not None
             return total(terms, terms.ndim - size.ndim)
 

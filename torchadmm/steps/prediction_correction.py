@@ -11,8 +11,9 @@ from .._support.conversion import as_scalar
 from .._support.errors import whole_number
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
+from ..core.problem import Problem
 from ..core.ranges import Below, Positive
-from ..core.run import Run
+from ..core.run import run_of
 from ..core.state import State
 from ..linalg.products import matmul
 from ..linalg.record import recorded
@@ -101,8 +102,8 @@ class PredictionCorrection(Step):
             for block, x in [(block, L.argmin(block)) for block in later]:
                 L.move(block, x)
 
-    def forward(self, problem: Run, state: State) -> State:
-        beta, D = problem.values(self)
+    def forward(self, problem: Problem, state: State) -> State:
+        beta, D = run_of(problem).values(self)
         L = Lagrangian(problem, state, beta)
         later = range(1, self.blocks)
         if isinstance(state, CorrectedState):
@@ -115,7 +116,9 @@ class PredictionCorrection(Step):
         self.predict(L)
 
         gaps = [old - L.product(block) for block, old in zip(later, carried, strict=True)]
-        M = problem.memo.get("correction", (D,), lambda: self._correction(D, multiplier_gap))
+        M = run_of(problem).memo.get(
+            "correction", (D,), lambda: self._correction(D, multiplier_gap)
+        )
         *shifts, last = matmul(torch.stack([*gaps, multiplier_gap], -1), M.mT).unbind(-1)
         return CorrectedState(
             tuple(L.blocks),

@@ -2,8 +2,9 @@
 
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
+from ..core.problem import Problem
 from ..core.ranges import Definite
-from ..core.run import Run
+from ..core.run import run_of
 from ..core.state import State
 from .base import Learn, Step
 
@@ -41,8 +42,8 @@ class ProximalADMM(Step):
     ) -> None:
         super().__init__(beta=beta, D=D, Dx=Dx, learn=learn, strict=strict)
 
-    def forward(self, problem: Run, state: State) -> State:
-        beta, D, Dx = problem.values(self)
+    def forward(self, problem: Problem, state: State) -> State:
+        beta, D, Dx = run_of(problem).values(self)
         L = Lagrangian(problem, state, beta)
         L.minimize(0, Dx)
         L.minimize(1, D)

@@ -4,8 +4,9 @@ from typing import Any
 
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
+from ..core.problem import Problem
 from ..core.ranges import GOLDEN_RATIO, Coupled, Positive, Range, as_number, smaller
-from ..core.run import Run
+from ..core.run import run_of
 from ..core.state import State
 from .base import Learn, Step
 
@@ -40,7 +41,6 @@ class SymmetricADMM(Step):
     gamma = Coupled(-1, 1, "tau", _gamma_given)
     tau = Coupled(0, GOLDEN_RATIO, "gamma", _tau_given)
     block_count = 2
-    reads_first_block = False
 
     def __init__(
         self,
@@ -55,8 +55,8 @@ class SymmetricADMM(Step):
             gamma = 0.6 * max(_gamma_given(as_number(tau, "tau"))[1], 0)
         super().__init__(beta=beta, gamma=gamma, tau=tau, learn=learn, strict=strict)
 
-    def forward(self, problem: Run, state: State) -> State:
-        beta, gamma, tau = problem.values(self)
+    def forward(self, problem: Problem, state: State) -> State:
+        beta, gamma, tau = run_of(problem).values(self)
         L = Lagrangian(problem, state, beta)
         L.minimize(0)
         L.ascend(gamma)
@@ -64,9 +64,9 @@ class SymmetricADMM(Step):
         L.ascend(tau)
         return L.state()
 
-    def stationary(self, problem: Run, state: State) -> State:
+    def stationary(self, problem: Problem, state: State) -> State:
         # Plain ADMM has the same fixed points, and is cheaper to differentiate.
-        L = Lagrangian(problem, state, problem.values(self)[0])
+        L = Lagrangian(problem, state, run_of(problem).values(self)[0])
         L.minimize(0)
         L.minimize(1)
         L.ascend()

@@ -16,7 +16,8 @@ from torch import Tensor
 from ..._support.parts import is_self_contained, tensors_in
 from ..._support.precision import cast
 from ..._support.tensors import Map, flatten, unflatten, widened
-from ..._support.tracing import differentiating, tracked, transforming
+from ..._support.torch_internals import transforming
+from ..._support.tracing import differentiating, tracked
 from ...autodiff.derivatives import adjoint_of, pushforward
 from ...autodiff.error_control import ACCURACY, Stage, solve_in_stages
 from ...autodiff.implicit import Equation, Request, Root, find_root

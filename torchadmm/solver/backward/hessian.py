@@ -17,7 +17,7 @@ from ...functions.quadratic import Zero, hessian_of
 from ...linalg.saddle import Saddle, ScipyMatrix
 from ...operators.estimates import diagonal_of
 from ...operators.probing import listed
-from .program import Part, assembled, coupled_entries, on_host, parts_of, side_of
+from .program import Variable, assembled, coupled_entries, on_host, side_of, variables_of
 
 _DENSITY = 60
 """An operator with more entries than this for each row and column is not worth factorising."""
@@ -68,7 +68,7 @@ def pattern_of(run: Run) -> Pattern | None:
 def _find_pattern(run: Run) -> Pattern | None:
     import scipy.sparse as sp
 
-    side, parts = side_of(run), parts_of(run)
+    side, parts = side_of(run), variables_of(run)
     tables = None if side is None else coupled_entries(parts)
     if side is None or tables is None:
         return None
@@ -88,7 +88,7 @@ def _find_pattern(run: Run) -> Pattern | None:
     return Pattern(E, H, np.concatenate(diagonals, -1), all(exact), tables, apart)
 
 
-def _hessian(run: Run, part: Part) -> tuple[ScipyMatrix, Array, bool]:
+def _hessian(run: Run, part: Variable) -> tuple[ScipyMatrix, Array, bool]:
     import scipy.sparse as sp
 
     (quadratic, _, shape), batch = part, run.layout.batch

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,10 +14,10 @@ from ...autodiff.derivatives import adjoint_of
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ...functions import Function, GroupL1
-from ...functions.algebra import portion
-from ...functions.base import prox_map
+from ...functions.base import composition, prox_map, summands
 from ...functions.quadratic import hessian_of
 from ...functions.separable import pieces_of
+from ...functions.structure import is_not_quadratic, is_quadratic, portion
 from ...linalg.saddle import ScipyMatrix
 from ...operators.stack import cut, join
 from ..tuning.equilibration import column_weights
@@ -26,19 +26,19 @@ _LARGEST_GROUP = 32
 """Each entry of a group costs one product with the prox's derivative."""
 
 
-class Part(NamedTuple):
+class Variable(NamedTuple):
     """The function of one variable, split into its quadratic terms and the rest."""
 
     quadratic: Function | None
-    rough: Function | None
+    nonsmooth: Function | None
     shape: Shape
 
 
-def parts_of(run: Run) -> list[Part]:
+def variables_of(run: Run) -> list[Variable]:
     return [
-        Part(
-            portion(f, lambda term: term.offers_quadratic),
-            portion(f, lambda term: not term.offers_quadratic),
+        Variable(
+            portion(f, is_quadratic),
+            portion(f, is_not_quadratic),
             shape,
         )
         for block, example in zip(run.functions, run.examples, strict=False)
@@ -46,17 +46,17 @@ def parts_of(run: Run) -> list[Part]:
     ]
 
 
-def coupled_entries(parts: Sequence[Part]) -> list[Array] | None:
+def coupled_entries(parts: Sequence[Variable]) -> list[Array] | None:
     """The entries that a prox joins, as one table of groups × members for each size of group.
 
     None unless each prox has a closed form and acts on single entries or on small groups.
     """
     tables, first = [], 0
-    for _, rough, shape in parts:
+    for _, nonsmooth, shape in parts:
         size = math.prod(shape)
-        if rough is not None:
-            labels = _group_labels(rough, shape)
-            if labels is None or prox_map(rough, 1.0) is None:
+        if nonsmooth is not None:
+            labels = _group_labels(nonsmooth, shape)
+            if labels is None or prox_map(nonsmooth, 1.0) is None:
                 return None
             order, counts = np.argsort(labels, kind="stable"), np.bincount(labels)
             if counts.max(initial=0) > _LARGEST_GROUP:
@@ -70,8 +70,8 @@ def coupled_entries(parts: Sequence[Part]) -> list[Array] | None:
 def _group_labels(f: Function, shape: Shape) -> Array | None:
     if f.separable:
         return np.arange(math.prod(shape))
-    joining = [g for term in f.as_summands() if not term.separable for g in [find(term, GroupL1)]]
-    if len(joining) != 1 or len(joining[0]) != 1 or f.as_composition()[1] is not None:
+    joining = [g for term in summands(f) if not term.separable for g in [find(term, GroupL1)]]
+    if len(joining) != 1 or len(joining[0]) != 1 or composition(f)[1] is not None:
         return None
     (norm,), places = joining[0], list(np.indices(shape))
     for dim in np.atleast_1d(norm.dim):
@@ -97,7 +97,7 @@ class Program:
     """
 
     def __init__(self, run: Run, beta: Tensor) -> None:
-        self.run, self.parts, batch = run, parts_of(run), run.layout.batch
+        self.run, self.parts, batch = run, variables_of(run), run.layout.batch
         self.blocks = run.layout.shapes
         self.shapes = [part.shape for part in self.parts]
         weights = run.penalty_weights
@@ -105,14 +105,15 @@ class Program:
         metric = spread(beta, 1) * join(list(map(widened, columns, self.blocks)), self.blocks)
         self.metrics = [
             m
-            if rough is None or rough.separable
+            if nonsmooth is None or nonsmooth.separable
             else m.mean(tuple(range(-len(shape), 0)), keepdim=True)
-            for m, (_, rough, shape) in zip(cut(metric, self.shapes), self.parts, strict=True)
+            for m, (_, nonsmooth, shape) in zip(cut(metric, self.shapes), self.parts, strict=True)
         ]
         self.metric = widened(self._joined(self.metrics), (*batch, 1))
         side = side_of(run)
         assert side is not None
-        self.side, self.main, self.number = side, 1 - side, run.operators[side].as_diagonal()
+        self.side, self.main = side, 1 - side
+        self.number: Any = run.operators[side].as_diagonal()
 
     def joined(self, blocks: Sequence[Tensor]) -> Tensor:
         return join(blocks, self.blocks)

@@ -16,7 +16,7 @@ from ..._support.tensors import Map, tensor_like
 from ...autodiff.error_control import DAMPING
 from ...core.problem import Problem
 from ...core.run import Run
-from ...functions.base import is_convex_problem
+from ...functions.structure import is_convex_problem
 from ...steps import Step
 from ..batch import Settings
 from ..movement import plain_beta

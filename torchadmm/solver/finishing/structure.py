@@ -10,8 +10,10 @@ from ..._support.tensors import tensor_like, widened
 from ...core.problem import Problem
 from ...core.run import Run
 from ...functions import Function
+from ...functions.base import polyhedral
 from ...functions.piecewise_linear import PiecewiseLinear, piecewise_linear
 from ...functions.separable import Separable, terms_of
+from ...functions.structure import is_not_quadratic, is_quadratic
 from ...operators import Operator
 
 _LARGEST_MATRIX = 2e7
@@ -44,10 +46,10 @@ def _recognise(run: Run) -> Structure | None:
         return None
     quadratics, polyhedra = [], []
     for f, example in zip(run.functions, run.examples, strict=False):
-        whole = isinstance(f, Separable) or f.as_polyhedral() is not None
-        rest = f if whole else terms_of(f, lambda term: not term.offers_quadratic)
+        whole = isinstance(f, Separable) or polyhedral(f) is not None
+        rest = f if whole else terms_of(f, is_not_quadratic)
         polyhedra.append(None if rest is None else piecewise_linear(rest, example))
-        quadratics.append(None if whole else terms_of(f, lambda term: term.offers_quadratic))
+        quadratics.append(None if whole else terms_of(f, is_quadratic))
         if (rest is not None and polyhedra[-1] is None) or not f.is_potential:
             return None
     numbers = [A.as_diagonal() for A in run.operators]

@@ -8,9 +8,9 @@ from ..._support.precision import ROUNDING, epsilon
 from ..._support.tensors import PerSample, is_number, norm, tensor_like, to_host
 from ...core.run import Run
 from ...core.state import State
-from ...functions.base import accepts_diagonal
+from ...functions.base import accepts_diagonal, prox
 from ...functions.separable import terms_of
-from ...functions.subproblem import prox
+from ...functions.structure import is_nonsmooth
 from ..batch import Batch
 from ..solution import Status
 from ..tuning.equilibration import column_weights, geometric_mean
@@ -58,12 +58,12 @@ def has_least_residual(run: Run, state: State) -> Tensor:
         if is_number(f.weak_convexity, torch.inf):
             return torch.zeros_like(size, dtype=torch.bool)
         column, own = column_weights(run, i, weights), run.examples[i].ndim
-        rough = terms_of(f, lambda term: not term.offers_gradient)
-        if rough is not None and not accepts_diagonal(rough):
+        nonsmooth = terms_of(f, is_nonsmooth)
+        if nonsmooth is not None and not accepts_diagonal(nonsmooth):
             column = geometric_mean(column, own)[(..., *[None] * own)]
         moved = x - A.adjoint(rows * residual) / column
         # A prox so short only projects onto the domain, whatever that is.
-        moved = moved if rough is None else prox(rough, moved, epsilon(x) ** 4)
+        moved = moved if nonsmooth is None else prox(nonsmooth, moved, epsilon(x) ** 4)
         gain = gain + norm((x - moved) * column.sqrt(), own)
         extent = extent + norm(x * column.sqrt(), own)
     noise = ROUNDING * epsilon(size) * extent

@@ -15,9 +15,9 @@ from ..._support.precision import epsilon
 from ..._support.tensors import inner, largest, ratio, spread, total
 from ...core.run import Run
 from ...functions import Function, LeastSquares
-from ...functions.base import accepts_diagonal, value_of
+from ...functions.base import accepts_diagonal, composition, prox, summands, value_of
 from ...functions.separable import pieces_of
-from ...functions.subproblem import prox
+from ...functions.structure import is_quadratic, is_smooth
 from ...operators import Operator
 from ...operators.estimates import magnitudes
 from ..tuning.equilibration import column_weights
@@ -80,10 +80,10 @@ def recedes(run: Run, direction: Sequence[Tensor], tol: Tolerances) -> Tensor:
     ]
     slope = work = torch.zeros_like(sound, dtype=run.example.real.dtype)
     # The quadratic terms go first, since their prices tell what is small for the others.
-    for g, d, size in sorted(terms, key=lambda term: not term[0].offers_quadratic):
+    for g, d, size in sorted(terms, key=lambda term: not is_quadratic(term[0])):
         if not sound.any():
             break
-        if g.offers_quadratic:
+        if is_quadratic(g):
             allowed, rates = _of_quadratic(g, d, size, batch, tol)
         else:
             allowed, rates = _of_other(g, d, size, batch, tol, work)
@@ -106,8 +106,8 @@ def _terms(
     f: Function, d: Tensor, size: Tensor, batch: int, tol: Tolerances
 ) -> Iterator[tuple[Function, Tensor, Tensor]]:
     """Each summand, without its operator, and with the direction and sizes that reach it."""
-    for term in f.as_summands():
-        g, A = term.as_composition()
+    for term in summands(f):
+        g, A = composition(term)
         own = d.real if term.real_input else d
         if A is None:
             yield g, own, size
@@ -141,13 +141,13 @@ def _of_other(
     t = epsilon(d) ** 0.4 * size.square() / spread(torch.where(work > 0, work, 1), ndim)
     slopes = []
     for s in (huge**0.25, huge**0.4):
-        far = s * d if f.offers_gradient else prox(f, s * d, epsilon(d) ** 4)
+        far = s * d if is_smooth(f) else prox(f, s * d, epsilon(d) ** 4)
         value = torch.zeros_like(work) if f.is_set else value_of(f, far)
         slope = work * torch.nan if value is None else total(value, value.ndim - batch) / s
         noise = work * torch.where(slope.isfinite(), epsilon(d) ** 2, max(tol.descent, tol.error))
-        if f.offers_gradient and value is None:
+        if is_smooth(f) and value is None:
             slope = inner(f.gradient(far), d, ndim)
-        elif not f.offers_gradient and not slope.isfinite().all():
+        elif not is_smooth(f) and not slope.isfinite().all():
             change = far / s - prox(f, far, s * t) / s
             short = _within(change.abs(), 0.01 * size, batch)
             estimate = torch.where(short, inner(change / t, d, ndim), torch.inf)

@@ -17,8 +17,9 @@ from ...core.lagrangian import Lagrangian
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ...functions import Function, Zero
-from ...functions.base import is_convex_problem, value_of
+from ...functions.base import value_of
 from ...functions.separable import terms_of
+from ...functions.structure import is_convex_problem, is_nonsmooth, is_quadratic, is_smooth
 from ...operators.systems import Term
 from ...steps import ADMM
 from ...steps.base import Processes
@@ -111,7 +112,7 @@ def _certify(run: Run, before: State, after: State, signs: Array, limit: int, ep
     # dual residual.
     slopes = [torch.zeros_like(x) for x in after.blocks]
     for i, (f, A, x) in enumerate(zip(run.functions, run.operators, after.blocks, strict=True)):
-        if f.offers_quadratic:
+        if is_quadratic(f):
             residual = A.adjoint(multiplier_of(after)) - f.gradient(x)
             slopes[i] = residual / column_weights(run, i, run.penalty_weights)
     moves, falls = normalised(run, _movement(before, after), ROUGH)[0], np.zeros_like(signs[0])
@@ -132,7 +133,7 @@ def _movement(before: State, after: State) -> list[Tensor]:
 
 
 def _falls(whole: Run, chosen: Array, limit: int, eps: float) -> Array:
-    run = _with_terms(whole, lambda term: term.offers_quadratic or not term.offers_gradient, 0.1)
+    run = _with_terms(whole, lambda term: is_quadratic(term) or not is_smooth(term), 0.1)
     whole.penalty_weights, tests = run.penalty_weights, exact(eps)
     start = [_FAR_OUT * d for d in normalised(run, run.start.blocks, tests[0])[0]]
     found = np.zeros_like(chosen)
@@ -146,14 +147,14 @@ def _falls(whole: Run, chosen: Array, limit: int, eps: float) -> Array:
 
 def _feasibility(whole: Run, chosen: Array, limit: int, eps: float) -> Array:
     """Whether a point is feasible, and whether none is. A far iterate's rows pass by size."""
-    run = _with_terms(whole, lambda term: not term.offers_gradient, _STIFF)
+    run = _with_terms(whole, is_nonsmooth, _STIFF)
     found, tol = np.zeros((2, len(chosen)), bool), max(30 * eps, 1e-9)
     stuck = np.zeros_like(chosen)
     for state in _rounds(run, [torch.zeros_like(x) for x in run.start.blocks], limit):
         error = judge(run, state, ADMM.processes, tol, torch.finfo(torch.float64).eps).primal
         inside = error <= tol
         for f, x in zip(whole.functions, state.blocks, strict=True):
-            smooth = terms_of(f, lambda term: term.offers_gradient)
+            smooth = terms_of(f, is_smooth)
             value = None if smooth is None else value_of(smooth, x)
             if value is not None:
                 inside = inside & total(value, value.ndim - error.ndim).isfinite()
@@ -178,20 +179,20 @@ def _with_terms(whole: Run, belongs: Callable[[Function], bool], stiffer: float)
 def _rounds(run: Run, blocks: Sequence[Tensor], limit: int) -> Iterator[State]:
     """The state after each accelerated round. A block with no closed form is linearised."""
     state, step = State(tuple(blocks), torch.zeros_like(multiplier_of(run.start))), ADMM()
-    extrapolate, penalty = Extrapolation(), Lagrangian(run, state, 1.0).penalty
+    extrapolate, penalty = Extrapolation(), Lagrangian(run.for_step(), state, 1.0).penalty
     everyone = np.ones(math.prod(run.layout.batch), bool)
     linearised = {
         i: Term(penalty.lipschitz(i)[0], None, True)
         for i, (f, A) in enumerate(zip(run.functions, run.operators, strict=True))
-        if not f.offers_quadratic and A.as_diagonal() is None
+        if not is_quadratic(f) and A.as_diagonal() is None
     }
     for _ in range(limit // ROUND):
-        L = Lagrangian(run, state, 1.0)
+        L = Lagrangian(run.for_step(), state, 1.0)
         for _ in range(ROUND):
             for i, (f, A, x) in enumerate(zip(run.functions, run.operators, L.blocks, strict=True)):
                 if i in linearised:
                     L.minimize(i, linearised[i], tau=0.0)
-                elif f.offers_quadratic:
+                elif is_quadratic(f):
                     # As a correction, which is accurate and keeps a singular system's null part.
                     slope = A.adjoint(L.multiplier - penalty.times(L.residual())) - f.gradient(x)
                     solve = penalty.solver(i, 0.0, 1.0).minimizer.solve

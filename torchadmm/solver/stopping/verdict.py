@@ -16,12 +16,11 @@ from ...core.completion import Completion, misfit
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ...functions import Function
-from ...functions.algebra import smooth_and_rough
-from ...functions.base import accepts_diagonal, is_convex, value_of
+from ...functions.base import accepts_diagonal, is_convex, prox, summands, value_of
 from ...functions.piecewise_linear import piecewise_linear
 from ...functions.quadratic import LeastSquares, has_constant_term, hessian_of
 from ...functions.separable import Piece, domain_of, pieces_of
-from ...functions.subproblem import prox
+from ...functions.structure import gradient_terms, is_quadratic, smooth_and_nonsmooth
 from ...linalg.products import matmul
 from ...operators import Operator
 from ...operators.base import adjoint_image, scale_and_image
@@ -142,7 +141,7 @@ class _Term:
         self.f, self.shape, self.view = piece
         self.ndim = len(self.shape)
         example = (example.real if self.f.real_input else example).new_empty(self.shape)
-        self.smooth, self.rough = smooth_and_rough(self.f)
+        self.smooth, self.nonsmooth = smooth_and_nonsmooth(self.f)
         self.anchored: Tensor | None = None
         self.at_zero: Tensor | None = None
         self.curvature: Scalar | None = None
@@ -150,8 +149,8 @@ class _Term:
             value = value_of(self.smooth, torch.zeros_like(example))
             if value is not None:
                 self.at_zero = total(value, self.ndim - self.smooth.ndim).abs().nan_to_num(0, 0)
-            self.gradient_terms = self.smooth.gradient_terms(example)
-            if self.smooth.offers_quadratic:
+            self.gradient_terms = gradient_terms(self.smooth, example)
+            if is_quadratic(self.smooth):
                 self.anchored = has_constant_term(self.smooth, example)
                 self.curvature = hessian_of(self.smooth).as_diagonal()
 
@@ -163,7 +162,7 @@ class _Term:
         if self.f.real_input:
             x, slope = x.real, slope.real
         work = total(size * slope.abs(), self.ndim)
-        top_term, values, valued = None, [], self.f.as_summands()
+        top_term, values, valued = None, [], summands(self.f)
         if self.smooth is not None:
             if type(self.smooth) is LeastSquares:
                 value, gradient = self.smooth.value_and_gradient(x)
@@ -202,25 +201,25 @@ class _Point(NamedTuple):
 
     def errors(self, objective: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
         """The worst entry's relative residual, and what all of them may cost in the objective."""
-        ndim, rough = self.term.ndim, self.term.rough
+        ndim, nonsmooth = self.term.ndim, self.term.nonsmooth
         top = spread(largest(self.size, ndim), ndim)
         reach, unit = ratio(spread(objective, ndim), top).clamp(max=1), _floor(top, None)
         terms = self.terms + _floor(reach, self.term.anchored)
-        if rough is None:
+        if nonsmooth is None:
             residual = self.slope.abs()
         else:
             # A step that moves x by about its own size shows the errors of both equally well.
             # A variable that is all zero has no size, so no bound may count as nearly met.
             unit_or_least = torch.where(unit > 0, unit, tiny(terms) ** 0.25)
-            extent = _shared(rough, self.size + unit_or_least, ndim)
-            terms = _shared(rough, terms, ndim)
+            extent = _shared(nonsmooth, self.size + unit_or_least, ndim)
+            terms = _shared(nonsmooth, terms, ndim)
             # With no multiplier at all, a long step finds the function's own minimum.
             terms = torch.maximum(terms, tiny(terms) ** 0.4 * extent)
             t = longest = extent / terms
             if self.stiffness is not None:
-                t = 1 / _shared(rough, self.stiffness, ndim)
+                t = 1 / _shared(nonsmooth, self.stiffness, ndim)
                 longest = torch.minimum(t, longest)
-            residual = (self.x - prox(rough, self.x.addcmul(self.slope, t), t)).abs() / longest
+            residual = (self.x - prox(nonsmooth, self.x.addcmul(self.slope, t), t)).abs() / longest
         excess = residual - rounding * torch.maximum(reach, terms)
         unseen = largest(excess, ndim).clamp(min=0) * unit.reshape(
             unit.shape[: max(unit.ndim - ndim, 0)]
@@ -234,7 +233,7 @@ class _Point(NamedTuple):
 
 def _stiffness(run: Run, block: int, term: _Term) -> Tensor | None:
     """The fixed points of a nonconvex prox depend on its step length: take the step's own."""
-    if term.rough is None or is_convex(term.rough) or term.rough.weak_convexity is None:
+    if term.nonsmooth is None or is_convex(term.nonsmooth) or term.nonsmooth.weak_convexity is None:
         return None
     solver = None if run.penalty is None else run.penalty.solvers[block]
     values = torch.ones_like(run.examples[block].real) if solver is None else solver.M.diagonal()

@@ -20,12 +20,13 @@ from ..._support.tensors import (
 )
 from ...core.run import Run
 from ...functions import Function
-from ...functions.base import accepts_diagonal, is_convex, prox_map
+from ...functions.base import accepts_diagonal, is_convex, prox_map, summands
 from ...functions.piecewise_linear import PiecewiseLinear, piecewise_linear
 from ...functions.quadratic import hessian_of
 from ...functions.separable import Separable, pieces_of, terms_of
+from ...functions.structure import is_even, is_not_quadratic, is_quadratic, is_smooth
 from ...operators import Diagonal, Operator
-from ...operators.algebra import Normal
+from ...operators.base import Normal
 from ...operators.diagonal import Segments
 from ...operators.estimates import diagonal_of
 from ...operators.stack import stack_in
@@ -93,9 +94,7 @@ def _centred(rows: Tensor) -> Tensor:
 
 
 def _curvature(f: Function, example: Tensor) -> Tensor | None:
-    quadratic = (
-        None if isinstance(f, Separable) else terms_of(f, lambda term: term.offers_quadratic)
-    )
+    quadratic = None if isinstance(f, Separable) else terms_of(f, is_quadratic)
     if quadratic is None:
         return None
     values = diagonal_of(hessian_of(quadratic), example)
@@ -124,10 +123,10 @@ def _segment_weights(run: Run) -> Diagonal | None:
 def _row_weights(run: Run, curvatures: list[Tensor | None]) -> Diagonal | None:
     """Only if every block keeps its closed form under them."""
     entrywise = [A.as_diagonal() is not None for A in run.operators]
-    rough = [terms_of(f, lambda term: not term.offers_quadratic) for f in run.functions]
+    nonsmooth = [terms_of(f, is_not_quadratic) for f in run.functions]
     if run.examples[-1].ndim > 1 or any(
         plain and f is not None and not accepts_diagonal(f)
-        for plain, f in zip(entrywise, rough, strict=True)
+        for plain, f in zip(entrywise, nonsmooth, strict=True)
     ):
         return None
     known = [A.entrywise_power(2) for A in run.operators]
@@ -136,9 +135,9 @@ def _row_weights(run: Run, curvatures: list[Tensor | None]) -> Diagonal | None:
         return None
     # Blocks that meet the constraint entry by entry lend it their own curvature.
     lent = [
-        curvature * ratio(1.0, tensor_like(square.as_diagonal(), curvature))
-        for curvature, square, plain in zip(curvatures, squares, entrywise, strict=True)
-        if curvature is not None and plain
+        curvature * ratio(1.0, tensor_like(gain, curvature))
+        for curvature, square in zip(curvatures, squares, strict=True)
+        if curvature is not None and (gain := square.as_diagonal()) is not None
     ]
     rows = _centred(sum(lent[1:], lent[0])) if lent else _swept(run, curvatures, squares, entrywise)
     if is_uniform(rows, 1) or not rows.numel():
@@ -168,10 +167,10 @@ def _swept(
 
 
 def _polyhedra(run: Run) -> list[PiecewiseLinear | None]:
-    rough = [terms_of(f, lambda term: not term.offers_quadratic) for f in run.functions]
+    nonsmooth = [terms_of(f, is_not_quadratic) for f in run.functions]
     return [
         None if f is None else piecewise_linear(f, e)
-        for f, e in zip(rough, run.examples, strict=False)
+        for f, e in zip(nonsmooth, run.examples, strict=False)
     ]
 
 
@@ -206,7 +205,7 @@ def _stiffness(run: Run, weights: Diagonal | None, columns: list[Tensor]) -> Ten
     bounds = [b for b in bounds if isinstance(b[0], Tensor) or 0 < abs(b[0]) < math.inf]
     probes = [pair for f, box, *rest in blocks if box is None for pair in _probes(f, *rest)]
     sets, others = ([(p, c) for p, c in probes if p.f.is_set == kind] for kind in (True, False))
-    uneven = [(p, c) for p, c in others if not p.f.is_even]
+    uneven = [(p, c) for p, c in others if not is_even(p.f)]
     if not (bounds or sets or uneven):
         return tensor_like(0.0, run.example)
 
@@ -222,9 +221,7 @@ def _stiffness(run: Run, weights: Diagonal | None, columns: list[Tensor]) -> Ten
 
     prices: list[_Measure] = []
     for f, box, column, example in blocks:
-        quadratic = (
-            None if isinstance(f, Separable) else terms_of(f, lambda term: term.offers_quadratic)
-        )
+        quadratic = None if isinstance(f, Separable) else terms_of(f, is_quadratic)
         offset = None if quadratic is None else quadratic.as_quadratic()[1]
         prices += [
             (p, 1 / column, example.ndim) for p in (offset, box and box.weight) if p is not None
@@ -244,11 +241,11 @@ def _stiffness(run: Run, weights: Diagonal | None, columns: list[Tensor]) -> Ten
 def _probes(f: Function, column: Tensor, example: Tensor) -> Iterator[tuple[Probe, Tensor]]:
     """A block's convex terms that are not quadratic, each with its typical column weight."""
     for g, shape, view in pieces_of(f, tuple(example.shape)):
-        for term in g.as_summands():
+        for term in summands(g):
             convex = is_convex(term) or term.weak_convexity is None
-            if not convex or term.offers_quadratic:
+            if not convex or is_quadratic(term):
                 continue
-            if term.offers_gradient or prox_map(term, 1.0) is not None:
+            if is_smooth(term) or prox_map(term, 1.0) is not None:
                 weight = geometric_mean(view(widened(column, example.shape)), len(shape))
                 own = (example.real if term.real_input else example).new_empty(shape)
                 yield Probe(term, own), spread(weight, len(shape))

@@ -9,7 +9,7 @@ from ..._support.parts import find
 from ..._support.tensors import Array, PerSample, Scalar, norm
 from ...core.completion import Completion
 from ...core.run import Run
-from ...functions.base import has_objective, is_convex_problem
+from ...functions.structure import has_objective, is_convex_problem
 from ...operators.diagonal import Segments
 from ...operators.sparse import SparseMatrix
 from ...operators.to_scipy import as_array

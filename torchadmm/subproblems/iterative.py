@@ -7,12 +7,12 @@ from torch import Tensor
 
 from .._support.tensors import Map, Scalar, norm, ratio, spread, widened
 from ..autodiff.implicit import Equation, Root
+from ..functions.base import Function, prox_map, value_of
+from ..functions.structure import smooth_and_nonsmooth
 from ..linalg.memo import Memo
 from ..operators.systems import Context, System
 from ..subproblems.inner import extragradient
 from ..subproblems.newton import newton
-from .algebra import smooth_and_rough
-from .base import Function, prox_map, value_of
 
 
 class Subproblem(NamedTuple):
@@ -89,7 +89,7 @@ class Extragradient(InnerIteration):
     def solve(self, data: Subproblem) -> Root:
         field, project = self._pieces(data)
         length = ratio(0.5, sample_mean(data.M.diagonal(), data.M.example), 0.5)
-        smooth = smooth_and_rough(data.f)[0]
+        smooth = smooth_and_nonsmooth(data.f)[0]
         assert smooth is not None
         start, reduction = self._in_domain(smooth, data.start, lambda x: project(x, length))
         return extragradient(field, project, start, length, self.ndim, reduction)
@@ -102,11 +102,11 @@ class Extragradient(InnerIteration):
         return root[0] - self.answer(root, data)
 
     def _pieces(self, data: Subproblem) -> tuple[Map, Any]:
-        smooth, rough = smooth_and_rough(data.f)
+        smooth, nonsmooth = smooth_and_nonsmooth(data.f)
         assert smooth is not None
 
         def project(v: Tensor, t: Scalar) -> Tensor:
-            near = None if rough is None else prox_map(rough, t)
+            near = None if nonsmooth is None else prox_map(nonsmooth, t)
             return v if near is None else near(v)
 
         return lambda x: smooth.gradient(x) + data.M.apply(x) - data.c, project

@@ -7,6 +7,18 @@ from torch import Tensor
 
 from .._support.tensors import Map, Scalar, is_uniform, ratio, respread, tensor_like
 from ..autodiff.implicit import Root
+from ..functions.base import (
+    Function,
+    accepts_diagonal,
+    composition,
+    is_convex,
+    prox_map,
+    subproblem_solver,
+    summands,
+)
+from ..functions.quadratic import Zero
+from ..functions.separable import Separable
+from ..functions.structure import is_quadratic, portion, smooth_and_nonsmooth, without
 from ..linalg.memo import Memo
 from ..operators import Diagonal, Identity, Operator
 from ..operators.base import output_shape
@@ -14,10 +26,7 @@ from ..operators.estimates import diagonal_of
 from ..operators.stack import Stack
 from ..operators.systems import Context, Solver, System, Term, as_terms, entries
 from ..subproblems.inner import fixed_point
-from .algebra import portion, smooth_and_rough, without
-from .base import Function, accepts_diagonal, is_convex, prox_map
 from .iterative import InnerIteration, Subproblem, sample_mean
-from .quadratic import Zero
 
 
 class _Sides(NamedTuple):
@@ -38,10 +47,10 @@ class Splitting(InnerIteration):
         ndim, reduction = len(self._shape(data)), 0.0
         if A is None:
             # If the start is the answer and the others are smooth, this is the root.
-            smooth = smooth_and_rough(others)[0]
+            smooth = smooth_and_nonsmooth(others)[0]
             gradient = 0 if smooth is None else smooth.gradient(x).nan_to_num(0, 0, 0)
             guess = x + (data.c - data.M.apply(x) - gradient) / stiffness
-            reduction = self.context.reduction if others.offers_quadratic else 0.0
+            reduction = self.context.reduction if is_quadratic(others) else 0.0
         else:
             guess = A.apply(x)
         root = fixed_point(lambda w: self._sweep(w, data)[0], guess, ndim, reduction)
@@ -52,7 +61,7 @@ class Splitting(InnerIteration):
         if sides.A is None:
             return sides.near(w)  # The prox's own output has that term's zeros and bounds.
         x = self._sweep(w, data)[1]
-        sets = portion(data.f, lambda term: term.is_set and term.as_composition()[1] is None)
+        sets = portion(data.f, lambda term: term.is_set and composition(term)[1] is None)
         project = None if sets is None else prox_map(sets, 1.0)
         return x if project is None else project(x).detach() + (x - x.detach())
 
@@ -91,28 +100,26 @@ def _sides(f: Function, M: System, memo: Memo) -> _Sides:
         image = example.new_empty(output_shape(A, tuple(example.shape)))
         stiffness = respread(scale, example.ndim, image.ndim)
         terms, metric = [Term(scale * s, B) for s, B, _ in gram], Term(stiffness, None, True)
-    solve, near = g.subproblem_solver(System([metric], image), Context())
+    solve, near = subproblem_solver(g, System([metric], image), Context())
     others = without(f, taken) or Zero()
-    solve_others = others.subproblem_solver(M.plus(terms), Context(memo=memo)).solve
+    solve_others = subproblem_solver(others, M.plus(terms), Context(memo=memo)).solve
     return _Sides(A, stiffness, near or (lambda w: solve(stiffness * w, w)), others, solve_others)
 
 
 def _apart(f: Function, example: Tensor) -> tuple[Function, Function, Operator | None]:
     """The terms of f that go to the prox's side, and those as g and A."""
-    from .separable import Separable  # Its pieces may need this module in turn.
-
-    rough = smooth_and_rough(f)[1] or f
-    for terms in (f, rough):
+    nonsmooth = smooth_and_nonsmooth(f)[1] or f
+    for terms in (f, nonsmooth):
         if prox_map(terms, 1.0) is not None:
             return terms, terms, None
-    pairs = [term.as_composition() for term in rough.as_summands()]
+    pairs = [composition(term) for term in summands(nonsmooth)]
     if len(pairs) == 1:
-        return rough, *pairs[0]
+        return nonsmooth, *pairs[0]
     if len(pairs) == 2 and all(A is None for _, A in pairs):
-        last = sorted(rough.as_summands(), key=lambda term: term.is_set)[-1]
+        last = sorted(summands(nonsmooth), key=lambda term: term.is_set)[-1]
         return last, last, None
     stack = Stack([A or Identity() for _, A in pairs], tuple(example.shape))
-    return rough, Separable([g for g, _ in pairs], stack.shapes), stack
+    return nonsmooth, Separable([g for g, _ in pairs], stack.shapes), stack
 
 
 def _metric(M: System, g: Function) -> Term:
