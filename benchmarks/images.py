@@ -26,7 +26,7 @@ from torch import Tensor
 import torchadmm as ta
 from torchadmm import functions as fn
 from torchadmm import operators as op
-from torchadmm_training.imaging import load_images, measure_images, plain_inverse, psnr
+from torchadmm_training.images.measuring import load_images, measure_images, plain_inverse, psnr
 
 TV_WEIGHTS = [1e-4, 2e-4, 4e-4, 8e-4, 1.6e-3, 3.2e-3]
 

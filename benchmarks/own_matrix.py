@@ -19,8 +19,8 @@ from signal_families import FAMILIES, gaussian
 from timing import header, row
 
 import torchadmm as ta
-from torchadmm_training.baseline import tuned_lasso
-from torchadmm_training.data import measure
+from torchadmm_training.signals.baseline import tuned_lasso
+from torchadmm_training.signals.tables import measure
 
 SNR, EXAMPLES, TESTS = 40, 5000, 2000
 WRONG = "Gaussian, matrix 10% wrong"

@@ -24,7 +24,7 @@ from torch import Tensor
 import torchadmm as ta
 from torchadmm import functions as fn
 from torchadmm_training import RecoveryData, read_array
-from torchadmm_training.images import random_patches, read_images, tile
+from torchadmm_training.signals.patches import random_patches, read_images, tile
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 STEPS = sorted((CONFIGS / "steps").glob("*.yaml"))

@@ -4,13 +4,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .data import RecoveryData
     from .files import read_array
-    from .image_data import ImageData
-    from .image_module import ImageModule
-    from .module import RecoveryModule
-    from .network_module import NetworkModule
-    from .pairs import PairData
+    from .images.data import ImageData
+    from .images.module import ImageModule
+    from .runs.network_module import NetworkModule
+    from .runs.pairs import PairData
+    from .signals.data import RecoveryData
+    from .signals.module import RecoveryModule
 
 __all__ = [
     "ImageData",
@@ -23,12 +23,12 @@ __all__ = [
 ]
 
 _HOMES = {
-    "ImageData": ".image_data",
-    "ImageModule": ".image_module",
-    "NetworkModule": ".network_module",
-    "PairData": ".pairs",
-    "RecoveryData": ".data",
-    "RecoveryModule": ".module",
+    "ImageData": ".images.data",
+    "ImageModule": ".images.module",
+    "NetworkModule": ".runs.network_module",
+    "PairData": ".runs.pairs",
+    "RecoveryData": ".signals.data",
+    "RecoveryModule": ".signals.module",
     "read_array": ".files",
 }
 

@@ -4,8 +4,8 @@ import torch
 from PIL import Image
 
 from torchadmm_training import RecoveryData
-from torchadmm_training.images import dct_basis, read_images
-from torchadmm_training.scores import pooled_decibels
+from torchadmm_training.runs.scores import pooled_decibels
+from torchadmm_training.signals.patches import dct_basis, read_images
 
 from ..helpers import close
 

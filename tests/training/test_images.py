@@ -11,7 +11,7 @@ from PIL import Image
 import torchadmm as ta
 from torchadmm_training import ImageData, read_array
 from torchadmm_training.cli import main
-from torchadmm_training.sensing import Sensing, looks_centred
+from torchadmm_training.images.sensing import Sensing, looks_centred
 
 from ..helpers import close
 

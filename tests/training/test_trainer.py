@@ -14,9 +14,8 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchadmm as ta
 from benchmarks.signal_families import FAMILIES, fourier, gaussian, sparse
 from torchadmm_training import NetworkModule, PairData, RecoveryData, RecoveryModule
-from torchadmm_training.best_model import BestModel
 from torchadmm_training.cli import main
-from torchadmm_training.report import MetricsTable
+from torchadmm_training.runs.best_model import BestModel, MetricsTable
 
 from ..helpers import close
 

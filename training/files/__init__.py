@@ -1,7 +1,7 @@
 """Arrays and pictures in the files that people have."""
 
 from .folders import read_folder, read_stack
-from .reading import WrongWidth, locate, read_array, read_grid
+from .reading import WrongWidth, locate, read_array, read_grid, single
 from .writing import check_writable, write_array
 
 __all__ = [
@@ -12,5 +12,6 @@ __all__ = [
     "read_folder",
     "read_grid",
     "read_stack",
+    "single",
     "write_array",
 ]

@@ -12,8 +12,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import h5py
-
 from .decoding import encoding_of
 from .limits import Refused, free_memory
 
@@ -58,7 +56,7 @@ def format_of(path: Path) -> str:
     head = _head(path)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _zipped_format(path)
-    if h5py.is_hdf5(path):
+    if _is_hdf5(path):
         return "HDF5"
     if re.match(rb"P[1-3]\s", head) and path.suffix.lower() in (".csv", ".tsv", ".txt"):
         return TEXT  # A column headed P1 is also a valid picture, so only the name can tell.
@@ -104,6 +102,13 @@ def unpacked(path: Path) -> Iterator[Path]:
 def _head(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(4096)
+
+
+def _is_hdf5(path: Path) -> bool:
+    """Its signature may follow a block of 512 bytes or twice that, and so on, as in MATLAB's."""
+    offsets = [0, *(2**k for k in range(9, path.stat().st_size.bit_length()))]
+    with path.open("rb") as file:
+        return any(file.seek(k) == k and file.read(8) == b"\x89HDF\r\n\x1a\n" for k in offsets)
 
 
 def _zipped_format(path: Path) -> str:

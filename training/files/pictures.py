@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 from PIL import Image, ImageOps, ImageSequence
 
 from .limits import Refused, check_memory
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
-_GREY = tifffile.PHOTOMETRIC.MINISBLACK
+_INVERTED, _GREY, _RGB = 0, 1, 2
+"""TIFF's photometric interpretations."""
 
 
 def frames(path: Path, grey: bool) -> list[Any]:
@@ -42,6 +42,8 @@ def _levels(values: Any) -> Any:
 
 def _deep_tiff(path: Path) -> list[Any] | None:
     """Pillow would cut its colours to 8 bits, reads no float64, and misses planes."""
+    import tifffile  # It loads imagecodecs.
+
     with tifffile.TiffFile(path) as file:
         first = file.pages.first
         stacked = first.photometric == _GREY and (file.is_imagej or first.samplesperpixel > 2)
@@ -56,14 +58,14 @@ def _planes(series: Any) -> list[Any]:
     values = values.reshape(-1, *page.shape)
     if values.dtype.kind == "u" and page.bitspersample < 8 * values.itemsize:
         values = values / (2**page.bitspersample - 1)
-    if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
+    if page.photometric == _INVERTED:
         values = ~values if values.dtype.kind == "u" else 1 - values
-    elif page.photometric not in (_GREY, tifffile.PHOTOMETRIC.RGB):
+    elif page.photometric not in (_GREY, _RGB):
         raise Refused("its colours are neither grey nor RGB; convert it")
     if "S" not in page.axes:
         return list(values.reshape(-1, *page.shape[-2:]))
     values = np.moveaxis(values, 1 + page.axes.index("S"), -1)
-    if page.photometric == tifffile.PHOTOMETRIC.RGB or any(page.extrasamples):
+    if page.photometric == _RGB or any(page.extrasamples):
         return list(values)
     return list(np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:3]))
 

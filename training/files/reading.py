@@ -1,26 +1,28 @@
 """From a file's name to a checked array."""
 
 import contextlib
+import importlib
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from . import formats, hdf5, matlab, matrix_market, octave, python_files, text
+from . import formats, matlab, matrix_market, octave, python_files, text
 from .contents import OPTIONS, Contents, chosen
 from .decoding import read_lines
 from .limits import Refused
 from .pictures import frames
-from .spreadsheet import sheet_lines
 
 _CONTENTS: dict[str, Callable[[Path], Contents]] = {
     "NumPy": python_files.npy,
     "NumPy archive": python_files.npz,
     "torch": python_files.tensors,
     "MATLAB": matlab.variables,
-    "HDF5": hdf5.datasets,
+    "HDF5": lambda path: _loaded("hdf5").datasets(path),
     "Matrix Market": matrix_market.matrix,
     "Octave": octave.variables,
 }
@@ -108,7 +110,7 @@ def _read(source: Path, words: list[str], columns: int | None) -> tuple[Any, set
         lines, shown = read_lines(path), str(source)
         if kind == formats.WORKBOOK:
             asked = words
-            lines, words = sheet_lines(path, asked, source)
+            lines, words = _loaded("spreadsheet").sheet_lines(path, asked, source)
             shown = ":".join([shown, *(word for word in asked if word not in words)])
         for word in set(words) - OPTIONS:
             raise Refused(f"{word!r} is not one of the options {', '.join(sorted(OPTIONS))}")
@@ -117,6 +119,11 @@ def _read(source: Path, words: list[str], columns: int | None) -> tuple[Any, set
             return pages[0] if len(pages) == 1 else np.stack(pages), set(words)
         wanted = None if "transpose" in words else columns
         return text.read(lines, set(words), wanted, shown), set(words) - {"index"}
+
+
+def _loaded(reader: str) -> Any:
+    """A reader whose library is slow to load, and so waits for a file that needs it."""
+    return importlib.import_module(f".{reader}", __package__)
 
 
 def locate(source: str | os.PathLike[str], name: str) -> tuple[Path, list[str]]:
@@ -167,3 +174,9 @@ def _check_width(array: Any, columns: int | None, source: Any, subject: str) -> 
     elif array.shape[1] == columns + 1 and (array[1:, 0].real > array[:-1, 0].real).all():
         problem += f". If the first column is an index, give {source}:index"
     raise WrongWidth(f"{subject}: {problem}", array.shape[1])
+
+
+def single(array: Any) -> Tensor:
+    """A copy in single precision, real or complex."""
+    dtype = np.complex64 if array.dtype.kind == "c" else np.float32
+    return torch.from_numpy(np.array(array, dtype, order="C"))

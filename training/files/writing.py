@@ -7,7 +7,6 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import scipy.io
-import tifffile
 import torch
 from PIL import Image
 
@@ -53,6 +52,8 @@ def write_picture(path: Path, channels: Any) -> None:
     levels = levels[0] if len(levels) == 1 else np.moveaxis(levels, 0, -1)
     with replacing(path) as file:
         if path.suffix.lower() in (".tif", ".tiff"):
+            import tifffile
+
             tifffile.imwrite(file, levels, photometric="rgb" if levels.ndim == 3 else "minisblack")
             return
         top = float(levels.max())

@@ -9,7 +9,7 @@ from torch import Tensor
 
 import torchadmm as ta
 
-from .scores import decibels, squared
+from ..runs.scores import nmse
 
 _SHARES = [10 ** (-k / 2) for k in range(1, 11)]
 """Of the weight from which a typical solution is zero."""
@@ -25,10 +25,6 @@ class TunedLasso(NamedTuple):
 
     def __str__(self) -> str:
         return f"{'nonnegative ' * self.nonnegative}lasso at its best weight, {self.weight:.2g}"
-
-
-def nmse(estimates: Tensor, signals: Tensor) -> float:
-    return float(decibels(squared(estimates - signals).sum(), squared(signals).sum()))
 
 
 @torch.no_grad()

@@ -1,7 +1,6 @@
 """The four ways of measuring an image that the command line knows."""
 
 import math
-import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,8 +10,10 @@ from torch import Tensor
 
 from torchadmm import operators as op
 
-from .files import locate, read_grid
-from .files.formats import is_picture
+from ..files import locate, read_grid
+from ..files.formats import is_picture
+from ..files.reading import single
+from ..runs.console import say
 
 KINDS = {
     "fourier_mask": "the measured frequencies of fft2, as in MRI",
@@ -92,11 +93,10 @@ def _read(kind: str, source: str, name: str) -> Sensing:
         array = _in_fft_order(array, order, source)
     if kind == "kernel" and is_picture(path):
         array = array / array.sum()
-        _say(f"{path} is a picture, so the kernel is scaled to a sum of 1")
+        say(f"{path} is a picture, so the kernel is scaled to a sum of 1")
     if kind == "block_matrix":
         _check_blocks(array.shape, name, source)
-    dtype = np.complex64 if np.iscomplexobj(array) else np.float32
-    return Sensing(kind, torch.from_numpy(np.array(array, dtype, order="C")))
+    return Sensing(kind, single(array))
 
 
 def _as_mask(array: Any, subject: str) -> Any:
@@ -113,12 +113,12 @@ def _in_fft_order(mask: Any, order: str, source: str | Path) -> Any:
     if order == "centred" or (not order and looks_centred(mask)):
         mask = np.fft.ifftshift(mask)
         if not order:
-            _say(
+            say(
                 f"{source} has zero frequency in the middle, so it is shifted to the order of "
                 f"fft2. If that is wrong, give {source}:uncentred"
             )
     if not mask[0, 0]:
-        _say(f"warning: {source} leaves out zero frequency, so the mean level cannot be recovered")
+        say(f"warning: {source} leaves out zero frequency, so the mean level cannot be recovered")
     return mask
 
 
@@ -143,8 +143,4 @@ def _check_blocks(shape: tuple[int, ...], name: str, source: str) -> None:
             f"{shape}" + f". If it is transposed, give {source}:transpose" * rows
         )
     if shape[0] > shape[1]:
-        _say(f"warning: {source} has more rows than columns; if it is transposed, add :transpose")
-
-
-def _say(message: str) -> None:
-    print(message, file=sys.stderr)
+        say(f"warning: {source} has more rows than columns; if it is transposed, add :transpose")

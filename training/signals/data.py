@@ -6,13 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import torchadmm as ta
-
+from ..files import WrongWidth
+from ..runs.drawn_data import (
+    MATRIX,
+    SPLIT,
+    VALIDATION,
+    Batch,
+    DrawnData,
+    check_sizes,
+    held_out_and_rest,
+)
+from ..runs.noise import as_range, normal, snr_range
 from .calibration import refined
-from .drawn_data import MATRIX, SPLIT, VALIDATION, Batch, DrawnData
-from .files import WrongWidth, read_array
-from .images import dct_basis, held_out_and_rest, random_patches, read_images, tile
-from .noise import as_range, normal, snr_range
+from .patches import dct_basis, random_patches, read_images, tile
+from .tables import load_table, measure
 
 _VALIDATION_SIZE = 1000
 
@@ -61,15 +68,7 @@ class RecoveryData(DrawnData):
         refine_matrix: bool = True,
     ) -> None:
         super().__init__()
-        sizes = {
-            "rows": rows,
-            "columns": columns,
-            "patch_size": patch_size,
-            "batch_size": batch_size,
-        }
-        for name, size in sizes.items():
-            if size is not None and size < 1:
-                raise ValueError(f"data.{name} must be at least 1; got {size}")
+        check_sizes(rows=rows, columns=columns, patch_size=patch_size, batch_size=batch_size)
         if images is not None and (signals is not None or measurements is not None):
             raise ValueError("data.images takes neither data.signals nor data.measurements")
         if measurements is not None and (matrix is None or snr is not None):
@@ -177,15 +176,6 @@ class RecoveryData(DrawnData):
         return {"measurements": measure(self.matrix, batch["signals"], snr, rng), **batch}
 
 
-def measure(matrix: Tensor, signals: Tensor, snr: float | None, rng: np.random.Generator) -> Tensor:
-    """The noise of each row is `snr` dB below that row's standard deviation."""
-    clean = ta.operators.Dense(matrix)(signals)
-    if snr is None:
-        return clean
-    level = clean.std(-1, correction=0, keepdim=True) * 10 ** (-snr / 20)
-    return clean + level * normal(clean.shape, clean.is_complex(), rng)
-
-
 def _rows_for(
     matrix: Tensor | None, matrix_source: str | None, side: int, source: str, name: str
 ) -> Tensor:
@@ -209,17 +199,3 @@ def _rows_for(
 
 def _length(batch: Batch) -> int:
     return len(next(iter(batch.values())))
-
-
-def load_table(source: str, columns: int | None, name: str) -> Tensor:
-    """In single precision, real or complex."""
-    array = read_array(source, columns=columns, name=name, allow_complex=True)
-    largest = max(float(abs(part * 1.0).max()) for part in np.array_split(array, 50) if part.size)
-    if not 1e-12 < largest < 1e12:
-        raise ValueError(
-            f"{name}: the largest entry of {source} is {largest:.3g}. Training is in float32 and "
-            "needs it between 1e-12 and 1e12; rescale the data."
-        )
-    return torch.from_numpy(
-        np.array(array, np.complex64 if array.dtype.kind == "c" else np.float32)
-    )

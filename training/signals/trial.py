@@ -5,12 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .baseline import nmse
+from ..runs.drawn_data import Batch
+from ..runs.network_module import rate_factor
+from ..runs.scores import nmse, squared
 from .data import RecoveryData
-from .drawn_data import Batch
 from .module import RecoveryModule
-from .network_module import rate_factor
-from .scores import squared
 
 STEPS = 1200
 """The longest that a run of ADMM's layers lasts by default."""

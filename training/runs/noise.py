@@ -23,3 +23,10 @@ def as_range(value: Any, name: str, wanted: str, low: float, high: float) -> tup
 
 def snr_range(snr: Any) -> tuple[float, float] | None:
     return None if snr is None else as_range(snr, "snr", "be finite", -math.inf, 1e300)
+
+
+def noise_for(clean: Tensor, values: Tensor, snr: float, rng: np.random.Generator) -> Tensor:
+    """For each sample, `snr` dB below the standard deviation of its row of `values`."""
+    level = values.std(-1, correction=0) * 10 ** (-snr / 20)
+    level = level[(..., *[None] * (clean.ndim - level.ndim))]
+    return level * normal(clean.shape, clean.is_complex(), rng)

@@ -2,21 +2,21 @@
 
 import argparse
 import math
-import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 import torchadmm as ta
 from torchadmm.operators import Blockwise, MaskedFourier, Operator
 
-from .console import progress_bar
-from .files import check_writable, locate, read_stack, write_array
-from .files.writing import ARRAY_SUFFIXES, PICTURE_SUFFIXES, write_picture
-from .imaging import last_factor, measured_entries, single
+from ..files import check_writable, locate, read_stack, write_array
+from ..files.reading import single
+from ..files.writing import ARRAY_SUFFIXES, PICTURE_SUFFIXES, write_picture
+from ..runs.console import progress_bar, say
+from ..runs.scores import relative_residuals
+from .measuring import last_factor, measured_entries
 from .sensing import KINDS
 
 _PIXELS_AT_A_TIME = 2**18
@@ -29,7 +29,8 @@ _FAILED = 0.1
 @torch.no_grad()
 def recover_images(
     network: ta.nn.ImageRecovery, options: argparse.Namespace, model: Path, to_folder: bool
-) -> None:
+) -> tuple[Any, str]:
+    """Returns the relative residuals, and what it wrote."""
     output, source = options.output, options.measurements
     if options.complex and isinstance(network.operator, MaskedFourier):
         network = network.with_operator(MaskedFourier(network.operator.mask))
@@ -59,14 +60,11 @@ def recover_images(
         _write_folder(output, images, pictures, inputs)
     else:
         _write_file(output, list(images.values()))
-    if options.residuals is not None:
-        write_array(options.residuals, np.array(residuals)[:, None], "residuals")
     limit = _FAILED + (0 if network.snr is None else 2 * 10 ** (-network.snr / 20))
     if failed := sum(residual > limit for residual in residuals):
         advice = " If the images have a phase, give --complex." * network.operator.real_input
-        _say(f"warning: {failed} of the images do not explain their measurements.{advice}")
-    print(f"relative residuals: median {np.median(residuals):.2g}, worst {max(residuals):.2g}")
-    print(f"wrote {output}")
+        say(f"warning: {failed} of the images do not explain their measurements.{advice}")
+    return residuals, str(output)
 
 
 def _checked(A: Operator, y: Tensor, name: str, centred_image: bool) -> Tensor:
@@ -85,7 +83,7 @@ def _checked(A: Operator, y: Tensor, name: str, centred_image: bool) -> Tensor:
     differs = y.is_complex() or bool(y[..., ~mask.cpu()].any())
     missing = float((y[..., mask.cpu()] == 0).float().mean())
     if differs and missing > _UNMEASURED:
-        _say(
+        say(
             f"warning: {name} is zero at {missing:.0%} of the entries that the model's mask "
             "measures. If it comes from another mask, give that with --fourier_mask or "
             "--pixel_mask."
@@ -101,7 +99,7 @@ def _in_fft_order(y: Tensor, name: str, centred_image: bool) -> Tensor:
     if middle > 3 * corner:
         advice = ". If the result's quadrants are swapped, give --centred_image"
         advice *= not centred_image
-        _say(f"{name} has zero frequency in the middle, so it is shifted{advice}")
+        say(f"{name} has zero frequency in the middle, so it is shifted{advice}")
         y = shifted
     for dim in (-2, -1) if centred_image else ():
         size = y.shape[dim]
@@ -120,8 +118,7 @@ def _recovered(network: Any, y: Tensor, options: argparse.Namespace) -> tuple[Te
     x = torch.cat([network(part.to(options.device)).cpu() for part in flat.split(count)])
     mask = measured_entries(A)
     flat = flat if mask is None else flat * mask.cpu()
-    misfit, size = ((t.flatten(1)).norm(dim=1) for t in (A(x).cpu() - flat, flat))
-    return x.reshape(*y.shape[:-ndim], *x.shape[1:]), torch.where(size > 0, misfit / size, 0)
+    return x.reshape(*y.shape[:-ndim], *x.shape[1:]), relative_residuals(A(x).cpu(), flat)
 
 
 def _write_file(path: Path, images: list[Tensor]) -> None:
@@ -163,7 +160,3 @@ def _write_folder(
         check_writable(path, inputs, suffixes=[".png"])
     for path, picture in planned.items():
         write_picture(path, picture.numpy())
-
-
-def _say(message: str) -> None:
-    print(message, file=sys.stderr)

@@ -1,11 +1,11 @@
-"""The `torchadmm` command."""
+"""Picks the subcommand, and turns its errors into messages."""
 
 import importlib
 import sys
 import warnings
 from collections.abc import Sequence
 
-from .console import any_encoding
+from ..runs.console import any_encoding
 from .usage import FILE_HELP, FIT_HELP, Parser
 
 

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from torchadmm.operators import Operator
 
-from .drawn_data import VALIDATION, Batch, DrawnData
-from .images import held_out_and_rest
-from .imaging import load_images, measure_images, peak_of
-from .noise import snr_range
+from ..runs.drawn_data import VALIDATION, Batch, DrawnData, check_sizes, held_out_and_rest
+from ..runs.noise import snr_range
+from .measuring import load_images, measure_images, peak_of
 from .sensing import chosen_sensing
 
 CROP_SIZE = 88
@@ -60,9 +59,8 @@ class ImageData(DrawnData):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        for name, size, least in (("crop_size", crop_size, 8), ("batch_size", batch_size, 1)):
-            if size < least:
-                raise ValueError(f"data.{name} must be at least {least}; got {size}")
+        check_sizes(8, crop_size=crop_size)
+        check_sizes(batch_size=batch_size)
         files = {"fourier_mask": fourier_mask, "block_matrix": block_matrix, "kernel": kernel}
         sensing = chosen_sensing(files | {"pixel_mask": pixel_mask}, "data.")
         if sensing is None:

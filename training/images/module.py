@@ -8,10 +8,10 @@ from torch import Tensor
 
 import torchadmm as ta
 
-from .drawn_data import Batch
-from .imaging import psnr
-from .network_module import NetworkModule
-from .scores import squared
+from ..runs.drawn_data import Batch
+from ..runs.network_module import NetworkModule
+from ..runs.scores import squared
+from .measuring import psnr
 
 _GOOD_ENOUGH = 2e-5
 """A mean squared error, at 47 dB. Flat crops would otherwise have as much say as detailed ones."""

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import io
+import os
 import sys
 import unicodedata
 from collections.abc import Iterator
@@ -38,3 +39,9 @@ def progress_bar(items: Any = None, **options: Any) -> Any:
     from torchadmm.solver.progress import is_watched  # Loading torch would make the help slow.
 
     return tqdm(items, disable=not is_watched(sys.stderr), **options)
+
+
+def say(message: str) -> None:
+    """To the error stream, and in a run with several processes only from the first."""
+    if not int(os.environ.get("RANK", os.environ.get("LOCAL_RANK", 0))):
+        print(message, file=sys.stderr)

@@ -1,10 +1,11 @@
 """Data modules whose batches are drawn afresh, and are the same in a resumed run."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import lightning
 import numpy as np
+from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 Batch: TypeAlias = dict[str, Any]
@@ -64,3 +65,19 @@ class _Stream(IterableDataset[Batch]):
         )
         self.passes += 1
         yield from self.data.stream(*place)
+
+
+def held_out_and_rest(images: Sequence[Tensor], every: int) -> tuple[list[Tensor], list[Tensor]]:
+    """One picture in `every` is held out. Of a single picture, a third along its longer side."""
+    if len(images) > 1:
+        return list(images[::every]), [image for k, image in enumerate(images) if k % every]
+    (image,) = images
+    side = int(image.shape[1] > image.shape[0])
+    held, rest = image.tensor_split([image.shape[side] // 3], side)
+    return [held], [rest]
+
+
+def check_sizes(least: int = 1, **sizes: int | None) -> None:
+    for name, size in sizes.items():
+        if size is not None and size < least:
+            raise ValueError(f"data.{name} must be at least {least}; got {size}")

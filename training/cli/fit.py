@@ -14,22 +14,24 @@ from lightning import Callback, Trainer
 from lightning.pytorch.accelerators import AcceleratorRegistry, CUDAAccelerator, MPSAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 import torchadmm as ta
 from torchadmm._support.atomic import replacing
 from torchadmm.solver.progress import is_watched
 
-from .best_model import BestModel
-from .data import RecoveryData
-from .devices import check_device
-from .jobs import job_for, say, time_limit
-from .module import RecoveryModule
-from .report import MetricsTable
-from .run_folder import checkpoint_to_resume, choose_folder, refuse_to_overwrite
-from .sensing import KINDS
-from .settings import RESTART, check_precision, check_resumable, idle_settings, read_checkpoint
+from ..images.job import ImageJob
+from ..images.sensing import KINDS
+from ..runs.best_model import BestModel, MetricsTable
+from ..runs.checkpoints import RESTART, WholeCheckpoints, check_resumable, read_checkpoint
+from ..runs.console import say
+from ..runs.devices import check_device
+from ..runs.folder import checkpoint_to_resume, choose_folder, refuse_to_overwrite
+from ..runs.job import Job, time_limit
+from ..signals.data import RecoveryData
+from ..signals.job import SignalJob
+from ..signals.module import RecoveryModule
+from .settings import check_precision, idle_settings, is_for_images
 from .usage import FILE_HELP, shortened
 
 _NOT_THE_USERS_CONCERN = (
@@ -38,7 +40,8 @@ _NOT_THE_USERS_CONCERN = (
     "is not empty",
     "args parameter",
     "Be aware that when using `ckpt_path`",
-    "[dD]eprecat",
+    "LeafSpec",
+    "add_instantiator",
     "GPU available but not used",
 )
 _TRAINER_DEFAULTS = {
@@ -48,17 +51,6 @@ _TRAINER_DEFAULTS = {
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
 }
-
-
-class _WholeCheckpoints(TorchCheckpointIO):
-    """Lightning's own write is a copy, and so not atomic, if the temporary folder is elsewhere."""
-
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as file:
-            torch.save(checkpoint, file)
 
 
 class _LastCheckpoint(ModelCheckpoint):
@@ -99,7 +91,7 @@ class _Command(LightningCLI):
         # The saved config must not repeat this run's permission to overwrite, or its folder.
         overwrite, asked = config.pop("overwrite"), config.pop("ckpt_path")
         config.trainer.default_root_dir = None
-        self.resolved = self.parser.dump(config, skip_none=False)
+        self.resolved = self.parser.dump(config, skip_unset=False)
         config.trainer.default_root_dir = str(self.folder)
         if not overwrite:
             refuse_to_overwrite(self.folder)
@@ -114,7 +106,10 @@ class _Command(LightningCLI):
     def instantiate_classes(self) -> None:
         for notice in idle_settings(self.config):
             say(f"warning: {notice}")
-        self.job = job_for(self.config, self.stored)
+        config = self.config
+        self.job: Job = (
+            ImageJob(config) if is_for_images(config) else SignalJob(config, self.stored)
+        )
         self.datamodule, self.model = self.job.data, self.job.module
         if self.stored is not None:
             check_resumable(self.model, self.stored, self.checkpoint)
@@ -124,7 +119,7 @@ class _Command(LightningCLI):
         # The job has made the data and the model, so only the trainer's own objects are left.
         parser = LightningArgumentParser()
         parser.add_lightning_class_args(Trainer, "trainer")
-        options = parser.instantiate_classes(Namespace(trainer=self.config.trainer)).trainer
+        options = parser.instantiate(Namespace(trainer=self.config.trainer)).trainer
         limits = dict(self.job.limits)
         limits["max_steps"] = max(limits["max_steps"], options.min_steps or 0)
         if options.max_time is not None:
@@ -206,7 +201,7 @@ def _train(command: _Command) -> None:
         with replacing(folder / "config.yaml") as file:
             file.write(command.resolved.encode())
 
-    trainer.strategy.checkpoint_io = _WholeCheckpoints()
+    trainer.strategy.checkpoint_io = WholeCheckpoints()
     try:
         trainer.fit(module, datamodule=data, ckpt_path=command.checkpoint, weights_only=True)
     except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError) as error:

@@ -8,7 +8,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from .files import read_folder
+from ..files import read_folder
 
 
 def read_images(folder: str | Path, patch_size: int) -> list[Tensor]:
@@ -23,16 +23,6 @@ def read_images(folder: str | Path, patch_size: int) -> list[Tensor]:
                 "a side"
             )
     return [torch.from_numpy(levels) for levels in pictures.values()]
-
-
-def held_out_and_rest(images: Sequence[Tensor], every: int) -> tuple[list[Tensor], list[Tensor]]:
-    """One picture in `every` is held out. Of a single picture, a third along its longer side."""
-    if len(images) > 1:
-        return list(images[::every]), [image for k, image in enumerate(images) if k % every]
-    (image,) = images
-    side = int(image.shape[1] > image.shape[0])
-    held, rest = image.tensor_split([image.shape[side] // 3], side)
-    return [held], [rest]
 
 
 def tile(image: Tensor, size: int) -> Tensor:

@@ -1,16 +1,15 @@
 """Measuring images, and scoring what comes back."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 import torchadmm as ta
 
-from .files import read_stack
-from .noise import normal
-from .scores import squared
+from ..files import read_stack
+from ..files.reading import single
+from ..runs.noise import noise_for
+from ..runs.scores import squared
 
 
 def load_images(source: str, name: str) -> dict[str, Tensor]:
@@ -22,12 +21,6 @@ def load_images(source: str, name: str) -> dict[str, Tensor]:
     return images
 
 
-def single(array: Any) -> Tensor:
-    return torch.from_numpy(
-        np.array(array, np.complex64 if array.dtype.kind == "c" else np.float32)
-    )
-
-
 def measure_images(
     A: ta.operators.Operator, images: Tensor, snr: float | None, rng: np.random.Generator
 ) -> Tensor:
@@ -36,14 +29,9 @@ def measure_images(
     if snr is None:
         return clean
     measured = measured_entries(A)
-    values = (
-        clean[..., measured] if measured is not None else clean.flatten(-len(A.out_shape or ()))
-    )
-    level = values.std(-1, correction=0) * 10 ** (-snr / 20)
-    noise = level[(..., *[None] * (clean.ndim - level.ndim))] * normal(
-        clean.shape, clean.is_complex(), rng
-    )
-    return clean + (noise if measured is None else noise * measured)
+    if measured is None:
+        return clean + noise_for(clean, clean.flatten(-len(A.out_shape or ())), snr, rng)
+    return clean + measured * noise_for(clean, clean[..., measured], snr, rng)
 
 
 def last_factor(A: ta.operators.Operator) -> ta.operators.Operator:

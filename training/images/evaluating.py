@@ -9,8 +9,9 @@ from torch import Tensor
 
 import torchadmm as ta
 
-from .console import progress_bar
-from .imaging import load_images, measure_images, peak_of, plain_inverse, psnr
+from ..runs.console import progress_bar
+from ..runs.scores import noise_label, print_scores
+from .measuring import load_images, measure_images, peak_of, plain_inverse, psnr
 
 
 @torch.no_grad()
@@ -32,13 +33,11 @@ def evaluate_images(network: ta.nn.ImageRecovery, options: argparse.Namespace) -
         seconds += time.perf_counter() - start
         estimates = (ours, plain_inverse(A, y, snr))
         scores.append([float(psnr(x[:height, :width], image, peak)) for x in estimates])
-    noise = "no noise" if snr is None else f"SNR {snr:g} dB"
     counted = f"{len(images)} image{'s' * (len(images) > 1)}"
-    print(f"PSNR in dB of {counted}, with peak {peak:.4g} and {noise}")
-    print(f"{'mean':>8}{'median':>8}{'worst':>8}")
     labels = (f"the model, {seconds / len(images):.2g} s an image", "the plain inverse")
-    for each, label in zip(np.array(scores).T, labels, strict=True):
-        print(f"{each.mean():8.2f}{np.median(each):8.2f}{each.min():8.2f}  {label}")
+    summaries = [(each.mean(), np.median(each), each.min()) for each in np.array(scores).T]
+    title = f"PSNR in dB of {counted}, with peak {peak:.4g} and {noise_label(snr)}"
+    print_scores(title, dict(zip(labels, summaries, strict=True)), 2)
 
 
 def _operator_for(A: ta.operators.Operator, image: Tensor, name: str) -> ta.operators.Operator:

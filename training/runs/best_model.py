@@ -1,20 +1,49 @@
-"""Ending a run with its best model, and no later than pays."""
+"""Follows the validations: records them, keeps the best model, and stops in time."""
 
 import copy
+import csv
+import io
 import math
+from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
 from lightning.pytorch.utilities import move_data_to_device
 
+from torchadmm._support.atomic import replacing
+
 from .drawn_data import Batch
 from .network_module import WIND_DOWN_STEPS
-from .report import MetricsTable
 
 _WORTHWHILE = 0.1
 """In dB."""
 _PATIENCE = 2
+_COLUMNS = ("step", "train_db", "validation_db")
+
+
+class MetricsTable(lightning.Callback):
+    """Writes metrics.csv. Its rows travel in the checkpoint, so a resumed run keeps them."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.rows: list[list[Any]] = []
+
+    def add(self, step: int, train: Any, validation: Any) -> None:
+        self.rows = [row for row in self.rows if row[0] < step]
+        self.rows.append(
+            [step, *("" if v is None else f"{float(v):.3f}" for v in (train, validation))]
+        )
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows([_COLUMNS, *self.rows])
+        with replacing(self.path) as file:
+            file.write(text.getvalue().encode())
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"rows": self.rows}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.rows = state_dict["rows"]
 
 
 class BestModel(lightning.Callback):

@@ -7,9 +7,9 @@ from torch import Tensor
 
 import torchadmm as ta
 
-from .drawn_data import Batch
-from .network_module import NetworkModule
-from .scores import pooled_decibels, squared
+from ..runs.drawn_data import Batch
+from ..runs.network_module import NetworkModule
+from ..runs.scores import pooled_decibels, squared
 
 _EARLIER_LAYERS = 0.1
 """The weight of each earlier layer's error in the loss, beside the last layer's 1."""

@@ -1,0 +1,1 @@
+"""Networks for images: their data, module and job, and using a stored one."""

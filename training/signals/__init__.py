@@ -1,0 +1,1 @@
+"""Networks for sparse signals: their data, module and job, and using a stored one."""
