@@ -31,8 +31,12 @@ class Case(NamedTuple):
 
 
 Builder = Callable[[], Case]
-PUBLIC = {"DUAL2": True, "PRIMAL1": True, "QSC205": True, "QBRANDY": True, "CVXQP1_M": False}
-"""QPs of Maros and Mészáros, and whether each is given as dense tensors."""
+PUBLIC = {
+    **dict.fromkeys(["DUAL2", "PRIMAL1", "QSC205", "QBRANDY"], (True, 0)),
+    **dict.fromkeys(["DUALC2", "LOTSCHD", "QAFIRO"], (True, 64)),
+    "CVXQP1_M": (False, 0),
+}
+"""QPs of Maros and Mészáros: whether each is given as dense tensors, and the size of its batch."""
 
 
 @functools.cache
@@ -208,8 +212,10 @@ def drawn_programs() -> Case:
     return Case(ta.nn.QP(root @ root.T / 50 + 0.1 * torch.eye(50), A, upper=10.0).problem(2 * q))
 
 
-def public_program(path: Path, dense: bool) -> Case:
+def public_program(path: Path, dense: bool, count: int = 0) -> Case:
+    """With a count, so many samples whose prices differ by a tenth."""
     P, q, A, lower, upper = read(path)
+    q = q * (1 + np.random.default_rng(0).normal(0, 0.1, (count, len(q)))) if count else q
     P, A = (torch.tensor(M.toarray()) if dense else M for M in (P, A))
     return Case(ta.nn.QP(P, A, torch.tensor(lower), torch.tensor(upper)).problem(torch.tensor(q)))
 
@@ -277,6 +283,8 @@ def problems(folder: Path | None) -> dict[str, Builder]:
     if folder is None:
         return PROBLEMS
     return PROBLEMS | {
-        name: functools.partial(public_program, folder / f"{name}.mat", dense)
-        for name, dense in PUBLIC.items()
+        f"{name} × {count}" if count else name: functools.partial(
+            public_program, folder / f"{name}.mat", dense, count
+        )
+        for name, (dense, count) in PUBLIC.items()
     }

@@ -7,60 +7,48 @@ these, so this file alone reaches into its modules; a name that has gone is an e
 import math
 from typing import Any
 
-import numpy as np
-
 
 def _returning(value: Any) -> Any:
     return lambda *_, **__: value
 
 
-def _nobody(_: Any, *arguments: Any) -> Any:
-    """For a method whose last argument has one entry for each sample."""
-    return np.zeros(len(arguments[-1]), bool)
-
-
-def _no_zeros(sizes: Any, *_: Any) -> Any:
-    return np.zeros(sizes.shape, bool)
-
+_TUNING, _FINISHING, _NOTHING = "solver.tuning", "solver.finishing", _returning(None)
 
 RULES: dict[str, dict[str, Any]] = {
-    "row weights": {"drivers.equilibration._row_weights": _returning(None)},
-    "a weight for each copy": {"drivers.equilibration._segment_weights": _returning(None)},
-    "nearly even rows left alike": {"drivers.equilibration._EVEN_ENOUGH": 1.0},
-    "stiffer equalities": {"drivers.equilibration._boosted": lambda run, weights: weights},
-    "first penalty from the proxes": {"drivers.equilibration._probes": _returning([])},
-    "over-relaxation": {"drivers.solve._RELAXATION": 0.0},
-    "early estimate of the penalty": {"drivers.balancing.Balancer.estimate": _returning(False)},
-    "residual balancing": {"drivers.balancing._TOLERATED_IMBALANCE": math.inf},
-    "a leading dual residual": {"drivers.balancing._DUAL_LEAD": 1.0},
+    "square form of a tall fit": {f"{_TUNING}.compression._compressed": lambda f: f},
+    "sparse form of a dense matrix": {f"{_TUNING}.compression._is_mostly_zero": _NOTHING},
+    "sparse form of a callable": {f"{_TUNING}.compression.as_sparse": _NOTHING},
+    "row weights": {f"{_TUNING}.equilibration._row_weights": _NOTHING},
+    "nearly even rows left alike": {f"{_TUNING}.equilibration._EVEN_ENOUGH": 1.0},
+    "a weight for each copy": {f"{_TUNING}.equilibration._segment_weights": _NOTHING},
+    "stiffer equalities": {f"{_TUNING}.equilibration._boosted": lambda run, weights: weights},
+    "first penalty from the proxes": {f"{_TUNING}.equilibration._probes": _returning([])},
+    "over-relaxation": {"solver.api._RELAXATION": 0.0},
+    "early estimate of the penalty": {f"{_TUNING}.tuners.estimate_penalty": _NOTHING},
+    "residual balancing": {f"{_TUNING}.penalty.Balancing.__call__": _NOTHING},
+    "a leading dual residual": {f"{_TUNING}.penalty._DUAL_LEAD": 1.0},
     "balancing each copy": {
-        "drivers.balancing.Balancer._shift_levels": lambda _, logs: logs.mean(-1, keepdims=True)
+        f"{_TUNING}.penalty.Balancing._shift_levels": lambda _, __, logs: logs.mean(-1)
     },
-    "sparse penalties in powers of 2": {"drivers.balancing.Balancer._rounded": lambda _, s: s},
-    "raising a nonconvex penalty": {"drivers.balancing._NONCONVEX_PERIOD": 10**9},
-    "Anderson acceleration": {
-        "drivers.acceleration.Accelerator.extrapolate": lambda _, run, step, ends, __: ends[1]
-    },
-    "strides along a translation": {"_support.anderson._STEADY": 0.0},
-    "tolerated setbacks": {"_support.anderson._SETBACK": 1.0},
-    "exact zeros": {"drivers.convergence.faded": _no_zeros},
-    # The least value that the loop allows.
-    "frequent early checks": {"drivers.convergence._EARLY": 12},
-    "float64 after 200 iterations": {"drivers.convergence._DOUBLE_FROM": 10**9},
-    "chunks": {"drivers.convergence._CHUNK_BYTES": 10**18},
-    "dropping finished samples": {"drivers.convergence.is_sliceable": _returning(False)},
-    "judging only some samples": {"drivers.review._WORTH_SLICING": 0.0},
-    "square form of a tall fit": {"drivers.compression._compressed": lambda f: f},
-    "sparse form of a dense matrix": {"drivers.compression._is_mostly_zero": _returning(False)},
-    "sparse form of a callable": {"drivers.compression.as_sparse": _returning(None)},
-    "active set": {"drivers.polish.polisher.Polisher.settled": _nobody},
-    "cost model of the active set": {"drivers.polish.costs.Costs.active_set": _returning(0.0)},
-    "method of multipliers": {"drivers.polish.polisher.Polisher.stubborn": _nobody},
-    "cost model of the multipliers": {"drivers.polish.costs.Costs.multipliers": _returning(0.0)},
-    "Cholesky for one sample": {"operators.ridge._by_cholesky": _returning(None)},
-    "merging a ridge into one matrix": {"operators.ridge._Merging": lambda near, *_: near},
-    "products in lower precision": {"operators.ridge.cheaper_dtype": _returning(None)},
-    "oneDNN's product": {"_support.products._prefers_onednn": _returning(False)},
-    "overwriting temporaries": {"_support.kernels.may_overwrite": _returning(False)},
-    "retaining freed memory": {"core.run.retain_freed_memory": _returning(None)},
+    "sparse penalties in powers of 2": {f"{_TUNING}.penalty._rounded": lambda scale, _: scale},
+    "raising a nonconvex penalty": {f"{_TUNING}.penalty.Stiffening.__call__": _NOTHING},
+    "Anderson acceleration": {f"{_TUNING}.acceleration.Acceleration.__call__": _NOTHING},
+    "strides along a translation": {"linalg.anderson._STEADY": 0.0},
+    "tolerated setbacks": {"linalg.anderson._SETBACK": 1.0},
+    "float64 after 200 iterations": {f"{_TUNING}.precision._FLOAT64_FROM": math.inf},
+    "frequent early checks": {"solver.loop._EARLY": 10},
+    "judging only some samples": {"solver.stopping.judging._WORTH_SLICING": 0.0},
+    "dropping finished samples": {"solver.batch.is_sliceable": _returning(False)},
+    "chunks": {"solver.loop._CHUNK_BYTES": 10**18},
+    "exact zeros": {f"{_FINISHING}.finishers.try_zeros": _NOTHING},
+    "active set": {f"{_FINISHING}.polishing.Polishing.__call__": _NOTHING},
+    "cost of the active set": {f"{_FINISHING}.costs.Costs.active_set": _returning(0.0)},
+    "rescue": {f"{_FINISHING}.rescue.Rescue.__call__": _NOTHING},
+    "cost of the rescue": {f"{_FINISHING}.costs.Costs.rescue": _returning(0.0)},
+    "screening far kinks": {f"{_FINISHING}.interior_point._KEPT_KINKS": 10**9},
+    "Cholesky for a wide ridge": {"operators.ridge._by_cholesky": _NOTHING},
+    "Cholesky for a square system": {"operators.pencils.by_cholesky": _NOTHING},
+    "Gram matrix for the spectrum": {"operators.dense._is_well_conditioned": _NOTHING},
+    "shortcut for x = y": {"core.penalty.Shortcut": _NOTHING},
+    "retaining freed memory": {"core.run.retain_freed_memory": _NOTHING},
 }

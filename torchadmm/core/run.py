@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.allocator import retain_freed_memory
 from .._support.errors import ConvergenceWarning
 from .._support.parts import map_samples, members, precision_of, replace
 from .._support.precision import complex_dtype, real_dtype
@@ -71,6 +72,7 @@ class Run:
         self._step: Any = None
         self._values: list[Any] = []
         self.findings = Findings()
+        retain_freed_memory(self.start.x)
 
     @property
     def functions(self) -> Sequence[Function]:

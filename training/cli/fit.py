@@ -41,7 +41,8 @@ _NOT_THE_USERS_CONCERN = (
     "args parameter",
     "Be aware that when using `ckpt_path`",
     "LeafSpec",
-    "add_instantiator",
+    # Lightning itself still makes a call that jsonargparse has deprecated.
+    "add_instantiator|JSONARGPARSE_DEPRECATION",
     "GPU available but not used",
 )
 _TRAINER_DEFAULTS = {
@@ -166,7 +167,7 @@ def fit(arguments: Sequence[str]) -> None:
         logging.getLogger(name).setLevel(logging.WARNING)
     with warnings.catch_warnings():
         for notice in _NOT_THE_USERS_CONCERN:
-            warnings.filterwarnings("ignore", f"(?s).*{notice}")
+            warnings.filterwarnings("ignore", f"(?s).*({notice})")
         try:
             _train(
                 _Command(

@@ -24,6 +24,8 @@ _SETTINGS = {
 }
 _DENSE = 0.15
 """The share of nonzeros from which PIQP's dense factorisation is the faster."""
+_KEPT_KINKS = 3
+"""For each variable. A tall regression ends on the kinks of only as many rows as it has columns."""
 _SWEEPS = 10
 _INFINITE = 1e19
 """Data files write a bound that is none as 1e20."""
@@ -63,19 +65,37 @@ class Candidate(NamedTuple):
 
 
 def candidates(program: Program, near: Array) -> Iterator[Candidate]:
-    """Answers to try in turn. `near` is a rough x, for a program whose bounds show no size."""
+    """Answers to try in turn. `near` is the x that ADMM has reached."""
     columns, rows = _equilibrated(program)
     even = program.scaled(columns, rows, 1.0)
     for of_bounds, of_prices in _UNITS:
         size = _unit(of_bounds, np.r_[even.lower, even.upper, even.kink], near / columns)
         price = _unit(of_prices, np.r_[even.q, even.weight], size * even.P.diagonal())
         scaled = program.scaled(size * columns, rows / size, 1 / (size * price))
-        x, y = _by_piqp(scaled)
-        with contextlib.suppress(np.linalg.LinAlgError):  # ADMM goes on, and needs no such pivots.
-            for zero in _ZEROS:
-                x, s, y = _on_active_set(scaled, x, y, zero)
-                subgradient = _nearest_subgradient(scaled, s, y)
-                yield Candidate(size * columns * x, size * s / rows, price * rows * subgradient)
+        for slopes in _screenings(scaled, near / (size * columns)):
+            q, weight = scaled.q + scaled.G.T @ slopes, scaled.weight * (slopes == 0)
+            x, y = _by_piqp(scaled._replace(q=q, weight=weight))
+            for found in _refined(scaled, x, y + slopes):
+                yield Candidate(
+                    size * columns * found.x, size * found.s / rows, price * rows * found.y
+                )
+
+
+def _screenings(program: Program, near: Array) -> Iterator[Array]:
+    """Slopes that stand in for rows: first for those far from their kinks, and then for none."""
+    offset = program.G @ near - program.kink
+    free = np.isinf(program.lower) & np.isinf(program.upper) & (program.weight > 0)
+    distances = np.sort(abs(offset[free]))[_KEPT_KINKS * len(near) :]
+    if len(distances):
+        yield program.weight * np.sign(offset) * (free & (abs(offset) >= distances[0]))
+    yield np.zeros(len(offset))
+
+
+def _refined(program: Program, x: Array, y: Array) -> Iterator[Candidate]:
+    with contextlib.suppress(np.linalg.LinAlgError):  # ADMM goes on, and needs no such pivots.
+        for zero in _ZEROS:
+            x, s, y = _on_active_set(program, x, y, zero)
+            yield Candidate(x, s, _nearest_subgradient(program, s, y))
 
 
 def _power_of_two(values: Any) -> Any:
