@@ -152,8 +152,10 @@ def ablate(ours: Contestant, names: list[str], rules: list[str]) -> None:
 
 
 def _gain(name: str, ours: Contestant, without: Contestant, first: float) -> float:
-    if first > 3:
-        return first
+    if first > 3:  # One more run tells that from a disturbance.
+        usual = ours.run(name).time
+        if (again := without.run(name, _PATIENCE * usual + 0.2).time / usual) > 3:
+            return min(first, again)
     # In one race, drift alone gives a rule that does nothing 1.2 on some problem.
     gain = float("inf")
     for _ in range(_RACES):

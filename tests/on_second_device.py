@@ -97,6 +97,16 @@ def test_the_backward_pass_of_a_qp_is_one_confirmation_and_one_solve():
     assert work.reads.total() <= 10
 
 
+def test_without_the_rescue_no_vector_leaves_the_device(monkeypatch):
+    y, sizes, cpu = data(2).to(DEVICE).requires_grad_(), [0], torch.Tensor.cpu
+    monkeypatch.setattr(torch.Tensor, "cpu", lambda t: sizes.append(t.shape[-1:].numel()) or cpu(t))
+    problem = ta.nn.TotalVariation(0.1).to(DEVICE).problem(y.repeat(3, 1))
+    ta.solve(problem, rescue=False).x.square().sum().backward(retain_graph=True)
+    assert max(sizes) < SIZE
+    ta.solve(problem).x.square().sum().backward()
+    assert max(sizes) >= 6 * SIZE
+
+
 def test_lists_arrays_and_bases_follow_the_device():
     v, A = data(2), matrix()
     for make in (

@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import graphlib
 import importlib
 import inspect
 import io
@@ -17,6 +18,11 @@ from torchadmm_training.cli import main
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = ["", ".functions", ".operators", ".nn", ".theory", ".distributed", "_training"]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for folder in ("torchadmm", "training")
+    for path in (ROOT / folder).rglob("*.py")
+}
 BOTTOM_UP = [
     "_support",
     "linalg",
@@ -78,39 +84,72 @@ def test_the_pinned_interface_is_there_and_every_name_and_flag_is_pinned():
     assert {line for line in actual - pinned if not re.match(r"[\w.]+\.[A-Z]\w*\.", line)} == set()
 
 
-def test_few_uses_of_another_objects_private_names():
-    uses = []
-    for path in [*(ROOT / "torchadmm").rglob("*.py"), *(ROOT / "training").rglob("*.py")]:
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            private = isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr)
-            if private and ast.unparse(node.value) not in ("self", "cls", "super()"):
-                uses.append(f"{path.name}: {ast.unparse(node)}")
-    assert len(uses) <= 40, uses
+def test_only_one_file_uses_private_names_that_are_not_its_own():
+    users = set()
+    for name, path in MODULES.items():
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        own = [
+            "self",
+            "cls",
+            "super()",
+            *(n.name for n in tree.body if isinstance(n, ast.ClassDef)),
+        ]
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace$)", node.attr):
+                users |= set() if ast.unparse(node.value) in own else {name}
+            elif isinstance(node, (ast.Import, ast.ImportFrom)):
+                private = re.search(r"(torch\S*\.|import (.*, )?)_(?!_)", ast.unparse(node))
+                users |= {name} if private and "torchadmm" not in private[0] else set()
+    assert users <= {"torchadmm._support.torch_internals"}
 
 
-def imported_layers(path):
-    package = ".".join(path.relative_to(ROOT).parts[:-1])
+def imports_of(name):
+    """Late ones too, inside functions."""
+    path = MODULES[name]
+    package = name if path.name == "__init__.py" else name.rpartition(".")[0]
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        names = []
         if isinstance(node, ast.ImportFrom):
             base = resolve_name("." * node.level + (node.module or ""), package)
-            names = [f"{base}.{alias.name}" for alias in node.names]
-        elif isinstance(node, ast.Import):
-            names = [alias.name for alias in node.names]
-        yield from (
-            name.partition(".")[2].split(".")[0] for name in names if name.startswith("torchadmm")
-        )
+            found = [
+                f"{base}.{a.name}" if f"{base}.{a.name}" in MODULES else base for a in node.names
+            ]
+        else:
+            found = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (module for module in found if module in MODULES)
+
+
+def circle_among(edges):
+    sorter = graphlib.TopologicalSorter()
+    for first, second in edges:
+        sorter.add(first, second)
+    try:
+        sorter.prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
+def siblings(first, second):
+    """The files or folders, side by side in one folder, that hold these two modules."""
+    first, second = [*first.split("."), "__init__"], [*second.split("."), "__init__"]
+    depth = next(k for k, (a, b) in enumerate(zip(first, second, strict=False), 1) if a != b)
+    return ".".join(first[:depth]), ".".join(second[:depth])
+
+
+def test_no_files_or_folders_import_each_other_however_indirectly():
+    edges = {(name, other) for name in MODULES for other in imports_of(name)}
+    assert len(edges) > 1000
+    assert circle_among(edges) is None
+    assert circle_among(siblings(*edge) for edge in edges) is None
+    assert circle_among([*edges, ("torchadmm.functions.base", "torchadmm.subproblems.choice")])
 
 
 def test_imports_point_down_the_layers():
-    checked = 0
-    for path in (ROOT / "torchadmm").rglob("*.py"):
-        layer = path.relative_to(ROOT / "torchadmm").with_suffix("").parts[0]
-        if layer != "__init__":
-            for imported in imported_layers(path):
-                assert imported in BOTTOM_UP[: BOTTOM_UP.index(layer) + 1], path
-                checked += 1
-    assert checked > 100
+    for name in (name for name in MODULES if name.startswith("torchadmm.")):
+        below = BOTTOM_UP[: BOTTOM_UP.index(name.split(".")[1]) + 1]
+        assert {other.partition(".")[2].split(".")[0] for other in imports_of(name)} <= set(
+            below
+        ), name
 
 
 def test_importing_the_library_loads_nothing_beyond_torch():
@@ -120,3 +159,14 @@ def test_importing_the_library_loads_nothing_beyond_torch():
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert set(loaded) - {"torch"} == {"torchadmm"}
+
+
+def test_the_library_of_one_format_loads_only_for_that_format(tmp_path):
+    (table := tmp_path / "table.csv").write_text("1,2\n3,4\n")
+    code = (
+        "import sys, torchadmm_training.cli.recover, torchadmm_training as training\n"
+        "print(training.read_array(sys.argv[1]).sum(), *sys.modules)"
+    )
+    total, *loaded = subprocess.check_output([sys.executable, "-c", code, table], text=True).split()
+    assert float(total) == 10
+    assert not {"h5py", "imagecodecs", "openpyxl", "tifffile", "lightning"} & set(loaded)

@@ -59,3 +59,10 @@ def test_a_short_run_spends_nothing_on_a_trial(tmp_path, capsys):
     )
     assert "too short for a trial" in capsys.readouterr().err
     assert not ta.load(tmp_path / "model.pt").reweighted
+
+
+def test_fit_makes_no_deprecated_call_of_its_own(tmp_path, monkeypatch, recwarn):
+    monkeypatch.setenv("JSONARGPARSE_DEPRECATION_WARNINGS", "all")
+    small = ["--data.columns", "12", "--model.depth", "2", "--trainer.max_steps", "1"]
+    main(["fit", *small, "--trainer.default_root_dir", str(tmp_path)])
+    assert [str(w.message) for w in recwarn if "deprecat" in str(w.message)] == []

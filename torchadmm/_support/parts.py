@@ -89,10 +89,8 @@ class Part:
 
     def __init_subclass__(cls, declares: dict[str, Data] | None = None, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        cls.declared, cls.self_contained = (
-            {**cls.declared, **(declares or {})},
-            declares is not None,
-        )
+        cls.declared = {**cls.declared, **(declares or {})}
+        cls.self_contained = declares is not None
 
     def prepared_for(self, example: Tensor) -> Self:
         """This part for one run: at the precision and on the device of `example`.
@@ -100,8 +98,7 @@ class Part:
         Override it to compute once what every iteration needs, and keep that on a copy.
         """
         if isinstance(self, nn.Module):
-            result: Self = _prepared(self, example)
-            return result
+            return _prepared(self, example)
         changes = {}
         for name, value in members(self):
             if name in self.declared and isinstance(value, Tensor):
@@ -211,8 +208,7 @@ def is_self_contained(tree: Any) -> bool:
 def substitute(tree: T, old: Sequence[Any], new: Sequence[Any]) -> T:
     """`tree` with each of `old` replaced. What holds none of them is shared, not copied."""
     done = [(a, b) for a, b in zip(old, new, strict=True) if a is not b]
-    result: T = _substituted(tree, done) if done else tree
-    return result
+    return _substituted(tree, done) if done else tree
 
 
 def _substituted(item: Any, done: list[tuple[Any, Any]]) -> Any:
@@ -304,3 +300,12 @@ def describe(value: Any) -> str:
     if inspect.isfunction(value):
         return str(value.__name__)
     return f"{value:.6g}" if isinstance(value, float) else repr(value)
+
+
+def contents(trees: Sequence[Any]) -> tuple[str, list[Tensor]]:
+    """What tells these parts from others: their classes and numbers, and their tensors in order."""
+    parts = [part for tree in trees for part in find(tree, Part)]
+    layout = [
+        [type(p).__name__, *(v for _, v in members(p) if isinstance(v, float))] for p in parts
+    ]
+    return str(layout), [t for p in parts for _, t in members(p) if isinstance(t, Tensor)]

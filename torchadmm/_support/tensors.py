@@ -63,8 +63,7 @@ def inner(x: Tensor, y: Tensor, ndim: int = 1) -> Tensor:
 
 
 def norm(x: Tensor, ndim: int = 1) -> Tensor:
-    result: Tensor = torch.linalg.vector_norm(x, dim=tuple(range(-ndim, 0)))
-    return result
+    return torch.linalg.vector_norm(x, dim=tuple(range(-ndim, 0)))
 
 
 def spread(per_sample: Tensor, ndim: int) -> Tensor:

@@ -79,7 +79,7 @@ def solve_in_stages(
     last: _Attempt | None = None
     for stage in itertools.islice(stages, _STAGES):
         last = _Attempt(stage, last, tol, limit, accuracy / _SAFETY)
-        if last.exhausted or not (last.error > accuracy / _SAFETY).any():
+        if last.exhausted or not last.inaccurate.any():
             break
     assert last is not None
     _warn(last.singular, last.error, accuracy)
@@ -93,6 +93,7 @@ class _Attempt:
         level: For each sample, the relative residual that it is known to be within.
         singular: For each sample, whether its solution is only a damped one.
         error: For each sample, the estimated relative error of the effect.
+        inaccurate: For each sample, whether that calls for another stage.
         exhausted: Whether the limit stopped GMRES.
     """
 
@@ -100,8 +101,8 @@ class _Attempt:
         self, stage: Stage, last: "_Attempt | None", tol: float, limit: int, aim: float
     ) -> None:
         self.point, self.size = stage.point, norm(stage.rhs * stage.units)
-        # A sample that has settled keeps its outcome, whatever the rest of its batch needs.
-        self.pending: Tensor = ~self.size.isnan() if last is None else last.error > aim
+        # A sample that is accurate keeps its outcome, whatever the rest of its batch needs.
+        self.pending: Tensor = ~self.size.isnan() if last is None else last.inaccurate
         rounding = 100 * epsilon(stage.rhs)
         first = max(_FIRST_RESIDUAL, tol, _SHRINKING * rounding)
         if last is None:
@@ -136,11 +137,12 @@ class _Attempt:
             solved = self.level <= max(10 * _PRECONDITIONED_RESIDUAL, rounding)
             further = (solved | (self.level < last.level / 5)) & stage.improved
             change = self._change(stage, last)
-            settled = further | self.singular | left.isnan()
-            self.error = torch.where(settled, change, change.maximum(last.error))
-            self._keep_settled(last)
+            telling = further | self.singular | left.isnan()
+            self.error = torch.where(telling, change, change.maximum(last.error))
+            self._keep_accurate(last)
+        self.inaccurate: Tensor = self.error > aim
 
-    def _keep_settled(self, last: "_Attempt") -> None:
+    def _keep_accurate(self, last: "_Attempt") -> None:
         if self.point is not last.point:
             self.point = torch.where(self.pending[..., None], self.point, last.point)
         self.solution = torch.where(self.pending[..., None], self.solution, last.solution)

@@ -116,8 +116,7 @@ def find_root(equation: Equation, data: Any) -> Root:
 
 def _differentiable_root(equation: Equation, data: Any, tensors: Sequence[Tensor]) -> Root:
     if tracked(*tensors) or transforming():
-        root: Root = _Root.apply(equation, lambda new: substitute(data, tensors, new), *tensors)
-        return root
+        return _Root.apply(equation, lambda new: substitute(data, tensors, new), *tensors)
     with torch.no_grad():
         return tuple(tensor.detach() for tensor in equation.solve(data))
 
@@ -135,8 +134,7 @@ class _Linearised(Equation):
         return (self.equation.solve_linear(root, known, rhs, self.adjoint),)
 
     def residual(self, root: Root, data: Any) -> Tensor:
-        result: Tensor = self.equation.jacobian(data[0], data[1], self.adjoint)(root[0]) - data[2]
-        return result
+        return self.equation.jacobian(data[0], data[1], self.adjoint)(root[0]) - data[2]
 
     def solve_linear(self, root: Root, data: Any, rhs: Tensor, adjoint: bool) -> Tensor:
         return self.equation.solve_linear(data[0], data[1], rhs, self.adjoint != adjoint)
@@ -271,8 +269,7 @@ class _Hidden(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, _: None, known: Tensor, residual: Tensor) -> Tensor:
         with torch.no_grad():
-            result: Tensor = known - cast(ctx.invert(residual, False), known.dtype)
-        return result
+            return known - cast(ctx.invert(residual, False), known.dtype)
 
 
 class _Final(torch.autograd.Function):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._support.parts import Part, replace
 from .._support.tensors import Shape, broadcast
-from ..linalg.memo import Memo
+from ..linalg.cache import Memo
 from .state import State
 
 

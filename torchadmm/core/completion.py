@@ -11,7 +11,7 @@ from .._support.conversion import as_tensor, has_masked_entries, is_sparse
 from .._support.errors import whole_number
 from .._support.parts import Data, replace
 from .._support.tensors import broadcast, norm, ratio, scattered, spread, total
-from ..linalg.memo import Memo
+from ..linalg.cache import Memo
 from ..linalg.products import matmul
 from .base_problem import BaseProblem, Layout
 from .run import Run

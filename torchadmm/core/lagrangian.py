@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._support.tensors import Scalar, combine, is_number
 from ..functions.base import Update
-from ..linalg.memo import same
+from ..linalg.cache import same
 from ..operators.systems import Term, entries
 from .penalty import Penalty
 from .run import run_of

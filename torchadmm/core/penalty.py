@@ -13,7 +13,7 @@ from .._support.tracing import readable
 from ..functions import Function
 from ..functions.base import Minimizer, subproblem_solver
 from ..functions.structure import adapts
-from ..linalg.memo import Memo, same
+from ..linalg.cache import Memo, same
 from ..operators import Dense, Diagonal, Operator
 from ..operators.base import POWER_MARGIN, estimated_norm
 from ..operators.systems import Context, System, Term, as_terms

@@ -16,7 +16,7 @@ from .._support.tensors import Shape, broadcast, total
 from ..functions import Function
 from ..functions.base import Composed, Sum, as_function, composition, prox_map, summands, value_of
 from ..functions.structure import is_smooth
-from ..linalg.memo import Memo
+from ..linalg.cache import Memo
 from ..operators import Operator
 from ..operators.base import Product, as_operator, output_shape, simplified
 from ..operators.real import Real

@@ -313,15 +313,13 @@ class Below(Ranged):
         inverse = torch.linalg.inv(value.new_tensor(step.ceiling_root))
         spectrum, basis = torch.linalg.eigh(inverse @ value @ inverse.mT)
         half = ((spectrum - 0.5) / (1 - 2 * self._MARGIN)).clamp(-0.49999, 0.49999)
-        raw: Tensor = (basis * (4 * half / (1 + (1 - 4 * half**2).sqrt()))) @ basis.mT
-        return raw
+        return (basis * (4 * half / (1 + (1 - 4 * half**2).sqrt()))) @ basis.mT
 
 
 def eigenvalues(matrix: Tensor, name: str) -> Tensor:
     if (matrix - matrix.mT).abs().max() > 1e-5 * matrix.abs().max():
         raise ValueError(f"{name} must be symmetric and positive definite; it is not symmetric")
-    spectrum: Tensor = torch.linalg.eigvalsh(matrix.double())
-    return spectrum
+    return torch.linalg.eigvalsh(matrix.double())
 
 
 def check_all(step: Any, values: dict[str, Any]) -> None:

@@ -14,8 +14,7 @@ from .._support.precision import complex_dtype, real_dtype
 from .._support.tensors import Array, Scalar, Shape, like, select
 from .._support.tracing import readable
 from ..functions.base import Function, Update
-from ..linalg.memo import Memo
-from ..linalg.record import recorded
+from ..linalg.cache import Memo, recorded
 from ..operators import Diagonal
 from ..operators.base import Operator
 from .base_problem import BaseProblem, Layout
@@ -191,8 +190,7 @@ def _like(tensor: Tensor, example: Tensor) -> Tensor:
 
 def run_of(problem: BaseProblem, start: State | None = None) -> Run:
     """The one that a step's problem came from, or else a new one."""
-    run: Run = Run(problem, start) if problem.run is None else problem.run
-    return run
+    return Run(problem, start) if problem.run is None else problem.run
 
 
 def problem_of(problem: Any) -> Any:

@@ -20,7 +20,7 @@ from .._support.tensors import (
 )
 from .._support.tracing import demand_values, tracked
 from ..autodiff.implicit import Equation, Root, find_root
-from ..linalg.memo import Memo
+from ..linalg.cache import Memo
 from ..linalg.products import matvec
 from ..linalg.rank import DEPENDENT, equilibrated
 from ..operators import Dense, Diagonal, Operator, SparseMatrix
@@ -136,8 +136,7 @@ class _Cogram(Equation):
         self.least = max(DEPENDENT * rounding, 30 * epsilon(example))
 
     def residual(self, root: Root, data: Any) -> Tensor:
-        result: Tensor = data[0].apply(data[0].adjoint(root[0])) - data[1]
-        return result
+        return data[0].apply(data[0].adjoint(root[0])) - data[1]
 
     def solve(self, data: Any) -> Root:
         return (self.solve_linear((), data, data[1], False),)

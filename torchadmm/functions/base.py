@@ -108,8 +108,7 @@ class Function(Part):
     def __call__(self, x: Any) -> Tensor:
         """The value for each sample."""
         if isinstance(self, nn.Module):
-            result: Tensor = nn.Module.__call__(self, x)
-            return result
+            return nn.Module.__call__(self, x)
         function, x = _aligned(self, x, "x")
         with full_precision():
             if not function.is_potential:
@@ -240,8 +239,7 @@ def _own_terms(f: Any, x: Tensor) -> Tensor:
         return as_one_term(f.unchecked_value(x), f.ndim)
     if not hasattr(type(f), "entry_values"):
         raise NotImplementedError(f"{type(f).__name__} has no value")
-    terms: Tensor = f.entry_values(x)
-    return terms
+    return f.entry_values(x)
 
 
 def optional_member(f: Function, name: str) -> Any:
@@ -260,8 +258,9 @@ def parts_of(f: Function) -> Sequence[Function]:
 
 def has_entry_values(f: Function) -> bool:
     """Whether `value_terms` has one term for each entry."""
-    own = f.separable and f.is_potential and hasattr(type(f), "entry_values")
-    return own and not _writes_call(f) and all(map(has_entry_values, parts_of(f)))
+    whole = _writes_call(f) or hasattr(type(f), "unchecked_value")
+    own = f.separable and f.is_potential and hasattr(type(f), "entry_values") and not whole
+    return own and all(map(has_entry_values, parts_of(f)))
 
 
 def polyhedral(f: Function) -> Polyhedral | None:
@@ -363,8 +362,7 @@ class _Foreign(Function):
             setattr(self, name, getattr(inner, name, getattr(self, name)))
 
     def prox(self, v: Any, t: Any) -> Tensor:
-        result: Tensor = self.inner.prox(v, t)
-        return result
+        return self.inner.prox(v, t)
 
 
 class Combination(Function):

@@ -198,10 +198,8 @@ class Huber(Function, declares={"weight": _WEIGHT, "delta": Weight(above=0.0)}):
     weak_convexity = 0.0
 
     def __init__(self, weight: Any = 1.0, delta: Any = 1.0) -> None:
-        self.weight, self.delta = (
-            _WEIGHT.checked(weight, "weight"),
-            Weight(above=0.0).checked(delta, "delta"),
-        )
+        self.weight = _WEIGHT.checked(weight, "weight")
+        self.delta = Weight(above=0.0).checked(delta, "delta")
 
     def entry_values(self, x: Tensor) -> Tensor:
         return self.weight * (squared(x) - squared(soft_threshold(x, self.delta))) / 2

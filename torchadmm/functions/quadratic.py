@@ -21,7 +21,7 @@ from .._support.tensors import (
     widened,
 )
 from .._support.tracing import readable, tracked
-from ..linalg.memo import Factorisations
+from ..linalg.cache import Factorisations
 from ..linalg.saddle import AFFORDABLE_WORK, Saddle
 from ..operators import Dense, Identity, Operator, SparseMatrix
 from ..operators.base import as_operator

@@ -25,8 +25,7 @@ def _map_singular_values(v: Tensor, threshold: Tensor, change: Change) -> Tensor
     if not tracked(v, threshold):
         return _SpectralMap.forward(v, threshold, change)[0]
     kind = _SpectralMap if torch.compiler.is_compiling() else _SpectralMapWithTangent
-    result: Tensor = kind.apply(v, threshold, change)[0]
-    return result
+    return kind.apply(v, threshold, change)[0]
 
 
 def _derivative(ctx: Any, nudge: Tensor, differentiable: bool) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from .._support.parts import tensors_in
 from .._support.precision import is_inexact
 from .._support.torch_internals import edit_count
 from .._support.tracing import blind, readable
-from ..linalg.record import Record
+from ..linalg.cache import Record
 
 
 class Frozen(nn.Module):

@@ -91,11 +91,9 @@ class Holder(nn.Module):
             if prefix + name in state_dict:
                 self.register_buffer(name, buffer.detach().clone())
         # Release 0.1 stored this with a sum of penalties. It follows from their own tensors.
-        for key in [
-            k for k in state_dict if k.startswith(prefix) and k.endswith("_weak_convexity")
-        ]:
-            if "." not in key[len(prefix) :] and not hasattr(self, key[len(prefix) :]):
-                del state_dict[key]
+        for name in [key[len(prefix) :] for key in state_dict if key.startswith(prefix)]:
+            if name.endswith("_weak_convexity") and "." not in name and not hasattr(self, name):
+                del state_dict[prefix + name]
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _register(self, name: str, value: Tensor) -> None:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recomputed
 
 from .._support.errors import whole_number
+from .._support.tensors import spread
 from ..core.problem import Problem
 from ..core.state import State, multiplier_of
 from ..functions import Denoiser, Function, LeastSquares, Zero
@@ -116,7 +117,7 @@ class ImageRecovery(Holder):
 
         # Twice, since the image's size is known only from a first estimate.
         peak = y.detach().abs().amax(tuple(range(-rows, 0))) / gain
-        y = y * _spread(_reciprocal(peak), rows)
+        y = y * spread(_reciprocal(peak), rows)
         start = A.adjoint(y) / gain**2
         data_fit = fit_for(A, start)
         # With x − z weighted by ‖A‖, the penalties need not depend on it.
@@ -126,7 +127,7 @@ class ImageRecovery(Holder):
         start = self.smoothing(Problem([data_fit(A, y), roughness], equal), State((start, start))).x
         size = torch.linalg.vector_norm(start, dim=tuple(range(-ndim, 0)))
         size = size / (2 * math.sqrt(math.prod(shape)))
-        y, start = (t * _spread(_reciprocal(size), n) for t, n in ((y, rows), (start, ndim)))
+        y, start = (t * spread(_reciprocal(size), n) for t, n in ((y, rows), (start, ndim)))
 
         fit = data_fit(A, y)
         priors: list[Function] = [
@@ -134,7 +135,7 @@ class ImageRecovery(Holder):
         ]
         problems = [Problem([fit, prior], equal) for prior in [*priors, Zero()]]
         x = self.step(problems, State((start, start)), between=self._hand_on).x
-        x = x * _spread(peak * size, ndim)
+        x = x * spread(peak * size, ndim)
         return x.to(given.dtype) if given.is_floating_point() and not x.is_complex() else x
 
     def with_operator(self, operator: Any) -> "ImageRecovery":
@@ -196,10 +197,6 @@ def _gain_of(A: Operator) -> float:
     if not 0 < gain < math.inf:
         raise ValueError(f"operator must be finite and not zero; its norm is {gain}")
     return gain
-
-
-def _spread(values: Tensor, ndim: int) -> Tensor:
-    return values[(..., *[None] * ndim)]
 
 
 def _reciprocal(x: Tensor) -> Tensor:

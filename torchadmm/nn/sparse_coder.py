@@ -77,5 +77,4 @@ class SparseCoder(Coder):
         self._hold("penalty", as_function(penalty, "penalty"))
 
     def _penalty(self) -> Function:
-        penalty: Function = self._raw("penalty")
-        return penalty
+        return self._raw("penalty")

@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._support.conversion import as_variable
 from .._support.errors import whole_number
+from .._support.precision import cast
+from .._support.tensors import ratio
 from ..core.problem import Problem
 from ..core.state import State, multiplier_of
 from ..functions import Function, LeastSquares, Update
@@ -68,7 +71,7 @@ class _Shrink(Function):
     def prox(self, v: Tensor, t: Any) -> Tensor:
         (multiple, slack, context), size, error = self._learned, v.abs(), self._error
         if context is not None:
-            seen = (size * _reciprocal(error)).log1p()
+            seen = (size * ratio(1.0, error)).log1p()
             error = error * context[1](context[0](seen - seen.mean(-1, keepdim=True)).tanh()).exp()
         # The smaller of two, written with relu, whose backward pass is far cheaper than minimum's.
         shrunk = size - (size - (size - error * multiple).relu() * (1 / slack)).relu()
@@ -182,21 +185,21 @@ class SparseRecovery(nn.Module):
         dtype = torch.promote_types((y if inexact else self.matrix).real.dtype, torch.float32)
         matrix, target = self.matrix, y
         if self.real and matrix.is_complex():
-            whole = _at(y, dtype).to(_at(matrix, dtype).dtype)
+            whole = cast(y, dtype).to(cast(matrix, dtype).dtype)
             matrix, target = (torch.cat([t.real, t.imag], d) for t, d in ((matrix, 0), (whole, -1)))
         elif self.real:
             target = y.real
-        columns = _at(matrix, dtype)
-        columns = columns if self.basis is None else Dense(_at(self.basis, dtype).mT)(columns)
+        columns = cast(matrix, dtype)
+        columns = columns if self.basis is None else Dense(cast(self.basis, dtype).mT)(columns)
         # These give the dictionary's columns unit or learned length.
-        scales = _reciprocal(torch.linalg.vector_norm(columns.mT, dim=-1))
+        scales = ratio(1.0, torch.linalg.vector_norm(columns.mT, dim=-1))
         scales = scales * self.log_scales.to(dtype).exp() if self.per_coefficient else scales
         if self.reweighted:
-            codes = self.reweighting(columns * scales, _at(target, dtype))
+            codes = self.reweighting(columns * scales, cast(target, dtype))
         else:
             codes = self._by_admm(matrix, scales, target)
         x = scales * (torch.stack(list(codes)) if all_layers else codes[-1])
-        x = x if self.basis is None else Dense(_at(self.basis, dtype))(x)
+        x = x if self.basis is None else Dense(cast(self.basis, dtype))(x)
         if not inexact or (x.is_complex() and not y.is_complex()):
             return x
         return x.to(y.real.dtype if self.real else y.dtype)
@@ -210,7 +213,7 @@ class SparseRecovery(nn.Module):
         fit, shapes = LeastSquares(dictionary, y), self._shapes(dtype)
         # MoreauADMM needs the weakly convex block first.
         order = -1 if isinstance(self.step[0], MoreauADMM) else 1
-        error, code = _rms(_at(y, dtype)), int(order > 0)
+        error, code = _rms(cast(y, dtype)), int(order > 0)
         problems = [Problem([fit, _Shrink(s, 1 - code, error)][::order]).to(dtype) for s in shapes]
 
         codes = []
@@ -235,10 +238,8 @@ class SparseRecovery(nn.Module):
                 Dense(p.to(dtype).mT / len(p) ** 0.5) for p in (self.context_in, self.context_out)
             )
             context = (first, second)
-        multiples, slacks = (
-            logs.to(dtype).clamp(-30, 30).exp(),
-            self.concavity.to(dtype).clamp(-10, 10).sigmoid(),
-        )
+        multiples = logs.to(dtype).clamp(-30, 30).exp()
+        slacks = self.concavity.to(dtype).clamp(-10, 10).sigmoid()
         return [_Shape(multiples[k], slacks[k], context) for k in range(self.depth)]
 
     def _hand_on(self, k: int, state: State, slope: Tensor) -> State:
@@ -265,18 +266,9 @@ def _mean_slope(update: Update, slack: Tensor) -> Tensor:
     return (whole + (kept - whole) / slack).clamp(max=_STEEPEST)
 
 
-def _at(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    return tensor.to(torch.promote_types(dtype, torch.complex64) if tensor.is_complex() else dtype)
-
-
 def _rms(x: Tensor) -> Tensor:
     length: Tensor = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
     return length / math.sqrt(x.shape[-1])
-
-
-def _reciprocal(x: Tensor) -> Tensor:
-    empty = x <= torch.finfo(x.dtype).tiny
-    return torch.where(empty, 0, 1 / torch.where(empty, 1, x))
 
 
 def _as_matrix(value: Any, name: str) -> Tensor:
@@ -285,11 +277,7 @@ def _as_matrix(value: Any, name: str) -> Tensor:
         raise ValueError(f"{name} must have two dimensions; got shape {tuple(matrix.shape)}")
     if not matrix.is_meta and not matrix.isfinite().all():
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
-    return (
-        matrix
-        if matrix.is_floating_point() or matrix.is_complex()
-        else matrix.to(torch.get_default_dtype())
-    )
+    return as_variable(matrix, name)
 
 
 def _check_step(step: Step) -> None:

@@ -240,6 +240,18 @@ def simplified(A: Operator, example: Tensor) -> Operator:
     raise NotImplementedError
 
 
+class Shaped(Operator):
+    """One of the library's that is made for signals or images of a given shape."""
+
+    in_shape: Shape
+    out_shape: Shape
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of one sample of the input."""
+        return self.in_shape
+
+
 class Diagonal(Operator, declares={"values": Data()}):
     """Multiplies entry by entry.
 
@@ -340,10 +352,8 @@ class Product(Composite, declares={}):
     """`left @ right`. `left` may act on the trailing dimensions of what `right` gives."""
 
     def __init__(self, left: Any, right: Any) -> None:
-        self.left, self.right = (
-            as_operator(left, "the left factor"),
-            as_operator(right, "the right factor"),
-        )
+        self.left = as_operator(left, "the left factor")
+        self.right = as_operator(right, "the right factor")
         middle, wanted = self.right.out_shape, self.left.in_shape
         if middle and wanted and middle[-len(wanted) :] != wanted:
             raise ValueError(
@@ -436,10 +446,8 @@ class OperatorSum(Composite, declares={}):
     """`first + second`. A number stands for that multiple of the identity."""
 
     def __init__(self, first: Any, second: Any) -> None:
-        self.first, self.second = (
-            as_operator(first, "the first term"),
-            as_operator(second, "the second term"),
-        )
+        self.first = as_operator(first, "the first term")
+        self.second = as_operator(second, "the second term")
         pairs = [(A.in_shape, A.out_shape) for A in (self.first, self.second) if A.in_shape]
         shapes = max(pairs, key=lambda pair: len(pair[0] or ())) if pairs else (None, None)
         self.in_shape, self.out_shape = shapes

@@ -10,7 +10,7 @@ from .._support.parts import Data, find, replace
 from .._support.precision import cast, is_inexact, real_dtype, unrounded
 from .._support.tensors import Scalar, finite_part, norm, ratio
 from .._support.tracing import readable, tracked
-from ..linalg.memo import Factorisations
+from ..linalg.cache import Factorisations
 from ..linalg.products import matvec
 from .base import Operator
 
@@ -100,10 +100,8 @@ def _decompose(matrix: Tensor, weights: Tensor | None = None) -> Spectrum:
     scaled, poison = finite_part(scaled)
     # The Gram matrix is several times faster. In double precision it loses nothing of float32
     # data, nor of float64 data that is well conditioned.
-    wide, exacting = (
-        scaled.shape[-2] <= scaled.shape[-1],
-        dtype == torch.float64 or not is_inexact(matrix),
-    )
+    wide = scaled.shape[-2] <= scaled.shape[-1]
+    exacting = dtype == torch.float64 or not is_inexact(matrix)
     gram = scaled @ scaled.mH if wide else scaled.mH @ scaled
     if exacting and not _is_well_conditioned(gram):
         left, values, right = torch.linalg.svd(scaled, full_matrices=False)

@@ -10,7 +10,7 @@ from .._support.conversion import as_scalar, as_tensor
 from .._support.errors import as_shape, whole_number
 from .._support.parts import Data
 from .._support.tensors import Scalar, Shape, broadcast, is_uniform, squared, tensor_like
-from .base import Diagonal, Operator
+from .base import Diagonal, Operator, Shaped
 
 
 class Identity(Diagonal, declares={}):
@@ -66,7 +66,7 @@ def diagonal_pieces(diagonal: Operator, shapes: Sequence[Shape]) -> list[Diagona
     return [Diagonal(piece.unflatten(-1, s)) for piece, s in zip(pieces, shapes, strict=True)]
 
 
-class Weighting(Operator, declares={"weights": Data(lambda A: len(A.out_shape))}):
+class Weighting(Shaped, declares={"weights": Data(lambda A: len(A.out_shape))}):
     """Multiplies a signal by several sets of weights, such as the sensitivities of coils.
 
     Args:
@@ -78,9 +78,6 @@ class Weighting(Operator, declares={"weights": Data(lambda A: len(A.out_shape))}
         (..., *shape) to (..., channels, *shape).
     """
 
-    in_shape: Shape
-    out_shape: Shape
-
     def __init__(self, weights: Any, shape: Shape | int, ndim: int | None = None) -> None:
         self.weights, self.in_shape = as_tensor(weights, "weights"), as_shape(shape)
         self.ndim = whole_number(self.weights.ndim if ndim is None else ndim, "ndim")
@@ -91,10 +88,6 @@ class Weighting(Operator, declares={"weights": Data(lambda A: len(A.out_shape))}
                 f"shape {self.in_shape}"
             )
         self.out_shape = joint
-
-    @property
-    def shape(self) -> Shape:
-        return self.in_shape
 
     def apply(self, x: Tensor) -> Tensor:
         for _ in self._channels():

@@ -11,7 +11,7 @@ from .._support.errors import as_shape
 from .._support.parts import Data, replace
 from .._support.precision import cast
 from .._support.tensors import Scalar, Shape, tensor_like
-from .base import Operator
+from .base import Operator, Shaped
 from .response import Filter, adjoint_filter, apply_filter
 
 
@@ -22,15 +22,9 @@ def circulant(symbol: Tensor, ndim: int, real: bool) -> "Filtering":
     return Filtering(Filter(response, ndim, real), shape, shape)
 
 
-class Filtering(Operator, declares={"response": Data(lambda A: A.grid + 2, decides=False)}):
-    """A filter whose response is at hand."""
-
-    in_shape: Shape
-    out_shape: Shape
-
-    def __init__(self, found: Filter, in_shape: Shape, out_shape: Shape) -> None:
-        self.response, self.grid, self.real = found
-        self.in_shape, self.out_shape = in_shape, out_shape
+class _ByFFT(Shaped):
+    def as_filter(self, example: Tensor) -> Filter:
+        raise NotImplementedError
 
     def apply(self, x: Tensor) -> Tensor:
         return apply_filter(self.as_filter(x), x, self.in_shape, self.out_shape)
@@ -38,21 +32,22 @@ class Filtering(Operator, declares={"response": Data(lambda A: A.grid + 2, decid
     def adjoint(self, y: Tensor) -> Tensor:
         return apply_filter(adjoint_filter(self.as_filter(y)), y, self.out_shape, self.in_shape)
 
+
+class Filtering(_ByFFT, declares={"response": Data(lambda A: A.grid + 2, decides=False)}):
+    """A filter whose response is at hand."""
+
+    def __init__(self, found: Filter, in_shape: Shape, out_shape: Shape) -> None:
+        self.response, self.grid, self.real = found
+        self.in_shape, self.out_shape = in_shape, out_shape
+
     def as_filter(self, example: Tensor) -> Filter:
         return Filter(self.response, self.grid, self.real)
 
 
-class _Kernels(Operator, declares={"response": Data(lambda A: len(A.in_shape) + 2, decides=False)}):
+class _Kernels(_ByFFT, declares={"response": Data(lambda A: len(A.in_shape) + 2, decides=False)}):
     """What `Convolution` and `FilterBank` share. A run transforms the kernels once."""
 
-    in_shape: Shape
-    out_shape: Shape
     response: Tensor | None = None
-
-    @property
-    def shape(self) -> Shape:
-        """The shape of one signal or image."""
-        return self.in_shape
 
     def _kernels(self) -> Tensor:
         """Shape (..., channels, *sizes)."""
@@ -71,12 +66,6 @@ class _Kernels(Operator, declares={"response": Data(lambda A: len(A.in_shape) + 
     def prepared_for(self, example: Tensor) -> Self:
         plain = replace(super().prepared_for(example), response=None)
         return replace(plain, response=plain.as_filter(example).response)
-
-    def apply(self, x: Tensor) -> Tensor:
-        return apply_filter(self.as_filter(x), x, self.in_shape, self.out_shape)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return apply_filter(adjoint_filter(self.as_filter(y)), y, self.out_shape, self.in_shape)
 
     def as_filter(self, example: Tensor) -> Filter:
         response, ndim = self.response, len(self.in_shape)
@@ -134,7 +123,7 @@ class FilterBank(_Kernels, declares={"filters": Data(lambda A: len(A.out_shape))
         return self.filters
 
 
-class FiniteDifference(Operator, declares={}):
+class FiniteDifference(Shaped, declares={}):
     """Forward differences along each dimension.
 
     Args:
@@ -146,17 +135,10 @@ class FiniteDifference(Operator, declares={}):
         (..., *shape) to (..., len(shape), *shape).
     """
 
-    in_shape: Shape
-
     def __init__(self, shape: Shape | int, *, periodic: bool = True) -> None:
         self.in_shape = as_shape(shape)
         self.out_shape = (len(self.in_shape), *self.in_shape)
         self.periodic = periodic
-
-    @property
-    def shape(self) -> Shape:
-        """The shape of one signal or image."""
-        return self.in_shape
 
     def apply(self, x: Tensor) -> Tensor:
         ndim = len(self.in_shape)

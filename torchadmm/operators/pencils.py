@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._support.parts import Part, find, members
+from .._support.parts import contents
 from .._support.precision import cast, epsilon
 from .._support.tensors import Map, Scalar, finite_part, ratio
 from .._support.tracing import readable
@@ -77,19 +77,7 @@ def _kept(
 ) -> T:
     store = factorisations_of(operators)
     assert store is not None
-    layout = [
-        [type(part).__name__, *(v for _, v in members(part) if isinstance(v, float))]
-        for A in operators
-        for part in find(A, Part)
-    ]
-    # Which tensor stands where matters too, as one may stand in several places.
-    tensors = [
-        t
-        for A in operators
-        for part in find(A, Part)
-        for _, t in members(part)
-        if isinstance(t, Tensor)
-    ]
+    layout, tensors = contents(operators)
     return store.factorise(f"{kind} {layout}", [*tensors, *scales], compute)
 
 

@@ -109,8 +109,7 @@ class _Ridge(Factorised):
 
     def residual(self, root: Root, data: Any) -> Tensor:
         A, v, target, stiffness = data
-        result: Tensor = A.adjoint(A.apply(root[0]) - target) + stiffness * (root[0] - v)
-        return result
+        return A.adjoint(A.apply(root[0]) - target) + stiffness * (root[0] - v)
 
 
 def _differentiable_lift(matrix: Tensor, stiffness: Tensor, example: Tensor) -> Tensor:

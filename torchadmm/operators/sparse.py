@@ -10,7 +10,7 @@ from torch import Tensor
 from .._support.conversion import as_tensor
 from .._support.parts import Data, replace
 from .._support.tracing import readable, tracked
-from ..linalg.memo import Memo
+from ..linalg.cache import Memo
 from .base import Operator
 
 # torch warns once in a process that compressed rows are in beta. That is spent here, since the
@@ -66,10 +66,8 @@ class SparseMatrix(Operator, declares={"matrix": Data(2)}):
             if adjoint:
                 return self.as_scipy().conj(copy=False).T.tocsr()
             entries = self._entries().detach().cpu()
-            (rows, columns), values = (
-                entries.indices().numpy(),
-                entries.values().resolve_conj().numpy(),
-            )
+            (rows, columns) = entries.indices().numpy()
+            values = entries.values().resolve_conj().numpy()
             starts = rows.searchsorted(np.arange(len(entries) + 1))
             return sp.csr_array((values, columns, starts), entries.shape)
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.parts import Part, find, members
+from .._support.parts import contents, find, is_self_contained
 from .._support.tensors import Array, Scalar
-from ..linalg.memo import Factorisations, Memo
+from ..linalg.cache import Factorisations, Memo
 from ..linalg.saddle import AFFORDABLE_WORK, Saddle, ScipyMatrix
 from .base import Normal, Operator
 from .diagonal import Identity
@@ -94,18 +94,12 @@ def sparse_factors(
         return None
 
     def look_up() -> SparseFactors | None:
-        parts = find(operators, Part)
-        layout = [
-            [type(p).__name__, *(v for _, v in members(p) if isinstance(v, float))] for p in parts
-        ]
-        tensors = [t for p in parts for _, t in members(p) if isinstance(t, Tensor)]
+        layout, tensors = contents(operators)
         dense = [u for t in tensors for u in ((t.values(), t.indices()) if t.is_sparse else (t,))]
-        if any(t.is_complex() for t in dense) or not all(p.self_contained for p in parts):
+        if any(t.is_complex() for t in dense) or not is_self_contained(operators):
             return None
-        store, key = (
-            Factorisations(matrices[0].matrix.values()),
-            f"sparse {layout} {[A is None for A in operators]} {[t.shape for t in tensors]}",
-        )
+        store = Factorisations(matrices[0].matrix.values())
+        key = f"sparse {layout} {[A is None for A in operators]} {[t.shape for t in tensors]}"
         return store.factorise(key, dense, lambda: _analyse(operators, len(example)))
 
     return memo.get("sparse factors", operators, look_up)

@@ -13,10 +13,9 @@ from .._support.precision import cast
 from .._support.tensors import Map, Scalar, combine, is_uniform, ratio, tensor_like
 from .._support.tracing import demand_values, readable, tracked
 from ..autodiff.implicit import Equation, Root, find_root
+from ..linalg.cache import Memo, recorded
 from ..linalg.krylov import conjugate_gradients
-from ..linalg.memo import Memo
 from ..linalg.products import matvec
-from ..linalg.record import recorded
 from . import pencils
 from .base import Diagonal, Operator, OperatorSum, Product, matrix_of, simplified
 from .estimates import diagonal_of
@@ -234,8 +233,7 @@ class _Linear(Equation):
     """For the data (system, right-hand side, …)."""
 
     def residual(self, root: Root, data: Any) -> Tensor:
-        result: Tensor = data[0].apply(root[0]) - data[1]
-        return result
+        return data[0].apply(root[0]) - data[1]
 
 
 class Factorised(_Linear):
@@ -270,8 +268,7 @@ class _Krylov(_Linear):
         return super().solve_linear(root, data, rhs, adjoint)
 
     def jacobian(self, root: Root, data: Any, adjoint: bool) -> Map:
-        apply: Map = data[0].adjoint if adjoint else data[0].apply
-        return apply
+        return data[0].adjoint if adjoint else data[0].apply
 
     def _conjugate_gradients(
         self, system: System, rhs: Tensor, start: Tensor, reduction: float

@@ -13,13 +13,13 @@ from .._support.errors import as_shape, whole_number
 from .._support.parts import Data
 from .._support.precision import cast
 from .._support.tensors import Scalar, Shape, tensor_like
-from .base import Diagonal, Operator
+from .base import Diagonal, Operator, Shaped
 from .diagonal import Identity
 from .filters import Filtering, circulant
 from .response import on_reals
 
 
-class MaskedFourier(Operator, declares={"mask": Data(lambda A: A.ndim, decides=False)}):
+class MaskedFourier(Shaped, declares={"mask": Data(lambda A: A.ndim, decides=False)}):
     """The unitary Fourier transform, times a mask.
 
     Args:
@@ -29,7 +29,6 @@ class MaskedFourier(Operator, declares={"mask": Data(lambda A: A.ndim, decides=F
     """
 
     makes_complex = True
-    in_shape: Shape
 
     def __init__(self, mask: Any, ndim: int | None = None, *, real: bool = False) -> None:
         self.mask = as_tensor(mask, "mask")
@@ -41,11 +40,6 @@ class MaskedFourier(Operator, declares={"mask": Data(lambda A: A.ndim, decides=F
             )
         self.ndim, self.real, self.real_input = ndim, real, real
         self.in_shape = self.out_shape = tuple(self.mask.shape[-ndim:])
-
-    @property
-    def shape(self) -> Shape:
-        """The shape of one signal or image."""
-        return self.in_shape
 
     def apply(self, x: Tensor) -> Tensor:
         if self.real and x.is_complex():
@@ -69,18 +63,10 @@ class MaskedFourier(Operator, declares={"mask": Data(lambda A: A.ndim, decides=F
 
     def _transform(self, fft: Any, x: Tensor) -> Tensor:
         dims = tuple(range(-self.ndim, 0))
-        result: Tensor = fft(x, dim=dims, norm="ortho") if x.numel() else x * 1j
-        return result
+        return fft(x, dim=dims, norm="ortho") if x.numel() else x * 1j
 
 
-class _Orthogonal(Operator):
-    in_shape: Shape
-
-    @property
-    def shape(self) -> Shape:
-        """The shape of one signal or image."""
-        return self.in_shape
-
+class _Orthogonal(Shaped):
     def norm(self) -> Scalar:
         return 1.0
 
@@ -176,10 +162,8 @@ class Wavelet(_Orthogonal, declares={}):
         even, odd = x[..., 0:end:2], x[..., 1:end:2]
         coarse = fine = torch.zeros_like(even)
         for a, b, c, d in self._pairs():
-            coarse, fine = (
-                coarse.add(even, alpha=a).add(odd, alpha=b),
-                fine.add(even, alpha=c).add(odd, alpha=d),
-            )
+            coarse = coarse.add(even, alpha=a).add(odd, alpha=b)
+            fine = fine.add(even, alpha=c).add(odd, alpha=d)
             even, odd = even.roll(-1, -1), odd.roll(-1, -1)
         return torch.cat([coarse, x[..., end:], fine], -1)
 
@@ -188,10 +172,8 @@ class Wavelet(_Orthogonal, declares={}):
         coarse, last, fine = y.split([half, y.shape[-1] % 2, half], -1)
         even = odd = torch.zeros_like(coarse)
         for a, b, c, d in self._pairs():
-            even, odd = (
-                even.add(coarse, alpha=a).add(fine, alpha=c),
-                odd.add(coarse, alpha=b).add(fine, alpha=d),
-            )
+            even = even.add(coarse, alpha=a).add(fine, alpha=c)
+            odd = odd.add(coarse, alpha=b).add(fine, alpha=d)
             coarse, fine = coarse.roll(1, -1), fine.roll(1, -1)
         return torch.cat([torch.stack([even, odd], -1).flatten(-2), last], -1)
 

@@ -10,16 +10,14 @@ from .._support.errors import as_shape
 from .._support.parts import replace
 from .._support.tensors import Scalar, Shape
 from ..linalg.products import matmul
-from .base import Diagonal, Operator
+from .base import Diagonal, Operator, Shaped
 from .dense import Dense, derived
 from .diagonal import Identity
 
 
-class _Window(Operator):
+class _Window(Shaped):
     """A small shape inside a large one."""
 
-    in_shape: Shape
-    out_shape: Shape
     _one: Tensor | None = None
 
     def _place(self, small: Shape, large: Shape, start: Shape | int | None) -> None:
@@ -29,24 +27,14 @@ class _Window(Operator):
                 f"got {self.in_shape} and {self.out_shape}"
             )
         centred = tuple(n // 2 - k // 2 for k, n in zip(small, large, strict=True))
-        given = (
-            centred
-            if start is None
-            else start
-            if isinstance(start, (tuple, list))
-            else (start,) * len(small)
-        )
+        start = centred if start is None else start
+        given = start if isinstance(start, (tuple, list)) else (start,) * len(small)
         self.start = tuple(int(first) for first in given)
         if len(self.start) != len(small) or any(
             not 0 <= first <= n - k for first, k, n in zip(self.start, small, large, strict=True)
         ):
             raise ValueError(f"a window of {small} at {self.start} does not fit into {large}")
         self._small, self._large = small, large
-
-    @property
-    def shape(self) -> Shape:
-        """The shape of one sample of the input."""
-        return self.in_shape
 
     @property
     def size(self) -> Shape:
@@ -135,7 +123,7 @@ class Pad(_Window, declares={}):
         return self._mask()
 
 
-class Blockwise(Operator, declares={}):
+class Blockwise(Shaped, declares={}):
     """Applies one matrix to each block of an image, flattened row by row.
 
     Args:
@@ -146,9 +134,6 @@ class Blockwise(Operator, declares={}):
     Shape:
         (..., H, W) to (..., H / block height, W / block width, m); likewise in other dimensions.
     """
-
-    in_shape: Shape
-    out_shape: Shape
 
     def __init__(self, matrix: Any, shape: Shape | int, block: Shape | int | None = None) -> None:
         self.each, self.in_shape = Dense(matrix), as_shape(shape)
@@ -172,11 +157,6 @@ class Blockwise(Operator, declares={}):
     @property
     def matrix(self) -> Tensor:
         return self.each.matrix
-
-    @property
-    def shape(self) -> Shape:
-        """The shape of one image."""
-        return self.in_shape
 
     def shape_for(self, name: str, index: int, shape: Shape) -> Shape:
         return self.each.in_shape or ()

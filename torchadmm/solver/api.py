@@ -94,8 +94,7 @@ def solve(
     # The loop reads values, so a compiled graph breaks here and goes on after it.
     compiling = torch.compiler.is_dynamo_compiling()
     run = torch.compiler.disable(_until_converged) if compiling else _until_converged
-    solution: Solution = run(problem, step, start, settings)
-    return solution
+    return run(problem, step, start, settings)
 
 
 def _until_converged(

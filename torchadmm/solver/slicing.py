@@ -38,8 +38,7 @@ def is_sliceable(run: Run, layers: Layers, state: State) -> bool:
 
 def part_of(run: Run, state: State, index: Array) -> tuple[Run, State]:
     """The samples at `index` of the flattened batch, as a run of their own."""
-    part: tuple[Run, State] = take((run, state), index, run)
-    return part
+    return take((run, state), index, run)
 
 
 def take(tree: Any, index: Array, run: Run) -> Any:

@@ -51,8 +51,7 @@ class _MultipleOfBeta(Positive):
         return step.least_ratio * step.beta
 
     def _constrain(self, step: Any, raw: Tensor) -> Tensor:
-        r: Tensor = step.least_ratio * step.beta * (1 + reflect(raw))
-        return r
+        return step.least_ratio * step.beta * (1 + reflect(raw))
 
     def _release(self, step: Any, value: Tensor) -> Tensor:
         return value * 0

@@ -15,8 +15,8 @@ from ..core.problem import Problem
 from ..core.ranges import Below, Positive
 from ..core.run import run_of
 from ..core.state import State
+from ..linalg.cache import recorded
 from ..linalg.products import matmul
-from ..linalg.record import recorded
 from .base import Learn, Step
 
 _BACK_SUBSTITUTION = 0.9

@@ -21,7 +21,7 @@ from ..functions.base import (
 from ..functions.quadratic import LeastSquares
 from ..functions.separable import Separable
 from ..functions.structure import is_quadratic, portion, smooth_and_nonsmooth, without
-from ..linalg.memo import Memo
+from ..linalg.cache import Memo
 from ..operators import Diagonal
 from ..operators.diagonal import diagonal_pieces
 from ..operators.ridge import ridge

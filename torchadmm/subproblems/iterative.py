@@ -9,7 +9,7 @@ from .._support.tensors import Map, Scalar, norm, ratio, spread, widened
 from ..autodiff.implicit import Equation, Root
 from ..functions.base import Function, prox_map, value_of
 from ..functions.structure import smooth_and_nonsmooth
-from ..linalg.memo import Memo
+from ..linalg.cache import Memo
 from ..operators.systems import Context, System
 from ..subproblems.inner import extragradient
 from ..subproblems.newton import newton

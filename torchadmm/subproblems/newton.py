@@ -106,10 +106,8 @@ class _Search:
             inside = inside & norm(slope, ndim).isfinite()
             good = inside & (norm(residual(trial, slope), ndim) <= (1 - length / 100) * self.merit)
             taken = spread(good & ~found, ndim)
-            result, gradient_there = (
-                torch.where(taken, trial, result),
-                torch.where(taken, slope, gradient_there),
-            )
+            result = torch.where(taken, trial, result)
+            gradient_there = torch.where(taken, slope, gradient_there)
             # A step that is lost in rounding cannot be made better by shortening it.
             found = found | good | (largest((trial - x).abs() - 4 * eps * x.abs(), ndim) <= 0)
             if found.all():

@@ -19,7 +19,7 @@ from ..functions.base import (
 from ..functions.quadratic import Zero
 from ..functions.separable import Separable
 from ..functions.structure import is_quadratic, portion, smooth_and_nonsmooth, without
-from ..linalg.memo import Memo
+from ..linalg.cache import Memo
 from ..operators import Diagonal, Identity, Operator
 from ..operators.base import output_shape
 from ..operators.estimates import diagonal_of

@@ -56,8 +56,7 @@ class ImageModule(NetworkModule):
         return both
 
     def _estimates(self, batch: Batch) -> Tensor:
-        estimates: Tensor = self.network(batch["measurements"], batch.get("operator"))
-        return estimates
+        return self.network(batch["measurements"], batch.get("operator"))
 
 
 class _Together(torch.optim.Optimizer):

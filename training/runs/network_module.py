@@ -61,8 +61,7 @@ class NetworkModule(lightning.LightningModule):
         self._skips, self._sound, self._totals = 0, True, torch.zeros(2, dtype=torch.float64)
 
     def forward(self, measurements: Tensor) -> Tensor:
-        estimate: Tensor = self.network(measurements)
-        return estimate
+        return self.network(measurements)
 
     def assess(self, batch: Any) -> tuple[Tensor, Tensor, Tensor]:
         """The loss to train on, the batch's squared error, and the squared size of its targets."""

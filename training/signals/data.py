@@ -151,10 +151,8 @@ class RecoveryData(DrawnData):
             raise ValueError(f"{names} must have equally many rows; got {counts}")
         if count < 2:
             raise ValueError(f"{names} must have at least two rows, as one is held out")
-        order, held = (
-            self._rng(SPLIT).permutation(count),
-            min(max(count // 10, 1), _VALIDATION_SIZE),
-        )
+        order = self._rng(SPLIT).permutation(count)
+        held = min(max(count // 10, 1), _VALIDATION_SIZE)
         self._held_out, self._table = (
             {key: rows[part] for key, rows in tables.items()}
             for part in (order[:held], order[held:])

@@ -83,10 +83,8 @@ class SignalJob:
         asks_for_admm = model.step or model.step_args or model.diagonal or model.per_coefficient
         if asks_for_admm or model.task != "recover" or self.data.basis is not None:
             return False
-        steps, seconds = (
-            trainer.max_steps if trainer.max_steps > 0 else trial.STEPS,
-            time_limit(trainer),
-        )
+        steps = trainer.max_steps if trainer.max_steps > 0 else trial.STEPS
+        seconds = time_limit(trainer)
         if steps < trial.LENGTH or seconds < trial.SECONDS:
             say("training ADMM layers: the run is too short for a trial of reweighted ones")
             return False

@@ -95,10 +95,8 @@ class _Optimum(Equation):
         solution, self.settings = outcomes.solution(), outcomes.settings
         self.codes += outcomes.status.tolist()
         self.worst = float(np.max(outcomes.residuals, initial=self.worst))
-        self.model, self.given = (
-            mapped(solution.state, _without_values),
-            outcomes.example.real.dtype,
-        )
+        self.model = mapped(solution.state, _without_values)
+        self.given = outcomes.example.real.dtype
         flat = flatten(tensors_of(solution.state), solution.status.ndim)
         records = (
             torch.stack(list(vars(solution.history).values()))

@@ -134,8 +134,7 @@ class Program:
 
     def multiplier(self, slope: Tensor) -> Tensor:
         """The one that balances this gradient in the side block."""
-        multiplier: Tensor = self.split(slope)[self.side] / self.number
-        return multiplier
+        return self.split(slope)[self.side] / self.number
 
     def prox_point(self, state: State) -> Tensor:
         """The point whose prox is the state's z, if that is a solution."""

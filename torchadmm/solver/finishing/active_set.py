@@ -174,11 +174,9 @@ def _hessian(run: Run, structure: Structure) -> Operator:
 
 def _matrices(run: Run, structure: Structure) -> tuple[Tensor, Tensor | None]:
     """H, and A unless it only ties two blocks. A penalty on rows needs the range of float64."""
-    A, H, example = (
-        run.operators[structure.main],
-        _hessian(run, structure),
-        run.examples[structure.main],
-    )
+    A = run.operators[structure.main]
+    H = _hessian(run, structure)
+    example = run.examples[structure.main]
 
     def listed() -> tuple[Tensor, Tensor | None]:
         hessian = dense_matrix(H, example, len(run.layout.batch))

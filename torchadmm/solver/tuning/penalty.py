@@ -79,10 +79,8 @@ def estimate_penalty(batch: Batch) -> None:
         return
     penalties, movement = batch.penalties, batch.trend.movement
     # ‖λ‖/‖Ax‖ is the stiffness of the nonsmooth part; the best penalty lies between the two.
-    stiffness, curvature = (
-        penalties.scale * movement.multiplier / movement.size,
-        penalties.curvature,
-    )
+    stiffness = penalties.scale * movement.multiplier / movement.size
+    curvature = penalties.curvature
     wanted = np.where(curvature > 0, _ESTIMATE * np.sqrt(stiffness * curvature), stiffness)
     change, (least, most) = np.log(wanted / penalties.scale), _ESTIMATE_RANGE
     change = np.where(np.isfinite(change) & (abs(change) > least), change.clip(-most, most), 0)
@@ -103,10 +101,8 @@ class Balancing(PerSample):
         # With a matrix, each sample that had levels of its own would need a factorisation.
         self.each_copy = not batch.has_matrices or len(batch) == 1
         self.even = batch.penalties.levels
-        self.wanted, self.due = (
-            0 * self.even[:, : None if self.each_copy else 1],
-            np.zeros(len(batch)),
-        )
+        self.wanted = 0 * self.even[:, : None if self.each_copy else 1]
+        self.due = np.zeros(len(batch))
 
     def __call__(self, batch: Batch) -> None:
         count, trend, penalties = batch.count, batch.trend, batch.penalties

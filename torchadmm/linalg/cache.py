@@ -1,15 +1,20 @@
-"""Results that are worked out once: within a run, or for as long as a matrix lives."""
+"""Results that are worked out once.
 
+`Factorisations` is the one cache that outlives a call, and it is stale when a value has changed.
+A `Memo` lasts for one run. A `Record` stands in for the cache in a module that was declared frozen.
+"""
+
+import collections
+import contextlib
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._support.tensors import Scalar
-from .._support.tracing import readable
-from .record import is_playing, recorded
+from .._support.tracing import blind, readable, tracked
 
 T = TypeVar("T")
 
@@ -31,8 +36,7 @@ class Memo:
         if key in self._latest:
             known, result = self._latest[key]
             if len(known) == len(inputs) and all(map(same, known, inputs)):
-                found: T = result
-                return found
+                return result
         fresh = compute()
         self._latest[key] = (inputs, fresh)
         return fresh
@@ -71,13 +75,8 @@ class Factorisations(Memo):
                 return compute()
         kept = _kept_for(self.owner)
         for stored_key, stored, result in tuple(kept):
-            if (
-                stored_key == key
-                and len(stored) == len(inputs)
-                and all(map(_equal, stored, inputs))
-            ):
-                found: T = result
-                return found
+            if (stored_key, len(stored)) == (key, len(inputs)) and all(map(_equal, stored, inputs)):
+                return result
         # What inference mode creates could not be used in a later backward pass.
         with torch.inference_mode(False), torch.no_grad():
             copies = [v.detach().clone() if isinstance(v, Tensor) else v for v in inputs]
@@ -104,25 +103,72 @@ def _kept_for(view: Tensor) -> list[tuple[str, list[Scalar], Any]]:
 
 
 def _alike(first: Scalar, second: Scalar) -> bool:
-    if isinstance(first, Tensor) and isinstance(second, Tensor):
-        return (first.dtype, first.device, first.shape) == (
-            second.dtype,
-            second.device,
-            second.shape,
-        )
-    return not isinstance(first, Tensor) and not isinstance(second, Tensor)
+    kinds = [(v.dtype, v.device, v.shape) if isinstance(v, Tensor) else () for v in (first, second)]
+    return kinds[0] == kinds[1]
 
 
-def _equal(first: Scalar, second: Scalar) -> bool:
+def _equal(first: Any, second: Any) -> bool:
     if not _alike(first, second):
         return False
-    return (
-        torch.equal(first, second)
-        if isinstance(first, Tensor) and isinstance(second, Tensor)
-        else bool(first == second)
-    )
+    return torch.equal(first, second) if isinstance(first, Tensor) else bool(first == second)
 
 
 def _outdated(old: Sequence[Scalar], new: Sequence[Scalar]) -> bool:
     """Whether the matrix itself has changed. A copy in another precision is still of use."""
     return _alike(old[0], new[0]) and not _equal(old[0], new[0])
+
+
+class Record:
+    """The set-up of a call whose data is fixed, handed out in order and never compared.
+
+    Attributes:
+        saw_tracked: Whether a matrix that was factorised has a derivative.
+    """
+
+    def __init__(self) -> None:
+        self._results: dict[Hashable, Any] = {}
+        self.saw_tracked = False
+
+    @contextlib.contextmanager
+    def playing(self) -> Iterator[None]:
+        """What is missing is computed and added."""
+        before = _THREAD.record, _THREAD.counts
+        _THREAD.record, _THREAD.counts = self, collections.Counter()
+        try:
+            yield
+        finally:
+            _THREAD.record, _THREAD.counts = before
+
+    def next(self, key: str, inputs: Sequence[Scalar], compute: Callable[[], T]) -> T:
+        self.saw_tracked = self.saw_tracked or tracked(*inputs)
+        kind = key, *((str(v.shape), v.dtype) if isinstance(v, Tensor) else v for v in inputs)
+        _THREAD.counts[kind] += 1
+        place = kind, _THREAD.counts[kind]
+        if place in self._results:
+            return self._results[place]
+        # What inference mode creates could not be used in a later backward pass.
+        with blind(False), torch.inference_mode(False), torch.no_grad():
+            fresh = compute()
+            if readable(torch.empty(0, device="cpu")):  # Not a tracer's stand-in.
+                self._results[place] = fresh
+        return fresh
+
+
+class _Thread(threading.local):
+    record: Record | None = None
+
+    def __init__(self) -> None:
+        self.counts: collections.Counter[Hashable] = collections.Counter()
+
+
+_THREAD = _Thread()
+
+
+def is_playing() -> bool:
+    return not torch.compiler.is_dynamo_compiling() and _THREAD.record is not None
+
+
+def recorded(key: str, inputs: Sequence[Scalar], compute: Callable[[], T]) -> T:
+    """`compute()`, which depends on a module's own data alone, unless a `Record` has it."""
+    record = _THREAD.record if is_playing() else None
+    return compute() if record is None else record.next(key, inputs, compute)
