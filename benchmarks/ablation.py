@@ -4,7 +4,7 @@ python benchmarks/ablation.py [--programs FOLDER] [--problems NAME...]   the pin
 python benchmarks/ablation.py --rules [RULE...]                          each turned off by itself
 python benchmarks/ablation.py --against CHECKOUT                         beside another version
 
-FOLDER is as for maros_meszaros.py, and adds five of its QPs. Each contestant has a process of its
+FOLDER is as for maros_meszaros.py, and adds some of its QPs. Each contestant has a process of its
 own, so that one's caches and allocator do not help another. They take turns, on one thread.
 """
 
@@ -54,7 +54,7 @@ def _start(rule: str | None, checkout: Path | None) -> None:
     for name, value in RULES[rule].items() if rule else ():
         mock.patch(f"torchadmm.{name}", value).start()
     signal.signal(signal.SIGALRM, _stop)
-    for name in ("lasso path", "trend filter, sparse"):  # They load what is imported lazily.
+    for name in ("lasso path", "quantile regression"):  # They load what is imported lazily.
         _run(name, None, 2)
 
 
@@ -75,14 +75,14 @@ def _run(name: str, folder: Path | None, limit: float = 0) -> Result:
     import torchadmm as ta
 
     torch.manual_seed(0)
-    problem, tol = problems(folder)[name]()
+    problem, tol, options = problems(folder)[name]()
     try:
         signal.setitimer(signal.ITIMER_REAL, limit)
         start = time.perf_counter()
-        solution = ta.solve(problem, tol=tol)
+        solution = ta.solve(problem, tol=tol, **options or {})
         took = time.perf_counter() - start
         signal.setitimer(signal.ITIMER_REAL, 0)
-    except TimeoutError:
+    except (TimeoutError, TypeError):  # An older version may lack an option.
         return Result(float("inf"), float("nan"), "stopped")
     counts = Counter(ta.Status(code).name for code in solution.status.flatten().tolist())
     statuses = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))

@@ -28,15 +28,11 @@ from torchadmm import operators as op
 class Case(NamedTuple):
     problem: ta.Problem | ta.Completion
     tol: float | None = None
+    options: dict[str, Any] | None = None
+    """Further arguments of `solve`."""
 
 
 Builder = Callable[[], Case]
-PUBLIC = {
-    **dict.fromkeys(["DUAL2", "PRIMAL1", "QSC205", "QBRANDY"], (True, 0)),
-    **dict.fromkeys(["DUALC2", "LOTSCHD", "QAFIRO"], (True, 64)),
-    "CVXQP1_M": (False, 0),
-}
-"""QPs of Maros and Mészáros: whether each is given as dense tensors, and the size of its batch."""
 
 
 @functools.cache
@@ -212,12 +208,12 @@ def drawn_programs() -> Case:
     return Case(ta.nn.QP(root @ root.T / 50 + 0.1 * torch.eye(50), A, upper=10.0).problem(2 * q))
 
 
-def public_program(path: Path, dense: bool, count: int = 0) -> Case:
+def public_program(path: Path, dense: bool, count: int) -> ta.Problem:
     """With a count, so many samples whose prices differ by a tenth."""
     P, q, A, lower, upper = read(path)
     q = q * (1 + np.random.default_rng(0).normal(0, 0.1, (count, len(q)))) if count else q
     P, A = (torch.tensor(M.toarray()) if dense else M for M in (P, A))
-    return Case(ta.nn.QP(P, A, torch.tensor(lower), torch.tensor(upper)).problem(torch.tensor(q)))
+    return ta.nn.QP(P, A, torch.tensor(lower), torch.tensor(upper)).problem(torch.tensor(q))
 
 
 PROBLEMS: dict[str, Builder] = {
@@ -228,6 +224,8 @@ PROBLEMS: dict[str, Builder] = {
     "compressed patches": lambda: compressed_patches(2000, torch.float32),
     "compressed patches, roughly": lambda: Case(compressed_patches(500, torch.float32)[0], 0.03),
     "compressed patches, float64": lambda: compressed_patches(256, torch.float64),
+    "a few patches, float64": lambda: compressed_patches(4, torch.float64),
+    "lasso path, 500 iterations": lambda: Case(lasso_path()[0], None, {"iterations": 500}),
     "lasso path": lasso_path,
     "tall lassos of patches": tall_lasso,
     "tall lassos of digits": tall_regression,
@@ -279,12 +277,17 @@ PROBLEMS: dict[str, Builder] = {
 
 
 def problems(folder: Path | None) -> dict[str, Builder]:
-    """With the public QPs, if their folder is given."""
+    """With some QPs of Maros and Mészáros, if their folder is given."""
     if folder is None:
         return PROBLEMS
+
+    def public(name: str, dense: bool = True, count: int = 0, **options: Any) -> Builder:
+        return lambda: Case(public_program(folder / f"{name}.mat", dense, count), None, options)
+
     return PROBLEMS | {
-        f"{name} × {count}" if count else name: functools.partial(
-            public_program, folder / f"{name}.mat", dense, count
-        )
-        for name, (dense, count) in PUBLIC.items()
+        **{name: public(name) for name in ("DUAL2", "PRIMAL1", "QSC205", "QBRANDY", "DUALC8")},
+        **{f"{name} × 64": public(name, count=64) for name in ("DUALC2", "LOTSCHD", "QAFIRO")},
+        "CVXQP1_M": public("CVXQP1_M", dense=False),
+        "CVXQP2_M × 8": public("CVXQP2_M", dense=False, count=8),
+        **{f"{name}, no rescue": public(name, rescue=False) for name in ("CVXQP1_M", "QPCBLEND")},
     }

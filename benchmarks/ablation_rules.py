@@ -47,7 +47,7 @@ RULES: dict[str, dict[str, Any]] = {
     "cost of the rescue": {f"{_FINISHING}.costs.Costs.rescue": _returning(0.0)},
     "screening far kinks": {f"{_FINISHING}.interior_point._KEPT_KINKS": 10**9},
     "Cholesky for a wide ridge": {"operators.ridge._by_cholesky": _NOTHING},
-    "Cholesky for a square system": {"operators.pencils.by_cholesky": _NOTHING},
+    "a small ridge as one matrix": {"operators.ridge._SMALL": 0},
     "Gram matrix for the spectrum": {"operators.dense._is_well_conditioned": _NOTHING},
     "shortcut for x = y": {"core.penalty.Shortcut": _NOTHING},
     "retaining freed memory": {"core.run.retain_freed_memory": _NOTHING},

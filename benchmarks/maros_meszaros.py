@@ -11,6 +11,7 @@ import json
 import statistics
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -44,20 +45,26 @@ def error(program: Program, x: Any, best: float) -> float:
     return float(np.max([abs(x @ (P @ x / 2 + q) - best) / max(abs(best), 1), *outside]))
 
 
-def ours(dtype: torch.dtype, dense: bool) -> Solver:
-    def run(program: Program) -> Any:
+class Ours:
+    """A solver that also counts what finished the problems that it solved."""
+
+    def __init__(self, dtype: torch.dtype, dense: bool, rescue: bool = True) -> None:
+        self.dtype, self.dense, self.rescue = dtype, dense, rescue
+        self.finishers = Counter[int]()
+
+    def __call__(self, program: Program) -> Any:
+        dtype, dense = self.dtype, self.dense
         P, q, A, lower, upper = (
             (torch.tensor(a.toarray(), dtype=dtype) if dense else a)
             if a.ndim == 2
             else torch.tensor(a, dtype=dtype)
             for a in program
         )
-        solution = ta.solve(ta.nn.QP(P, A, lower, upper).problem(q))
+        solution = ta.solve(ta.nn.QP(P, A, lower, upper).problem(q), rescue=self.rescue)
+        self.finishers[int(solution.finished_by)] += bool(solution.converged)
         if solution.status in (ta.Status.MAX_ITERATIONS, ta.Status.PRECISION_LIMIT):
             return None
         return solution.x.double().numpy() * (1 if solution.converged else np.nan)
-
-    return run
 
 
 def osqp(program: Program) -> Any:
@@ -72,9 +79,8 @@ def clarabel(program: Program) -> Any:
 
 def table(folder: Path, optima: dict[str, float], solvers: dict[str, tuple[Solver, float]]) -> None:
     programs = {name: read(folder / f"{name}.mat") for name in optima}
-    header(
-        f"{len(optima)} QPs", "right within", "solved", "unfinished", "false", "time over OSQP's"
-    )
+    counts = "solved", "by ADMM / active set / rescue", "unfinished", "false"
+    header(f"{len(optima)} QPs", "right within", *counts, "time over OSQP's")
     times: dict[str, list[float]] = {name: [] for name in solvers}
     wrong: dict[str, dict[str, bool | None]] = {name: {} for name in solvers}
     for problem, program in programs.items():
@@ -86,10 +92,11 @@ def table(folder: Path, optima: dict[str, float], solvers: dict[str, tuple[Solve
             wrong[name][problem] = (
                 None if x is None else not error(program, x, optima[problem]) <= within
             )
-    for name, (_, within) in solvers.items():
+    for name, (solver, within) in solvers.items():
         ratio = statistics.geometric_mean(np.divide(times[name], times["OSQP"]))
-        counts = [list(wrong[name].values()).count(key) for key in (False, None, True)]
-        row(name, f"{within:g}", *counts, f"{ratio:.1f}")
+        solved, *failed = (list(wrong[name].values()).count(key) for key in (False, None, True))
+        each = [str(solver.finishers[f]) for f in ta.Finisher] if isinstance(solver, Ours) else []
+        row(name, f"{within:g}", solved, " / ".join(each), *failed, f"{ratio:.1f}")
     print("\nFalse:", {name: [k for k, v in each.items() if v] for name, each in wrong.items()})
 
 
@@ -100,10 +107,12 @@ if __name__ == "__main__":
     folder = parser.parse_args().folder
     known = json.loads((folder / "optima.json").read_text())
     peers = {"OSQP": (osqp, 1e-6), "Clarabel": (clarabel, 1e-6)}
-    single, double = (ours(dtype, True) for dtype in (torch.float32, torch.float64))
-    table(
-        folder,
-        known["small"],
-        {"ours, float32": (single, 1e-3), "ours, float64": (double, 1e-6), **peers},
-    )
-    table(folder, known["sparse"], {"ours, float64": (ours(torch.float64, False), 1e-6), **peers})
+    for kind, dense in (("small", True), ("sparse", False)):
+        ours: dict[str, tuple[Solver, float]] = {
+            "ours, float32": (Ours(torch.float32, dense), 1e-3),
+            "ours, float64": (Ours(torch.float64, dense), 1e-6),
+            "the same, `rescue=False`": (Ours(torch.float64, dense, rescue=False), 1e-6),
+        }
+        if not dense:  # SciPy's arrays would make it float64.
+            del ours["ours, float32"]
+        table(folder, known[kind], ours | peers)

@@ -47,8 +47,8 @@ def test_without_the_rescue_a_stalled_sample_is_reported(monkeypatch):
 def test_a_wrong_rescue_does_not_pass(value, monkeypatch):
     calls = []
 
-    def wrong(program, tol):
-        calls.append(tol)
+    def wrong(program):
+        calls.append(program)
         return np.full(len(program.q), value), np.full(len(program.lower), value)
 
     monkeypatch.setattr(interior_point, "_by_piqp", wrong)

@@ -152,8 +152,7 @@ def members(part: object) -> list[tuple[str, Any]]:
 def replace(part: T, **changes: Any) -> T:
     """A copy with other attributes, unchecked."""
     copy = object.__new__(type(part))
-    for name, value in {**part.__dict__, **changes}.items():
-        object.__setattr__(copy, name, value)
+    vars(copy).update(vars(part), **changes)
     return copy
 
 

@@ -152,7 +152,8 @@ def unflatten(flat: Tensor, models: Sequence[Tensor]) -> list[Tensor]:
 def combine(scales: Sequence[Scalar], tensors: Sequence[Tensor]) -> Tensor:
     """Σ scale × tensor, in one kernel for each term after the first if the first scale is 1."""
     result = tensors[0] if is_number(scales[0], 1) else scales[0] * tensors[0]
-    for scale, tensor in zip(scales[1:], tensors[1:], strict=True):
+    for k in range(1, len(tensors)):
+        scale, tensor = scales[k], tensors[k]
         if isinstance(scale, Tensor):
             result = result.addcmul(tensor, scale)
         else:

@@ -88,7 +88,7 @@ class Lagrangian:
             x, number = self.blocks[block], penalty.numbers[block]
             moved = point - x if number > 0 else x - point
             scale = penalty.factor if abs(number) == 1 else abs(number) * penalty.factor
-            self.multiplier = combine([scale], [moved])
+            self.multiplier = moved if is_number(scale, 1) else moved * scale
             return
         r = self.residual() if penalty.full is None else penalty.full(self.residual())
         if type(length) is float and isinstance(penalty.factor, Tensor):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.parts import contents
-from .._support.precision import cast, epsilon
+from .._support.precision import cast
 from .._support.tensors import Map, Scalar, finite_part, ratio
 from .._support.tracing import readable
 from ..linalg.products import matvec
@@ -50,18 +50,6 @@ def inverted(
         f"inverse {example.dtype}", operators, scales, lambda: _invert(matrices(), scales, example)
     )
     return Inverse(lambda rhs: matvec(inverse, rhs), lambda rhs: matvec(inverse.mH, rhs), singular)
-
-
-def by_cholesky(matrices: list[Tensor], scales: Sequence[Scalar], example: Tensor) -> Tensor | None:
-    """The inverse for these scales alone, unless the matrix is close to singular."""
-    matrix = _weighted_sum(matrices, scales)
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    pivots = (
-        factor.diagonal(dim1=-2, dim2=-1).real.square() / matrix.diagonal(dim1=-2, dim2=-1).real
-    )
-    if not (pivots.min() * (failed.sum() == 0) > epsilon(example) ** 0.6):
-        return None
-    return cast(torch.cholesky_inverse(factor), example.dtype)
 
 
 def differentiable_inverse(

@@ -4,6 +4,7 @@ It is found as a correction of v on the side of the measurements. That is the sm
 A, and stays accurate however small M is.
 """
 
+import itertools
 from typing import Any
 
 import torch
@@ -18,6 +19,13 @@ from .base import Operator, output_shape, simplified
 from .dense import Dense, spectrum
 from .pencils import differentiable_inverse
 from .systems import Context, Factorised, System, Term, as_terms, entries
+
+_CHOLESKY_TRIES = 10
+"""So many Cholesky factorisations cost about as much as one eigendecomposition."""
+
+
+_SMALL = 64
+"""Columns, up to which an iteration costs by its calls and not by their arithmetic."""
 
 
 def ridge(A: Operator, target: Tensor, M: Term, example: Tensor, context: Context) -> Map | None:
@@ -45,7 +53,8 @@ def _dense(A: Dense, target: Tensor, M: Term, example: Tensor, context: Context)
     if learned and not readable(example):  # A traced graph can keep no factorisation.
         inverse = _differentiable_lift(A.matrix, tensor_like(entries(M), example), example)
         return lambda v: v - matvec(inverse, A.apply(v) - target)
-    if not learned and len(A.matrix) <= len(example) and context.prefers_cholesky():
+    small = len(example) <= _SMALL
+    if context.one_sample and not (learned or small) and len(A.matrix) <= len(example):
         near = _by_cholesky(A, target, weights, M.scale, context)
         if near is not None:
             return near
@@ -67,9 +76,14 @@ def _dense(A: Dense, target: Tensor, M: Term, example: Tensor, context: Context)
         equation = _Ridge(lambda v: corrected(v, rotated), lambda c: corrected(c / stiffness, 0.0))
         return lambda v: find_root(equation, (A, v, target, stiffness))[0]
     reduced, lift = found.reduced.mT, found.lift.mT
-    matrices = lift.ndim == rotated.ndim == 2 and lift.dtype == rotated.dtype and gain.ndim <= 2
-    plain = matrices and readable(gain) and not tracked(rotated, gain)
-    return fused if plain else lambda v: corrected(v, rotated)
+    constant = lift.ndim == 2 and readable(gain) and not tracked(rotated, gain)
+    if constant and small and gain.ndim == 1:  # The whole map as one matrix.
+        weighted = gain[:, None] * lift
+        matrix = torch.eye(len(example), dtype=lift.dtype, device=lift.device) - reduced @ weighted
+        offset = matmul(rotated, weighted)
+        return lambda v: matmul(v, matrix) + offset
+    batched = constant and rotated.ndim == 2 and lift.dtype == rotated.dtype and gain.ndim <= 2
+    return fused if batched else lambda v: corrected(v, rotated)
 
 
 def _by_cholesky(
@@ -78,6 +92,8 @@ def _by_cholesky(
     """For one sample of a wide matrix: three small products an iteration, and hardly any set-up."""
     matrix = A.matrix
     if matrix.ndim > 2 or not matrix.numel() or (weights is not None and weights.ndim > 1):
+        return None
+    if next(context.memo.get("Cholesky", (), itertools.count)) >= _CHOLESKY_TRIES:
         return None
 
     def set_up() -> tuple[Tensor, Tensor]:

@@ -1,7 +1,6 @@
 """Sums of square operators, and the cheapest exact way to invert each kind."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -26,9 +25,6 @@ from .sparse_factors import sparse_factors
 Solver: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 """From a right-hand side and a warm start to the solution."""
 
-_CHOLESKY_TRIES = 10
-"""So many Cholesky factorisations cost about as much as one eigendecomposition."""
-
 
 @dataclasses.dataclass(frozen=True)
 class Context:
@@ -47,11 +43,6 @@ class Context:
     memo: Memo = dataclasses.field(default_factory=Memo)
     penalty_is_chosen: bool = False
     one_sample: bool = False
-
-    def prefers_cholesky(self) -> bool:
-        """For one sample's first few penalties it is cheaper than an eigendecomposition."""
-        tries = next(self.memo.get("Cholesky", (), itertools.count))
-        return self.one_sample and tries < _CHOLESKY_TRIES
 
     def report(self, singular: Tensor) -> None:
         if self.on_singular is not None:
@@ -196,11 +187,6 @@ class System(Part, declares={}):
         if varying and not readable(self.example):
             inverse = pencils.differentiable_inverse(matrices(), scales, self.example)
             return lambda rhs, start: matvec(inverse, rhs)
-        if self.symmetric and not varying and context.prefers_cholesky():
-            listed = context.memo.get("matrices", [A for _, A, _ in self.terms], matrices)
-            quick = pencils.by_cholesky(listed, scales, self.example)
-            if quick is not None:
-                return lambda rhs, start: matvec(quick, rhs)
         factorise = pencils.diagonalised if pencil else pencils.inverted
         solve, adjoint, singular = factorise(operators, scales, matrices, self.example)
         context.report(singular)

@@ -14,11 +14,15 @@ import numpy as np
 from ..._support.tensors import Array
 from ...linalg.saddle import Saddle, ScipyMatrix
 
-_ATTEMPTS = (1e-9, 0.5, 0.5), (1e-13, 0.5, 0.5), (1e-13, 1.0, 0.0)
-"""PIQP's tolerance, and the quantiles of the bounds and of the prices that are scaled to 1."""
-_TOLERANCES = ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel")
-_SETTINGS = {"eps_primal_inf": 1e-14, "eps_dual_inf": 1e-14, "max_iter": 150}
-"""At its defaults, PIQP takes a badly scaled lasso for unbounded."""
+_UNITS = (0.5, 0.5), (1.0, 0.0)
+"""For each attempt, the quantile of the bounds and that of the prices which are scaled to 1."""
+_SETTINGS = {
+    **dict.fromkeys(("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"), 1e-13),
+    # At its defaults PIQP takes a badly scaled lasso for unbounded, and is slow on a coherent one.
+    **dict.fromkeys(("eps_primal_inf", "eps_dual_inf"), 1e-14),
+    **dict.fromkeys(("rho_init", "delta_init"), 1e-8),
+    "max_iter": 150,
+}
 _DENSE = 0.15
 """The share of nonzeros from which PIQP's dense factorisation is the faster."""
 _KEPT_KINKS = 3
@@ -65,13 +69,13 @@ def candidates(program: Program, near: Array) -> Iterator[Candidate]:
     """Answers to try in turn. `near` is the x that ADMM has reached."""
     columns, rows = _equilibrated(program)
     even = program.scaled(columns, rows, 1.0)
-    for tol, of_bounds, of_prices in _ATTEMPTS:
+    for of_bounds, of_prices in _UNITS:
         size = _unit(of_bounds, np.r_[even.lower, even.upper, even.kink], near / columns)
         price = _unit(of_prices, np.r_[even.q, even.weight], size * even.P.diagonal())
         scaled = program.scaled(size * columns, rows / size, 1 / (size * price))
         for slopes in _screenings(scaled, near / (size * columns)):
             q, weight = scaled.q + scaled.G.T @ slopes, scaled.weight * (slopes == 0)
-            x, y = _by_piqp(scaled._replace(q=q, weight=weight), tol)
+            x, y = _by_piqp(scaled._replace(q=q, weight=weight))
             for found in _refined(scaled, x, y + slopes):
                 yield Candidate(
                     size * columns * found.x, size * found.s / rows, price * rows * found.y
@@ -126,7 +130,7 @@ def _unit(quantile: float, *choices: Array) -> float:
     return 1.0
 
 
-def _by_piqp(program: Program, tol: float) -> tuple[Array, Array]:
+def _by_piqp(program: Program) -> tuple[Array, Array]:
     """x and y, whatever its status. A row with a kink becomes Gx − above + below = kink."""
     import piqp
     import scipy.sparse as sp
@@ -147,7 +151,7 @@ def _by_piqp(program: Program, tol: float) -> tuple[Array, Array]:
     equal, unequal = used & (lower == upper), used & (lower != upper)
     dense = P.nnz + G.nnz > _DENSE * G.shape[1] * sum(G.shape)
     solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
-    for name, value in (_SETTINGS | dict.fromkeys(_TOLERANCES, tol)).items():
+    for name, value in _SETTINGS.items():
         setattr(solver.settings, name, value)
     P, A, G = (M.toarray("F") if dense else sp.csc_matrix(M) for M in (P, G[equal], G[unequal]))
     costs = np.r_[q, weight[kinked], weight[kinked]]
