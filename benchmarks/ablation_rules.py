@@ -21,7 +21,9 @@ RULES: dict[str, dict[str, Any]] = {
     "row weights": {f"{_TUNING}.equilibration._row_weights": _NOTHING},
     "nearly even rows left alike": {f"{_TUNING}.equilibration._EVEN_ENOUGH": 1.0},
     "a weight for each copy": {f"{_TUNING}.equilibration._segment_weights": _NOTHING},
-    "stiffer equalities": {f"{_TUNING}.equilibration._boosted": lambda run, weights: weights},
+    "stiffer equalities": {
+        f"{_TUNING}.equilibration._with_stiff_equalities": lambda run, weights: weights
+    },
     "first penalty from the proxes": {f"{_TUNING}.equilibration._probes": _returning([])},
     "over-relaxation": {"solver.api._RELAXATION": 0.0},
     "early estimate of the penalty": {f"{_TUNING}.tuners.estimate_penalty": _NOTHING},

@@ -36,6 +36,7 @@ def test_a_cpu_tensor_in_an_nccl_group_is_named_as_the_cause(monkeypatch):
 
 
 @pytest.mark.parametrize("scenario", ["dies", "hangs"])
+@pytest.mark.slow
 def test_losing_a_process_is_an_error(scenario, tmp_path):
     # Not under torchrun, which would itself end the survivor.
     command, environment = (

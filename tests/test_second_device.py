@@ -2,9 +2,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from .zoo import traceable
 
 
+@pytest.mark.slow
 @traceable
 def test_the_contract_on_an_emulated_gpu():
     # The emulation changes torch for the whole process.

@@ -14,9 +14,16 @@ from .zoo import FIXED_DEPTH, LAYERS, SIZE, data, matrix, seeded, traceable, tra
 BATCH = {0: torch.export.Dim("batch")}
 
 
+# Each takes about five seconds. These few pass through most of the code that is traced.
+QUICK = ("ADMM", "QP, unrolled", "signal, unrolled", "SparseRecovery")
+
+
 @traceable
-def test_compile_and_export(make_fixed):
-    module, y = make_fixed(), data(3)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=() if n in QUICK else pytest.mark.slow) for n in FIXED_DEPTH]
+)
+def test_compile_and_export(name):
+    module, y = seeded(FIXED_DEPTH[name])(), data(3)
     torch.compiler.reset()
     close(torch.compile(module, fullgraph=True, backend="eager")(y), module(y), 1e-5)
     exported = torch.export.export(module, (y,), dynamic_shapes=(BATCH,)).module()

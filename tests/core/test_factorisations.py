@@ -16,7 +16,7 @@ from ..helpers import TWO_BLOCK_STEPS, close, definite, randn
 class Census(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.calls, self.largest = collections.Counter(), 0
+        self.calls, self.largest, self.entries = collections.Counter(), 0, 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         self.calls[operation.overloadpacket.__name__] += 1
@@ -28,6 +28,7 @@ class Census(TorchDispatchMode):
             and result.dtype != torch.uint8
         ):
             self.largest = max(self.largest, result.numel())
+            self.entries += 0 if operation.is_view else result.numel()
         return result
 
     def count(self, *words):
@@ -67,7 +68,7 @@ def test_a_quadratic_with_an_operator_is_factorised_once_for_every_beta():
 @pytest.mark.parametrize("kind", TWO_BLOCK_STEPS)
 @pytest.mark.parametrize("learn", [False, True])
 def test_an_iteration_is_two_products_and_reads_nothing(kind, learn):
-    problem = ta.Problem([fn.LeastSquares(randn(20, 50), randn(3, 20)), fn.L1(0.1)])
+    problem = ta.Problem([fn.LeastSquares(randn(20, 80), randn(3, 20)), fn.L1(0.1)])
     if kind is ta.MoreauADMM:
         problem = ta.Problem(problem.functions[::-1])
     step = kind(learn=learn)

@@ -59,8 +59,13 @@ def test_a_wrong_rescue_does_not_pass(value, monkeypatch):
 
 @pytest.mark.parametrize(
     ("family", "seed"),
-    [(hunt.linear_programs, 108), (hunt.slack_prices, 31), (hunt.degenerate_vertices, 3)],
-    ids=["a row of zeros", "prices far apart", "a solution of zero"],
+    [
+        (hunt.linear_programs, 108),
+        (hunt.slack_prices, 254),
+        (hunt.slack_prices, 460),
+        (hunt.degenerate_vertices, 3),
+    ],
+    ids=["a row of zeros", "prices far apart", "a slight ridge", "a solution of zero"],
 )
 def test_programs_that_piqp_alone_does_not_finish(family, seed):
     assert hunt.outcome(hunt.draw(family, seed), torch.float64, max_iterations=400) == "solved"

@@ -90,6 +90,7 @@ def test_the_seed_decides_the_model_and_the_saved_config_repeats_it(run, tmp_pat
     assert not same(model, fit(tmp_path / "other", "--seed_everything=1"))
 
 
+@pytest.mark.slow
 def test_an_earlier_model_is_replaced_only_on_request(tmp_path, monkeypatch):
     first = fit(tmp_path, steps=2)
     with pytest.raises(SystemExit, match="2"):

@@ -205,11 +205,12 @@ def test_what_cannot_be_read_is_named_without_harmful_advice(content, message, t
     assert ":index" not in str(refusal.value)
 
 
-def test_what_first_shows_far_down_a_long_file(tmp_path):
-    start = "0;5;0\n" * 400_000
+def test_what_first_shows_far_down_a_long_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchadmm_training.files.text._CHARACTERS_AT_A_TIME", 2**14)
+    start = "0;5;0\n" * 4000
     assert read_array(written(tmp_path, f"{start}1,5;2;3\n"))[-1].tolist() == [1.5, 2, 3]
     for end, message in [("1;2", "has 2 values"), ("1;NaN;3", "column 2"), ("1;2;3;4", "has 4")]:
-        with pytest.raises(ValueError, match=f"line 400001.*{message}"):
+        with pytest.raises(ValueError, match=f"line 4001.*{message}"):
             read_array(written(tmp_path, f"{start}{end}\n"))
 
 

@@ -55,6 +55,7 @@ def last_figures(capsys, count):
     return [float(line.split()[-2]) for line in capsys.readouterr().out.splitlines()[-count:]]
 
 
+@pytest.mark.slow
 def test_the_network_beats_the_lasso_on_a_coherent_matrix(rng, capsys):
     family = FAMILIES["spike deconvolution"]
     data = {"matrix": family.matrix(rng, 24, 48), "signals": family.signals(rng, 3000, 48)}
@@ -77,6 +78,7 @@ def test_training_stops_once_it_no_longer_pays():
     assert 300 <= metrics()[-1, 0] <= 600
 
 
+@pytest.mark.slow
 def test_epochs_are_not_cut_short():
     fit(
         "--data.columns=8",
@@ -154,6 +156,7 @@ def test_recover_names_the_rows_that_it_failed_on(rng, capsys):
         ("--trainer.precision=16-true", "would round the matrix"),
     ],
 )
+@pytest.mark.slow
 def test_resuming_discards_no_setting(setting, message, capsys):
     fit("--data.columns=20")
     with pytest.raises(SystemExit):
@@ -161,6 +164,7 @@ def test_resuming_discards_no_setting(setting, message, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_resuming_takes_a_new_learning_rate():
     options = ["--data.columns=20", "--model.step=ADMM"]
     first = fit(*options, steps=100)

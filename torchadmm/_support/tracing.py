@@ -13,27 +13,27 @@ from .torch_internals import in_forward_mode, is_fake, is_transformed, transform
 
 
 class _Thread(threading.local):
-    blind = False
+    hidden = False
 
 
 _THREAD = _Thread()
 
 
 @contextlib.contextmanager
-def blind(active: bool = True) -> Iterator[None]:
+def values_hidden(active: bool = True) -> Iterator[None]:
     """No tensor is `readable` meanwhile."""
-    before, _THREAD.blind = _THREAD.blind, active
+    before, _THREAD.hidden = _THREAD.hidden, active
     try:
         yield
     finally:
-        _THREAD.blind = before
+        _THREAD.hidden = before
 
 
 def readable(tensor: Tensor) -> bool:
     """Whether values can be inspected: not on meta or fake tensors, nor while tracing."""
     return not (
         torch.compiler.is_compiling()
-        or _THREAD.blind
+        or _THREAD.hidden
         or tensor.is_meta
         or torch.jit.is_tracing()
         or is_fake(tensor)

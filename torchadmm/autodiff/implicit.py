@@ -64,7 +64,7 @@ class Equation:
         """A root that is accurate enough for this derivative, and the linear solution there."""
         raise NotImplementedError
 
-    def refine_blindly(self, root: Root, data: Any) -> Tensor:
+    def refine_in_advance(self, root: Root, data: Any) -> Tensor:
         """The same root, for derivatives that are not asked for yet."""
         return root[0]
 
@@ -105,7 +105,7 @@ def find_root(equation: Equation, data: Any) -> Root:
     if equation.approximate:
         # Only this graph leads to the hidden tensors, so the root cannot be refined later.
         with torch.no_grad():
-            fixed = (equation.refine_blindly(*fixed), *fixed[0][1:]), fixed[1]
+            fixed = (equation.refine_in_advance(*fixed), *fixed[0][1:]), fixed[1]
         residual = equation.residual(*fixed)
     return _Hidden.apply(
         lambda rhs, adjoint: equation.solve_linear(*fixed, cast(rhs, fixed[0][0].dtype), adjoint),

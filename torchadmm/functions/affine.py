@@ -115,13 +115,13 @@ def _projection(A: Operator, b: Tensor, example: Tensor, rounding: float) -> Map
 
 def _pseudoinverse(matrix: Tensor, rounding: float) -> Tensor:
     """With the rank that the matrix has once its rows and columns are equilibrated."""
-    matrix, poison = finite_part(matrix)
+    matrix, one_or_nan = finite_part(matrix)
     even, rows = equilibrated(matrix.detach())
     left, values, _ = torch.linalg.svd(even, full_matrices=False)
     least = max(DEPENDENT * rounding, max(matrix.shape[-2:]) * epsilon(matrix)) * values[..., :1]
     independent = (rows * left * (values > least)[..., None, :]).mH
     inverse: Tensor = torch.linalg.pinv(independent @ matrix)
-    return inverse @ independent * poison[..., None]
+    return inverse @ independent * one_or_nan[..., None]
 
 
 class _Cogram(Equation):

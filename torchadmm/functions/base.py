@@ -499,11 +499,8 @@ class Scaled(Combination, declares={"scale": Weight()}):
         return prox_map(self.function, t * self.positive_scale())
 
     def prox_map_with(self, other: Function, t: Scalar) -> Map | None:
-        return (
-            joint_prox_map(self.function, other, t * self.positive_scale())
-            if other.is_set
-            else None
-        )
+        length = t * self.positive_scale()
+        return joint_prox_map(self.function, other, length) if other.is_set else None
 
     def entry_values(self, x: Tensor) -> Tensor:
         if not is_uniform(self.scale, self.ndim) and not has_entry_values(self):

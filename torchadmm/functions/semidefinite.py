@@ -27,9 +27,9 @@ def _symmetric(x: Tensor) -> Tensor:
 def _positive_root(v: Tensor, t: Tensor) -> Tensor:
     """The semidefinite X with X(X − V) = t·I, where V is the symmetric part of v."""
     v = _symmetric(v)
-    sound, poison = finite_part(v.detach())
-    values, basis = torch.linalg.eigh(sound)
-    values, level = (values * poison)[..., None, :], t.detach()
+    finite, one_or_nan = finite_part(v.detach())
+    values, basis = torch.linalg.eigh(finite)
+    values, level = (values * one_or_nan)[..., None, :], t.detach()
     radius = torch.hypot(values / 2, level.sqrt())
     # Neither branch cancels.
     roots = torch.where(values < 0, level / (radius - values / 2), radius + values / 2)
@@ -62,12 +62,12 @@ class LogDet(Function, declares={}):
 
     def entry_values(self, x: Tensor) -> Tensor:
         symmetric = _symmetric(x)
-        sound, poison = finite_part(cast(symmetric, torch.float64))
-        factor, failed = torch.linalg.cholesky_ex(sound)
+        finite, one_or_nan = finite_part(cast(symmetric, torch.float64))
+        factor, failed = torch.linalg.cholesky_ex(finite)
         # A computed inverse is symmetric only to rounding times its condition number.
         skew = largest((x - symmetric).abs(), 2) > epsilon(x) ** 0.5 * largest(x.abs(), 2)
         value = -2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
-        value = torch.where(skew | (failed > 0), math.inf, value) * poison[..., 0]
+        value = torch.where(skew | (failed > 0), math.inf, value) * one_or_nan[..., 0]
         return as_one_term(cast(value, x.dtype), 2)
 
     def prox_map(self, t: Scalar) -> Map:

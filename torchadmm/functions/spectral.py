@@ -60,9 +60,9 @@ class _SpectralMap(torch.autograd.Function):
 
     @staticmethod
     def forward(v: Tensor, threshold: Tensor, change: Change) -> tuple[Tensor, ...]:
-        sound, poison = finite_part(v)
-        left, values, right = torch.linalg.svd(sound, full_matrices=False)
-        mapped = change(values, threshold)[0] * poison
+        finite, one_or_nan = finite_part(v)
+        left, values, right = torch.linalg.svd(finite, full_matrices=False)
+        mapped = change(values, threshold)[0] * one_or_nan
         return matmul(left * mapped[..., None, :], right), left, values, right
 
     @staticmethod
@@ -106,8 +106,8 @@ class Nuclear(Function, declares={"weight": Weight()}):
         self.weight = one_for_each_sample(weight, "weight", 2)
 
     def entry_values(self, x: Tensor) -> Tensor:
-        sound, poison = finite_part(x)
-        values: Tensor = torch.linalg.svdvals(sound) * poison
+        finite, one_or_nan = finite_part(x)
+        values: Tensor = torch.linalg.svdvals(finite) * one_or_nan
         return self.weight * values[..., None, :]
 
     def prox_map(self, t: Scalar) -> Map:

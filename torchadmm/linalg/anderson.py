@@ -7,16 +7,27 @@ from .._support.precision import epsilon
 from .._support.tensors import PerSample, inner, norm, ratio
 
 _LONGEST_JUMP = 1000.0
-"""In units of the plain step."""
+"""In units of the plain step. A longer extrapolation is mostly the noise of the fit."""
 _STEADY = 0.01
 """A residual that changes by less than this share is that of a translation."""
 _SETBACK = 2.0
 """A jump may raise the residual by this factor. Crossing a kink often does."""
 _PATIENCE = 10
+"""After so many steps with no progress, setbacks are barred for as many, lest they cycle."""
+_RETREAT = 8.0
+"""After a jump that did harm, the next is this many times shorter at least."""
 
 
 class Anderson(PerSample):
-    """Extrapolates from the last few steps; a jump that does harm is taken back."""
+    """Extrapolates from the last few steps; a jump that raises the residual is taken back.
+
+    Attributes:
+        known: Whether there is a last step to compare with.
+        jumped: Whether the last point was an extrapolation.
+        reach: The longest jump that is allowed now, in plain steps.
+        stride: Likewise, the jump straight ahead along a translation.
+        idle: Steps since the least residual so far.
+    """
 
     def __init__(self, point: Tensor, memory: int) -> None:
         batch, length = point.shape[:-1], point.shape[-1]
@@ -36,16 +47,17 @@ class Anderson(PerSample):
         residual = image - point
         size = norm(self.residual)
         steady = self.known & (norm(residual - self.residual) < _STEADY * size)
-        # Setbacks that bring no progress could cycle for ever, so then they are barred by turns.
         barred = self.idle // _PATIENCE % 2 == 1
         allowed = torch.where(barred, size, _SETBACK * size)
         worse = self.jumped & ~steady & ~(norm(residual) <= allowed)
         progress = norm(residual) < 0.99 * self.least
         self.least = torch.where(progress, norm(residual), self.least)
         self.idle = torch.where(progress, 0, self.idle + ~steady)
-        self.stride = torch.where(steady, 2 * self.stride + 1, worse * self.stride / 8)
+        self.stride = torch.where(steady, 2 * self.stride + 1, worse * self.stride / _RETREAT)
         self.stride = self.stride.clamp(max=_LONGEST_JUMP)
-        self.reach = torch.where(worse, self.reach / 8, self.reach * 2).clamp(1, _LONGEST_JUMP)
+        self.reach = torch.where(worse, self.reach / _RETREAT, self.reach * 2).clamp(
+            1, _LONGEST_JUMP
+        )
         if worse.any():
             image = torch.where(worse[..., None], self.image, image)
             residual = torch.where(worse[..., None], self.residual, residual)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import Scalar
-from .._support.tracing import blind, readable, tracked
+from .._support.tracing import readable, tracked, values_hidden
 
 T = TypeVar("T")
 
@@ -147,7 +147,7 @@ class Record:
         if place in self._results:
             return self._results[place]
         # What inference mode creates could not be used in a later backward pass.
-        with blind(False), torch.inference_mode(False), torch.no_grad():
+        with values_hidden(False), torch.inference_mode(False), torch.no_grad():
             fresh = compute()
             if readable(torch.empty(0, device="cpu")):  # Not a tracer's stand-in.
                 self._results[place] = fresh

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._support.parts import tensors_in
 from .._support.precision import is_inexact
 from .._support.torch_internals import edit_count
-from .._support.tracing import blind, readable
+from .._support.tracing import readable, values_hidden
 from ..linalg.cache import Record
 
 
@@ -50,7 +50,7 @@ class Frozen(nn.Module):
                 self._records, self._edits = {}, edits
             if kind not in self._records:
                 self._records[kind] = self._recorded(inputs)
-        with self._records.get(kind, Record()).playing(), blind():
+        with self._records.get(kind, Record()).playing(), values_hidden():
             return self.layer(*inputs)
 
     def _recorded(self, inputs: tuple[Tensor, ...]) -> Record:
@@ -64,7 +64,7 @@ class Frozen(nn.Module):
                     "this module factorises a matrix that depends on its input, so it cannot be "
                     "frozen. Give the matrix to the layer's constructor."
                 )
-            with torch.no_grad(), record.playing(), blind():
+            with torch.no_grad(), record.playing(), values_hidden():
                 self.layer(*marked)
         return record
 

@@ -62,11 +62,9 @@ class _Shrink(Function):
 
     def adapted_to(self, updates: Sequence[Update | None]) -> Function:
         update = updates[self._fit]
-        return (
-            self
-            if update is None
-            else _Shrink(self._learned, self._fit, _rms(update.value - update.point))
-        )
+        if update is None:
+            return self
+        return _Shrink(self._learned, self._fit, _rms(update.value - update.point))
 
     def prox(self, v: Tensor, t: Any) -> Tensor:
         (multiple, slack, context), size, error = self._learned, v.abs(), self._error

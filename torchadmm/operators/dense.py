@@ -55,8 +55,8 @@ class Dense(Operator, declares={"matrix": Data(2)}):
 
     def norm(self) -> Scalar:
         if tracked(self.matrix) or not self.matrix.shape[-2]:
-            sound, poison = finite_part(as_variable(self.matrix, "matrix"))
-            return unrounded(lambda A: torch.linalg.matrix_norm(A, 2), sound) * poison[..., 0]
+            finite, one_or_nan = finite_part(as_variable(self.matrix, "matrix"))
+            return unrounded(lambda A: torch.linalg.matrix_norm(A, 2), finite) * one_or_nan[..., 0]
         top = spectrum(self, None).lift[..., -1]
         return norm(self.apply(top * ratio(1.0, norm(top))[..., None]))
 
@@ -97,7 +97,7 @@ def _decompose(matrix: Tensor, weights: Tensor | None = None) -> Spectrum:
     if weights is not None:
         root = cast(weights, torch.float64).rsqrt()[..., None, :]
         scaled = scaled * root
-    scaled, poison = finite_part(scaled)
+    scaled, one_or_nan = finite_part(scaled)
     # The Gram matrix is several times faster. In double precision it loses nothing of float32
     # data, nor of float64 data that is well conditioned.
     wide = scaled.shape[-2] <= scaled.shape[-1]
@@ -121,7 +121,7 @@ def _decompose(matrix: Tensor, weights: Tensor | None = None) -> Spectrum:
     reduced, lift = (cast(t, dtype).mT.contiguous().mT for t in (reduced, lift))
     lift = reduced if weights is None else lift
     return Spectrum(
-        cast(rotate, dtype), reduced, lift.mH, cast(squares.clamp(min=0) * poison, dtype)
+        cast(rotate, dtype), reduced, lift.mH, cast(squares.clamp(min=0) * one_or_nan, dtype)
     )
 
 

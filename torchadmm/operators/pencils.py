@@ -79,9 +79,9 @@ def _weighted_sum(matrices: list[Tensor], scales: Sequence[Scalar]) -> Tensor:
 
 def _equilibrate(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """S and S K S, which has a unit diagonal. A sample that is not finite gets NaN in S."""
-    matrix, poison = finite_part(matrix)
+    matrix, one_or_nan = finite_part(matrix)
     scale = ratio(1.0, matrix.detach().diagonal(dim1=-2, dim2=-1).abs().sqrt(), 1.0)
-    return (scale * poison)[..., None], scale[..., None] * matrix * scale[..., None, :]
+    return (scale * one_or_nan)[..., None], scale[..., None] * matrix * scale[..., None, :]
 
 
 def _diagonalise(matrices: list[Tensor], example: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:

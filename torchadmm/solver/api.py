@@ -145,8 +145,5 @@ def _failures(codes: list[int], dtype: torch.dtype, settings: Settings) -> str:
             f"tol={tol:g} is below the precision that {dtype} can reach, about {least:.0e}"
         )
     failed = len(codes) - codes.count(Status.CONVERGED)
-    return (
-        f"{failed} of {len(codes)} samples did not converge to tol={tol:g}. {'. '.join(reasons)}."
-        if failed
-        else ""
-    )
+    summary = f"{failed} of {len(codes)} samples did not converge to tol={tol:g}"
+    return f"{'. '.join([summary, *reasons])}." if failed else ""

@@ -16,14 +16,16 @@ from ..linalg.anderson import Anderson
 
 LIMIT = 20_000
 _PATIENCE = 30
+"""Steps with no progress, after which a residual near rounding level is accepted."""
 _REGROW_EVERY = 16
+"""Sweeps between chances to lengthen the extragradient step."""
 
 
 def fixed_point(sweep: Map, start: Tensor, ndim: int, reduction: float) -> Tensor:
     """Of an averaged map."""
     start = sweep(start)
     size = norm(start, ndim)
-    return _settle(lambda z: (sweep(z), None), start, lambda: size, ndim, reduction)
+    return _accelerated(lambda z: (sweep(z), None), start, lambda: size, ndim, reduction)
 
 
 def extragradient(
@@ -58,7 +60,7 @@ def extragradient(
     start = widened(start, field(start).shape)
     # Rounding in the field scales with its terms, which may cancel at the solution.
     at_zero = field(torch.zeros_like(start)).nan_to_num(0, 0, 0)
-    point = _settle(sweep, start, lambda: norm(length * at_zero, ndim), ndim, reduction)
+    point = _accelerated(sweep, start, lambda: norm(length * at_zero, ndim), ndim, reduction)
     return point, length
 
 
@@ -70,7 +72,7 @@ def give_up() -> NoReturn:
     )
 
 
-def _settle(
+def _accelerated(
     sweep: Callable[[Tensor], tuple[Tensor, Tensor | None]],
     start: Tensor,
     scale: Callable[[], Tensor],

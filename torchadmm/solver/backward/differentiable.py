@@ -38,7 +38,7 @@ from .sparse import SparseConditions, has_sparse_conditions
 
 _EXACT = 1e-10
 """A solution whose residuals are below this needs no refining."""
-_BLIND_REFINEMENTS = 3
+_REFINEMENTS_IN_ADVANCE = 3
 """Where the derivative that will be asked for is not known, so that none can be watched."""
 _STIFFER, _PENALTY_RANGE = 2.0, 1e3
 """With the active set known, a larger penalty converges faster; within this factor of the first."""
@@ -83,7 +83,7 @@ class _Optimum(Equation):
         # Under `vmap` there is a solve for each entry, and these sum them up.
         self.codes: list[int] = []
         self.worst, self.weighted = 0.0, False
-        # The first derivative that is asked for settles these.
+        # The first derivative that is asked for decides these.
         self.form: type[Conditions] | None = None
         self.dtype, self.promotes = torch.float64, False
 
@@ -98,11 +98,8 @@ class _Optimum(Equation):
         self.model = mapped(solution.state, _without_values)
         self.given = outcomes.example.real.dtype
         flat = flatten(tensors_of(solution.state), solution.status.ndim)
-        records = (
-            torch.stack(list(vars(solution.history).values()))
-            if solution.history
-            else flat[..., :0]
-        )
+        history = solution.history
+        records = torch.stack(list(vars(history).values())) if history else flat[..., :0]
         return (
             flat,
             *(getattr(solution, name) for name in _FACTS),
@@ -148,14 +145,14 @@ class _Optimum(Equation):
             return flatten(conditions.residual(), root[0].ndim - 1)
 
     def refine(self, root: Root, data: _Data, request: Request) -> tuple[Tensor, Tensor]:
-        root, conditions = self._settled(root, data[0])
+        root, conditions = self._in_best_form(root, data[0])
         with promoting(self.promotes):
             return self._solve(conditions, self._points(conditions), root, data[0], request)
 
-    def refine_blindly(self, root: Root, data: _Data) -> Tensor:
-        conditions = self._settled(root, data[0])[1]
+    def refine_in_advance(self, root: Root, data: _Data) -> Tensor:
+        conditions = self._in_best_form(root, data[0])[1]
         with promoting(self.promotes):
-            *_, last = itertools.islice(self._points(conditions), _BLIND_REFINEMENTS)
+            *_, last = itertools.islice(self._points(conditions), _REFINEMENTS_IN_ADVANCE)
         return flatten(tensors_of(last.state), root[0].ndim - 1)
 
     def solve_linear(self, root: Root, data: _Data, rhs: Tensor, adjoint: bool) -> Tensor:
@@ -164,17 +161,17 @@ class _Optimum(Equation):
             points = itertools.repeat(Point(conditions.run.start))
             return self._solve(conditions, points, root, data[0], request)[1]
 
-    def _settled(self, root: Root, layers: Layers) -> tuple[Root, Conditions]:
+    def _in_best_form(self, root: Root, layers: Layers) -> tuple[Root, Conditions]:
         """At the precision and in the form that suit the problem."""
         if self.form is None and not is_self_contained(layers):
-            self._settle_precision(root, layers)
+            self._choose_precision(root, layers)
         root = cast(root[0], self.dtype), *root[1:]
         run = self._run(root, layers)
         with promoting(self.promotes):
             self.form = self.form or self._form_for(run)
             return root, self.form(run, layers.steps[-1])
 
-    def _settle_precision(self, root: Root, layers: Layers) -> None:
+    def _choose_precision(self, root: Root, layers: Layers) -> None:
         """Float64, unless a user's callable refuses it."""
         for promotes in (False, True):
             self.promotes = promotes

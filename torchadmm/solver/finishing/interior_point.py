@@ -14,8 +14,9 @@ import numpy as np
 from ..._support.tensors import Array
 from ...linalg.saddle import Saddle, ScipyMatrix
 
-_UNITS = (0.5, 0.5), (1.0, 0.0)
-"""For each attempt, the quantile of the bounds and that of the prices which are scaled to 1."""
+_UNITS = (0.5, 0.5, 1e-12), (1.0, 0.0, 1e-12), (0.5, 0.0, 0.0)
+"""For each attempt: the quantiles of the bounds and of the prices that are scaled to 1, and the
+share of the largest below which a value is taken for the rounding that files hold in place of 0."""
 _SETTINGS = {
     **dict.fromkeys(("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"), 1e-13),
     # At its defaults PIQP takes a badly scaled lasso for unbounded, and is slow on a coherent one.
@@ -31,9 +32,10 @@ _SWEEPS = 10
 _INFINITE = 1e19
 """Data files write a bound that is none as 1e20."""
 _REGULARISATION, _REFINEMENTS = 1e-6, 10
-"""The proximal term of a solve on the active set, and the most steps that cancel it."""
-_ZEROS = 1e-15, 0.0, 1e-15
-"""For each such solve, what is rounded to zero. A tiny entry may be an error or may be needed."""
+"""Of the rows in a solve on the active set; and the most steps that cancel it."""
+_PASSES = (1e-6, 1e-15), (1e-6, 0.0), (1e-6, 1e-15), (1e-14, 1e-15)
+"""For each such solve: its proximal term, which hides any slighter curvature, and what is rounded
+to zero. A tiny entry may be an error or may be needed."""
 
 
 class Program(NamedTuple):
@@ -69,9 +71,9 @@ def candidates(program: Program, near: Array) -> Iterator[Candidate]:
     """Answers to try in turn. `near` is the x that ADMM has reached."""
     columns, rows = _equilibrated(program)
     even = program.scaled(columns, rows, 1.0)
-    for of_bounds, of_prices in _UNITS:
-        size = _unit(of_bounds, np.r_[even.lower, even.upper, even.kink], near / columns)
-        price = _unit(of_prices, np.r_[even.q, even.weight], size * even.P.diagonal())
+    for of_bounds, of_prices, least in _UNITS:
+        size = _unit(of_bounds, least, np.r_[even.lower, even.upper, even.kink], near / columns)
+        price = _unit(of_prices, least, np.r_[even.q, even.weight], size * even.P.diagonal())
         scaled = program.scaled(size * columns, rows / size, 1 / (size * price))
         for slopes in _screenings(scaled, near / (size * columns)):
             q, weight = scaled.q + scaled.G.T @ slopes, scaled.weight * (slopes == 0)
@@ -94,8 +96,8 @@ def _screenings(program: Program, near: Array) -> Iterator[Array]:
 
 def _refined(program: Program, x: Array, y: Array) -> Iterator[Candidate]:
     with contextlib.suppress(np.linalg.LinAlgError):  # ADMM goes on, and needs no such pivots.
-        for zero in _ZEROS:
-            x, s, y = _on_active_set(program, x, y, zero)
+        for proximal, zero in _PASSES:
+            x, s, y = _on_active_set(program, x, y, proximal, zero)
             yield Candidate(x, s, _nearest_subgradient(program, s, y))
 
 
@@ -121,12 +123,12 @@ def _equilibrated(program: Program) -> tuple[Array, Array]:
     return _power_of_two(np.sqrt(columns)), _power_of_two(positive(squares @ columns) ** -0.5)
 
 
-def _unit(quantile: float, *choices: Array) -> float:
-    """Of the first that has any sizes, but for the rounding that files hold in place of zeros."""
+def _unit(quantile: float, least: float, *choices: Array) -> float:
+    """Of the first that has any sizes."""
     for values in choices:
         sizes = abs(values)[abs(values) < _INFINITE]
         if sizes.any():
-            return float(_power_of_two(np.quantile(sizes[sizes > 1e-12 * sizes.max()], quantile)))
+            return float(_power_of_two(np.quantile(sizes[sizes > least * sizes.max()], quantile)))
     return 1.0
 
 
@@ -162,7 +164,7 @@ def _by_piqp(program: Program) -> tuple[Array, Array]:
     return result.x[: len(q)].copy(), y
 
 
-def _on_active_set(program: Program, x: Array, y: Array, zero: float) -> Candidate:
+def _on_active_set(program: Program, x: Array, y: Array, proximal: float, zero: float) -> Candidate:
     """The nearest solution that holds each row which a prox puts on a bound or on its kink."""
     P, q, G, lower, upper, weight, kink = program
     v = G @ x + y - kink
@@ -170,7 +172,7 @@ def _on_active_set(program: Program, x: Array, y: Array, zero: float) -> Candida
     active = (s == lower) | (s == upper) | ((s == kink) & (weight > 0))
     rows, y = G[active], np.where(active, y, weight * np.sign(s - kink))
     system, last = Saddle(P, rows), np.inf
-    system.factorise(np.full(len(q), _REGULARISATION), np.full(active.sum(), 1 / _REGULARISATION))
+    system.factorise(np.full(len(q), proximal), np.full(active.sum(), 1 / _REGULARISATION))
     for _ in range(_REFINEMENTS):
         step, change = system.solve(-(P @ x + q + G.T @ y), s[active] - rows @ x)
         x, size = x + step, abs(step).max() + abs(change).max(initial=0)

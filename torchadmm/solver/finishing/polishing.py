@@ -19,7 +19,7 @@ from .structure import known_structure
 
 _PASSES, _TYPICAL_PASSES = 4, 1.5
 """Solves, each on the active set that the last one leads to: at most, and as a rule."""
-_SETTLED = 3e-3
+_NEAR = 3e-3
 """The speed below which few entries still change sides."""
 _ADVANCE = 30
 """A try may cost as much as the iterations so far, and so many more."""
@@ -37,7 +37,7 @@ class Polishing(PerSample):
 
     def __call__(self, batch: Batch) -> None:
         count, trend = batch.count, batch.trend
-        chosen = batch.unsolved & (count >= self.due) & (trend.speed < _SETTLED)
+        chosen = batch.unsolved & (count >= self.due) & (trend.speed < _NEAR)
         if batch.at_limit or not chosen.any():
             return
         budget = np.minimum(trend.remaining(batch.settings.tol), count + _ADVANCE)

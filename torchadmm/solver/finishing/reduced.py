@@ -13,6 +13,7 @@ from ...linalg.products import matvec
 _STIFFER = 1e6
 """An active row's penalty over the iteration's. The proximal term is as much weaker, squared."""
 _CHUNK_ENTRIES = 2e7
+"""Of the reduced matrices that are held at a time."""
 
 
 class Entries(NamedTuple):

@@ -21,11 +21,13 @@ _LARGEST_MATRIX = 2e7
 
 
 class Structure(NamedTuple):
-    """A main block with a quadratic, and at most one other, whose operator is diagonal.
+    """A problem of one or two blocks, with one quadratic, and bounds and kinks on single entries.
 
     Attributes:
+        main: The index of the block with the quadratic, whose operator may be anything.
+        side: That of the other, if any, whose operator is a number.
         polyhedra: For each block, its bounds and kinks, if it has any.
-        tied: Whether the main block meets the constraint entry by entry too.
+        tied: Whether the constraint only ties the two blocks, as x − y = 0 does.
     """
 
     main: int

@@ -71,27 +71,27 @@ def recedes(run: Run, direction: Sequence[Tensor], tol: Tolerances) -> Tensor:
     batch = len(run.layout.batch)
     images = [_image(A, d, size, batch) for _, A, d, size, _ in blocks]
     residual, reach = (sum(each[1:], each[0]) for each in zip(*images, strict=True))
-    sound = _within(residual.abs(), tol.error * reach, batch)
+    holds = _within(residual.abs(), tol.error * reach, batch)
     terms = [
         term
         for f, _, d, size, example in blocks
         for g, _, view in pieces_of(f, tuple(example.shape))
         for term in _terms(g, view(d), view(size), batch, tol)
     ]
-    slope = work = torch.zeros_like(sound, dtype=run.example.real.dtype)
+    slope = work = torch.zeros_like(holds, dtype=run.example.real.dtype)
     # The quadratic terms go first, since their prices tell what is small for the others.
     for g, d, size in sorted(terms, key=lambda term: not is_quadratic(term[0])):
-        if not sound.any():
+        if not holds.any():
             break
         if is_quadratic(g):
             allowed, rates = _of_quadratic(g, d, size, batch, tol)
         else:
             allowed, rates = _of_other(g, d, size, batch, tol, work)
-        sound = sound & allowed
+        holds = holds & allowed
         slope, work = (
             s + total(r, r.ndim - batch) for s, r in ((slope, rates), (work, rates.abs()))
         )
-    return sound & (slope < -tol.descent * work)
+    return holds & (slope < -tol.descent * work)
 
 
 def _within(error: Tensor, bound: Tensor, batch: int) -> Tensor:

@@ -28,7 +28,10 @@ from ...operators.estimates import magnitudes
 from ...steps.base import Processes
 
 _FLOOR = 0.1
-"""Terms that may all vanish are measured against this share of 1, or of their reach if less."""
+"""Terms that may all vanish are measured against this share of 1, or of the row's reach if less.
+
+The reach is what its terms would add up to if each entry were as large as the largest.
+"""
 _SOLVE_ROUNDING = 1e-13
 """Of its largest entry: what a linear solve in float64 leaves in place of a zero. In large units
 that is more than the floor, which would put the tolerance out of reach."""
@@ -95,13 +98,13 @@ def _optimality(
 ) -> Residuals:
     multiplier, ndim, b = multiplier_of(state), run.examples[-1].ndim, run.b
     residual, row_terms = (0.0, 0.0) if b is None else (-b, b.abs())
-    anchored, reaches, points = [] if b is None else [b != 0], [], []
+    has_constant, reaches, points = [] if b is None else [b != 0], [], []
     for i, (block, x) in enumerate(zip(blocks, state.blocks, strict=True)):
         size = x.abs()
         residual = _plus(residual, block.A, x)
         row_terms = _plus(row_terms, block.sizes, size)
         reaches.append(spread(largest(size, run.examples[i].ndim), ndim) * block.row_sums)
-        anchored += [x == bound for bound in block.bounds]
+        has_constant += [x == bound for bound in block.bounds]
         acting = processes.total(multiplier) if i else multiplier
         slope, terms = adjoint_image(block.A, acting), adjoint_image(block.sizes, acting.abs())
         points += [term.at(x, size, slope, terms, _stiffness(run, i, term)) for term in block.terms]
@@ -109,7 +112,7 @@ def _optimality(
     # Each row: |r| ≤ tol · its own terms.
     assert isinstance(residual, Tensor)
     residual, reach = residual.abs(), functools.reduce(_least_positive, reaches)
-    fixed = functools.reduce(torch.logical_or, anchored) if anchored else None
+    fixed = functools.reduce(torch.logical_or, has_constant) if has_constant else None
     floor = _floor(reach, fixed, _SOLVE_ROUNDING / max(tol, 1e-8))
     primal = largest(_relative(residual - rounding * reach, row_terms + floor), ndim)
 
@@ -142,7 +145,7 @@ class _Term:
         self.ndim = len(self.shape)
         example = (example.real if self.f.real_input else example).new_empty(self.shape)
         self.smooth, self.nonsmooth = smooth_and_nonsmooth(self.f)
-        self.anchored: Tensor | None = None
+        self.has_constant: Tensor | None = None
         self.at_zero: Tensor | None = None
         self.curvature: Scalar | None = None
         if self.smooth is not None:
@@ -151,7 +154,7 @@ class _Term:
                 self.at_zero = total(value, self.ndim - self.smooth.ndim).abs().nan_to_num(0, 0)
             self.gradient_terms = gradient_terms(self.smooth, example)
             if is_quadratic(self.smooth):
-                self.anchored = has_constant_term(self.smooth, example)
+                self.has_constant = has_constant_term(self.smooth, example)
                 self.curvature = hessian_of(self.smooth).as_diagonal()
 
     def at(
@@ -204,7 +207,7 @@ class _Point(NamedTuple):
         ndim, nonsmooth = self.term.ndim, self.term.nonsmooth
         top = spread(largest(self.size, ndim), ndim)
         reach, unit = ratio(spread(objective, ndim), top).clamp(max=1), _floor(top, None)
-        terms = self.terms + _floor(reach, self.term.anchored)
+        terms = self.terms + _floor(reach, self.term.has_constant)
         if nonsmooth is None:
             residual = self.slope.abs()
         else:
@@ -247,10 +250,11 @@ def _shared(f: Function, values: Tensor, ndim: int) -> Tensor:
     return values if accepts_diagonal(f) else spread(largest(values, ndim), ndim)
 
 
-def _floor(reach: Tensor, anchored: Tensor | None, least: float = 0.0) -> Tensor:
+def _floor(reach: Tensor, has_constant: Tensor | None, least: float = 0.0) -> Tensor:
+    """None is needed where the terms include a constant that is not zero."""
     floor = _FLOOR * reach.clamp(max=1)
     floor = torch.maximum(floor, least * reach) if least else floor
-    return floor if anchored is None else floor * ~anchored
+    return floor if has_constant is None else floor * ~has_constant
 
 
 def _relative(excess: Tensor, terms: Tensor) -> Tensor:

@@ -36,6 +36,7 @@ _Measure: TypeAlias = tuple[Scalar, Scalar, int]
 """Values, the square of the unit of each, and how many dimensions a sample has."""
 
 _SWEEPS = 4
+"""Of Sinkhorn's scaling. A penalty need only be right within a factor of two or so."""
 _EVEN_ENOUGH = 4.0
 """Rows whose weights lie within this factor are left alike, which saves a pass over memory."""
 _EQUALITY_BOOST = 100.0
@@ -60,7 +61,11 @@ def equilibrate(run: Run, weighted: bool) -> Scaling:
     weights = _segment_weights(run) or _row_weights(run, curvatures) if weighted else None
     columns = [column_weights(run, i, weights) for i in range(len(curvatures))]
     stiffness = _stiffness(run, weights, columns)
-    return Scaling(_boosted(run, weights), _typical(run, curvatures, columns), stiffness)
+    return Scaling(
+        _with_stiff_equalities(run, weights),
+        _typical_curvature(run, curvatures, columns),
+        stiffness,
+    )
 
 
 def column_weights(run: Run, block: int, weights: Operator | None) -> Tensor:
@@ -86,6 +91,7 @@ def geometric_mean(values: Tensor, ndim: int, otherwise: float = 1.0) -> Tensor:
 
 
 def _filled(values: Tensor, ndim: int) -> Tensor:
+    """With the geometric mean in place of zeros."""
     return torch.where(values > 0, values, spread(geometric_mean(values, ndim), ndim))
 
 
@@ -101,7 +107,7 @@ def _curvature(f: Function, example: Tensor) -> Tensor | None:
     return tensor_like(values, example) if isinstance(values, Tensor) or values else None
 
 
-def _typical(run: Run, curvatures: list[Tensor | None], columns: list[Tensor]) -> Tensor:
+def _typical_curvature(run: Run, curvatures: list[Tensor | None], columns: list[Tensor]) -> Tensor:
     typical = tensor_like(0.0, run.example)
     for curvature, column, example in zip(curvatures, columns, run.examples, strict=False):
         if curvature is not None:
@@ -133,20 +139,20 @@ def _row_weights(run: Run, curvatures: list[Tensor | None]) -> Diagonal | None:
     squares = [square for square in known if square is not None]
     if len(squares) < len(known):
         return None
-    # Blocks that meet the constraint entry by entry lend it their own curvature.
-    lent = [
+    # A block whose operator is diagonal gives each row the curvature of its own entry.
+    own = [
         curvature * ratio(1.0, tensor_like(gain, curvature))
         for curvature, square in zip(curvatures, squares, strict=True)
         if curvature is not None and (gain := square.as_diagonal()) is not None
     ]
-    rows = _centred(sum(lent[1:], lent[0])) if lent else _swept(run, curvatures, squares, entrywise)
+    rows = _centred(sum(own[1:], own[0])) if own else _sinkhorn(run, curvatures, squares, entrywise)
     if is_uniform(rows, 1) or not rows.numel():
         return None
     even = rows.amax(-1, keepdim=True) <= _EVEN_ENOUGH * rows.amin(-1, keepdim=True)
     return None if even.all() else Diagonal(torch.where(even, 1, rows))
 
 
-def _swept(
+def _sinkhorn(
     run: Run, curvatures: list[Tensor | None], squares: list[Operator], entrywise: list[bool]
 ) -> Tensor:
     """Sinkhorn sweeps towards the reciprocal diagonal of Σ Aᵢ(Pᵢ + a penalty)⁻¹Aᵢᵀ."""
@@ -156,7 +162,7 @@ def _swept(
         return rows[:1]
     for _ in range(_SWEEPS):
         columns = [_filled(square.adjoint(rows), 1) for square in squares]
-        level = spread(_typical(run, curvatures, columns), 1)
+        level = spread(_typical_curvature(run, curvatures, columns), 1)
         reach = torch.zeros_like(rows)
         for i in blocks:
             curvature, stiffness = curvatures[i], columns[i] * torch.where(level > 0, level, 1)
@@ -174,7 +180,7 @@ def _polyhedra(run: Run) -> list[PiecewiseLinear | None]:
     ]
 
 
-def _boosted(run: Run, weights: Diagonal | None) -> Diagonal | None:
+def _with_stiff_equalities(run: Run, weights: Diagonal | None) -> Diagonal | None:
     example, entrywise = run.examples[-1], [A.as_diagonal() is not None for A in run.operators]
     if example.ndim > 1 or all(entrywise) or isinstance(weights, Segments):
         return weights
@@ -191,7 +197,7 @@ def _boosted(run: Run, weights: Diagonal | None) -> Diagonal | None:
 
 
 def _stiffness(run: Run, weights: Diagonal | None, columns: list[Tensor]) -> Tensor:
-    """A linear program has no curvature, and a slight ridge says nothing of its scale.
+    """A typical price over a typical size of x: the penalty for a problem with no curvature.
 
     Where the data does not list a size or a price, the other terms are probed for one.
     """
