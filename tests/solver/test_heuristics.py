@@ -53,6 +53,11 @@ def spied(owner, name, problem, **options):
     return [call.args for call in spy.call_args_list]
 
 
+def rescued(problem):
+    found = spied(interior_point, "_by_piqp", problem, rescue=True, max_iterations=1000)
+    return [program for (program,) in found]
+
+
 @functools.cache
 def table(name):
     options = {"scaled": False} if name == "diabetes" else {}
@@ -172,12 +177,8 @@ WORK = {
     "active set": lambda: iterations(digits(4, fn.L1(0.05), torch.float64)),
     "cost of the active set": lambda: calls(lassos(64, rows=100, columns=200), "cholesky"),
     "rescue": lambda: iterations(svm(), rescue=True),
-    "cost of the rescue": lambda: len(
-        spied(interior_point, "_by_piqp", digits(64, fn.L1(0.0005), torch.float64), rescue=True)
-    ),
-    "screening far kinks": lambda: sum(
-        np.count_nonzero(p.weight) for (p,) in spied(interior_point, "_by_piqp", svm(), rescue=True)
-    ),
+    "cost of the rescue": lambda: len(rescued(digits(64, fn.L1(0.0005), torch.float64))),
+    "screening far kinks": lambda: sum(np.count_nonzero(p.weight) for p in rescued(svm())),
     "Cholesky for a wide ridge": lambda: calls(lassos(), "eigh"),
     "a small ridge as one matrix": lambda: calls(lassos(8, columns=30), "mm", iterations=50),
     "Gram matrix for the spectrum": lambda: calls(

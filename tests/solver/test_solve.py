@@ -9,6 +9,7 @@ import torch
 import torchadmm as ta
 from benchmarks.families import FAMILIES
 from torchadmm import functions as fn
+from torchadmm._support.tensors import PerSample
 
 from ..helpers import TWO_BLOCK_STEPS, close, lasso, randn
 
@@ -238,3 +239,25 @@ def test_completion_converges_to_zero_factors():
 def test_other_penalties_on_columns_of_very_different_scales(penalty):
     A = torch.randn(30, 12) * torch.logspace(-3, 3, 12)
     assert ta.solve(ta.Problem([fn.LeastSquares(A, torch.randn(4, 30)), penalty])).converged.all()
+
+
+def test_a_new_stopping_rule_keeps_its_own_rows_and_its_samples_get_residuals(monkeypatch):
+    class Deadlines(PerSample):
+        def __init__(self):
+            self.counts = np.array([30, 10, 20])
+
+        def __call__(self, batch):
+            batch.stop(batch.count >= self.counts, ta.Status.MAX_ITERATIONS)
+
+    monkeypatch.setattr("torchadmm.solver.loop.rules_for", lambda batch: [Deadlines()])
+    problem = ta.Problem([fn.LeastSquares(randn(10, 20), randn(3, 10)), fn.L1(0.1)])
+    with pytest.warns(ta.ConvergenceWarning):
+        solution = ta.solve(problem, ta.ADMM())
+    assert solution.iterations.tolist() == [30, 10, 20]
+    close(solution.gap[1], ta.solve(problem, ta.ADMM(), iterations=10).gap[1])
+
+
+def test_a_residual_that_is_not_a_number_is_not_shown_as_zero():
+    problem = ta.Problem([fn.LeastSquares(torch.eye(2), torch.tensor([torch.nan, 1])), fn.L1()])
+    with pytest.warns(ta.ConvergenceWarning):
+        assert "up to nan primal" in repr(ta.solve(problem))

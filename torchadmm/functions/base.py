@@ -1,4 +1,8 @@
-"""The function interface, and the sums, multiples and compositions that it returns."""
+"""The function interface, and the sums, multiples and compositions that it returns.
+
+A user's class writes `prox` and `__call__`. The library's write `prox_map` and `entry_values`, and
+leave the checking of input to those two. structure.py asks what else a class offers.
+"""
 
 import functools
 import math
@@ -53,7 +57,7 @@ class Minimizer(NamedTuple):
 
     Attributes:
         solve: From c and a warm start.
-        near: If M is diagonal and no start is needed: from M⁻¹c.
+        near: If M is diagonal and no start is needed, the prox: from the point M⁻¹c.
     """
 
     solve: Solver
@@ -292,9 +296,6 @@ def accepts_diagonal(f: Function) -> bool:
         map(accepts_diagonal, parts_of(f))
     )
     return f.separable or passes_on
-
-
-# Both modules work on functions, so they cannot be imported first.
 
 
 def is_empty(f: Function, example: Tensor) -> Tensor | None:

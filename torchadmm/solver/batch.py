@@ -31,7 +31,7 @@ _FILLS_A_DEVICE = 2**20
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """What `solve` was asked. `tuned` says that it chose the step. A `tol` of NaN is not given."""
+    """What `solve` was asked. `tuned` says that the caller gave no step; a NaN `tol`, no tol."""
 
     tuned: bool
     tol: float
@@ -47,7 +47,7 @@ class Penalties(PerSample):
 
     Attributes:
         scale: One number for each sample.
-        levels: A further one for each copy of a split problem.
+        levels: A further factor for each term's copy of the variable, where `split` made several.
         first: The scale that the data suggests.
         curvature: The functions' typical curvature in the same units, or 0.
         changed: Whether the scale or the levels differ from the run's.
@@ -71,12 +71,12 @@ class Batch(PerSample):
         places: Where each sample stands in the caller's flattened batch.
         status: `RUNNING`, or a `Status`.
         finished_by: A `Finisher`.
-        residuals: Primal, dual and gap; infinite unless the sample was judged at this check.
+        residuals: Columns for primal, dual and gap. Infinite where the sample is not `judged`.
         crossed: Whether its bounds exclude every point.
         needs_float64: Whether a part has found that float32 will not do.
         may_use_float64: Whether the run is in float32, and free to leave it.
         rounding: The machine epsilon of the caller's data.
-        has_matrices: Whether the problem lists any, so that float64 costs only about twice as much.
+        has_matrices: Whether the problem contains a `Dense` or a `SparseMatrix`.
         launch_bound: Whether fewer samples would cost as much, as on a GPU that is not filled.
         sliceable: Whether samples can be dropped. If not, those that have ended run along.
         finishers: The parts that the loop calls at each check, as are `rules` and `tuners`.
@@ -118,6 +118,11 @@ class Batch(PerSample):
     @property
     def running(self) -> Array:
         return self.status == RUNNING
+
+    @property
+    def judged(self) -> Array:
+        """Whether the verdict was asked at this check. At most checks it is not."""
+        return self.residuals[:, 0] != np.inf
 
     @property
     def passed(self) -> Array:

@@ -21,7 +21,7 @@ from .layers import Layers
 from .movement import measure
 from .outcomes import Outcomes
 from .progress import Bar
-from .stopping.judging import judge_those_due
+from .stopping.judging import judge_now, judge_those_due
 from .stopping.rules import rules_for
 from .stopping.verdict import default_tolerance
 from .trend import ROUND
@@ -33,13 +33,13 @@ from .tuning.tuners import tuners_for
 _EARLY = 40
 """Up to this count a tuned run is checked twice in a round, since easy samples end that soon."""
 _INNER_REDUCTION = 0.05
-"""An inner iteration starts from the last answer, so this share follows the outer residual."""
+"""An inner iteration cuts its first residual to this share. It starts from the last answer."""
 _CHUNK_BYTES = 1_500_000
 """To stay in a CPU's cache, a batch is solved in chunks whose blocks have about this size."""
 
 
 def to_tolerance(layers: Layers, start: State | None, settings: Settings) -> Outcomes:
-    """Without gradients."""
+    """Run each sample until a rule stops it. No gradients are tracked."""
     with torch.no_grad(), full_precision():
         run = Run(layers.problems[0], start)
         if not readable(run.example):
@@ -101,7 +101,9 @@ def _iterate(batch: Batch, outcomes: Outcomes, bar: Bar) -> None:
         for rule in batch.rules:
             rule(batch)
 
-        outcomes.collect(batch, were_running & ~batch.running)
+        ended = were_running & ~batch.running
+        judge_now(batch, ended & ~batch.judged)  # So that each leaves with its residuals.
+        outcomes.collect(batch, ended)
         bar.note(int(batch.running.sum()))
         if not batch.running.any():
             break

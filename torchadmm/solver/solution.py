@@ -4,6 +4,7 @@ import dataclasses
 import enum
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from .._support.tracing import readable
@@ -107,8 +108,9 @@ class Solution:
             return f"Solution(batch shape {tuple(self.status.shape)})"
         counts = {status: int((self.status == int(status)).sum()) for status in Status}
         failures = [f"{n} {status.name}" for status, n in counts.items() if n and status]
+        # A NaN has a status of its own, and is shown only if there is no other value.
         primal, dual = (
-            r.nan_to_num(0, 0).max() for r in (self.primal_residual, self.dual_residual)
+            np.fmax.reduce(r.flatten().tolist()) for r in (self.primal_residual, self.dual_residual)
         )
         return (
             f"Solution({counts[Status.CONVERGED]} of {self.status.numel()} converged"

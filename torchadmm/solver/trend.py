@@ -6,7 +6,7 @@ from .._support.tensors import Array, PerSample
 from .movement import Movement
 
 ROUND = 10
-"""Iterations between checks, and between changes of the penalty."""
+"""Iterations between changes of the penalty, and between checks after the first few."""
 SLOW_FROM = 40
 """Most easy samples are done by this count, so none counts as slow before."""
 

@@ -14,8 +14,8 @@ from ...operators.sparse import SparseMatrix
 from .structure import Structure
 
 _ITERATION = {torch.float64: 1.5e7, torch.float32: 5e6}
-"""The calls of an iteration. In float32 its checks are left out: that holds polishing back, which
-is inexact there."""
+"""The fixed overhead of an iteration. In float32 its checks are left out: that holds polishing
+back, which is inexact there."""
 _VECTOR_ENTRY, _SPARSE_ENTRY, _GATHERED_ENTRY = 50, 500, 1250
 """What is bound by memory, for each entry: of the state, of a sparse matrix, of a reduced one."""
 _FEWEST_ROWS = 10
@@ -23,7 +23,7 @@ _FEWEST_ROWS = 10
 _SMALL_BATCH = 64
 """Any batch up to this size is treated alike, so that its samples do not affect each other."""
 _POLISH, _RESCUE = 5e7, 5e8
-"""The calls of a solve on the active set, and of a rescue."""
+"""The fixed overhead of a solve on the active set, and of a rescue."""
 _LAUNCHES, _ACCELERATED = 60, 0.1
 """On an accelerator: a solve's kernels and waits in iterations, and the share of its arithmetic."""
 _FACTORISATIONS, _FILL = 100, 1e5
@@ -37,11 +37,11 @@ class Costs:
         self.dense = sum(A.matrix.shape[-2:].numel() for A in find(run.problem, Dense))
         self.nonzeros = sum(len(A.matrix.values()) for A in find(run.problem, SparseMatrix))
         self.entries = sum(example.numel() for example in run.examples)
-        self.on_cpu, self.calls = run.example.is_cpu, _ITERATION[run.example.dtype]
+        self.on_cpu, self.overhead = run.example.is_cpu, _ITERATION[run.example.dtype]
 
     def iteration(self, samples: int) -> float:
         each = _SPARSE_ENTRY * self.nonzeros + _VECTOR_ENTRY * self.entries
-        return self.calls + self.dense * max(samples, _FEWEST_ROWS) + each * samples
+        return self.overhead + self.dense * max(samples, _FEWEST_ROWS) + each * samples
 
     def active_set(self, samples: int, free: Any) -> Any:
         """In iterations, for one solve in so many free entries."""

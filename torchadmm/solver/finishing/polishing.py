@@ -21,7 +21,7 @@ _PASSES, _TYPICAL_PASSES = 4, 1.5
 """Solves, each on the active set that the last one leads to: at most, and as a rule."""
 _NEAR = 3e-3
 """The speed below which few entries still change sides."""
-_ADVANCE = 30
+_EXTRA_BUDGET = 30
 """A try may cost as much as the iterations so far, and so many more."""
 
 
@@ -40,7 +40,7 @@ class Polishing(PerSample):
         chosen = batch.unsolved & (count >= self.due) & (trend.speed < _NEAR)
         if batch.at_limit or not chosen.any():
             return
-        budget = np.minimum(trend.remaining(batch.settings.tol), count + _ADVANCE)
+        budget = np.minimum(trend.remaining(batch.settings.tol), count + _EXTRA_BUDGET)
 
         def pays(free: Any) -> Any:
             return _TYPICAL_PASSES * self.costs.active_set(len(batch), free) < budget

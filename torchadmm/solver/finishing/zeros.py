@@ -15,12 +15,12 @@ from ..stopping.judging import propose
 def try_zeros(batch: Batch) -> None:
     """The finisher: first with the blocks at zero, and then with the multiplier too."""
     movement = batch.trend.movement
-    small = negligible(movement.size, movement.multiplier, batch.trend.first, batch.settings.tol)
-    blocks, multiplier = small
-    due = (batch.residuals[:, 0] < np.inf) | (blocks & multiplier)
-    for which, samples in (((blocks, blocks & False), blocks), (small, multiplier)):
+    sizes = movement.size, movement.multiplier, batch.trend.first
+    blocks, multiplier = negligible(*sizes, batch.settings.tol)
+    due, nobody = batch.judged | (blocks & multiplier), np.zeros(len(batch), bool)
+    for samples, without_multiplier in ((blocks, nobody), (multiplier, multiplier)):
         if (samples & due & batch.unsolved).any():
-            state = zeroed(batch.state, *map(batch.run.upload, which))
+            state = zeroed(batch.state, *map(batch.run.upload, (blocks, without_multiplier)))
             propose(batch, samples & due, state, Finisher.ADMM)
 
 

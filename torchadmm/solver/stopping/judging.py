@@ -29,9 +29,14 @@ def judge_those_due(batch: Batch) -> None:
     due = batch.running & (near | ending | batch.at_full_check)
     batch.residuals = np.full((len(batch), 3), np.inf)
     waits = batch.launch_bound and (due != batch.running).any()
-    if due.any() and not waits:
-        batch.residuals[due] = _judged(batch, due, batch.state, None)[1]
-        trend.note_verdict(due, batch.residuals.max(-1))
+    if not waits:
+        judge_now(batch, due)
+
+
+def judge_now(batch: Batch, samples: Array) -> None:
+    if samples.any():
+        batch.residuals[samples] = _judged(batch, samples, batch.state, None)[1]
+        batch.trend.note_verdict(samples, batch.residuals.max(-1))
 
 
 def propose(

@@ -1,4 +1,8 @@
-"""The stopping rules. Each is called at every check, and ends samples with `batch.stop`."""
+"""The stopping rules. Each is called at every check, and ends samples with `batch.stop`.
+
+Only the samples in `batch.judged` have residuals at a check. What the warning advises for each
+status is in api.py.
+"""
 
 import numpy as np
 
@@ -9,7 +13,7 @@ from .infeasibility import LeastResidual
 from .unboundedness import CertificateSearch, can_be_certified
 
 _STALLED_CHECKS, _ITERATIONS_FOR_EACH = 8, 40
-"""A sample is given up after so many stalled verdicts, or one for each so many iterations."""
+"""A sample is given up after max(8, count // 40) verdicts with no progress and no movement."""
 
 
 def rules_for(batch: Batch) -> list[Check]:

@@ -224,6 +224,7 @@ class _Point(NamedTuple):
                 longest = torch.minimum(t, longest)
             residual = (self.x - prox(nonsmooth, self.x.addcmul(self.slope, t), t)).abs() / longest
         excess = residual - rounding * torch.maximum(reach, terms)
+        # An entry at zero adds nothing to the sum below, but its optimum may lie a unit away.
         unseen = largest(excess, ndim).clamp(min=0) * unit.reshape(
             unit.shape[: max(unit.ndim - ndim, 0)]
         )

@@ -21,7 +21,7 @@ from .equilibration import equilibrate
 _FIRST = 0.6
 """The first penalty of a convex problem, over its curvature."""
 _NEGLIGIBLE_CURVATURE = 0.01
-"""Of the stiffness. A slighter ridge says nothing of the problem's scale."""
+"""Below this share of the stiffness, a typical price over a typical size, it counts as zero."""
 _COMPLETION = 0.02
 """The first penalty of a completion, over the length of its known entries."""
 _ESTIMATE = 1.2
