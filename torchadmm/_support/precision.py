@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.graph import disable_saved_tensors_hooks, saved_tensors_hooks
@@ -24,6 +25,11 @@ _PRODUCTS = {
 }
 _CONVOLUTIONS = {f"conv{kind}{n}d" for kind in ("", "_transpose") for n in (1, 2, 3)}
 _WATCHED = _PRODUCTS | _IN_PLACE | _CONVOLUTIONS
+
+
+def nearest_power_of_two(values: Any) -> Any:
+    """Scaling by one rounds nothing, so that an entry on its bound stays exactly there."""
+    return 2.0 ** np.round(np.log2(values))
 
 
 def products_are_rounded() -> bool:

@@ -7,10 +7,11 @@ Our verdict tests each row by itself, so the program is scaled before and the an
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._support.precision import nearest_power_of_two
 from ..._support.tensors import Array
 from ...linalg.saddle import Saddle, ScipyMatrix
 
@@ -101,11 +102,6 @@ def _refined(program: Program, x: Array, y: Array) -> Iterator[Candidate]:
             yield Candidate(x, s, _nearest_subgradient(program, s, y))
 
 
-def _power_of_two(values: Any) -> Any:
-    """Scaling by one rounds nothing, so that an entry on its bound stays exactly there."""
-    return 2.0 ** np.round(np.log2(values))
-
-
 def _equilibrated(program: Program) -> tuple[Array, Array]:
     """Factors that give the columns and the rows of G about unit length."""
     squares, curvature = program.G.power(2), program.P.diagonal()
@@ -120,7 +116,8 @@ def _equilibrated(program: Program) -> tuple[Array, Array]:
         columns /= np.sqrt(
             positive(columns * (squares.T @ (coupling / positive(squares @ columns))))
         )
-    return _power_of_two(np.sqrt(columns)), _power_of_two(positive(squares @ columns) ** -0.5)
+    rows = positive(squares @ columns) ** -0.5
+    return nearest_power_of_two(np.sqrt(columns)), nearest_power_of_two(rows)
 
 
 def _unit(quantile: float, least: float, *choices: Array) -> float:
@@ -128,7 +125,8 @@ def _unit(quantile: float, least: float, *choices: Array) -> float:
     for values in choices:
         sizes = abs(values)[abs(values) < _INFINITE]
         if sizes.any():
-            return float(_power_of_two(np.quantile(sizes[sizes > least * sizes.max()], quantile)))
+            typical = np.quantile(sizes[sizes > least * sizes.max()], quantile)
+            return float(nearest_power_of_two(typical))
     return 1.0
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from ..._support.parts import find
+from ..._support.precision import nearest_power_of_two
 from ..._support.tensors import Array, PerSample, Scalar, norm
 from ...core.completion import Completion
 from ...core.run import Run
@@ -176,4 +177,4 @@ def _on_device(scale: Array, run: Run) -> Scalar:
 
 def _rounded(scale: Array, run: Run) -> Array:
     """Each value costs a sparse factorisation, so behind a sparse matrix samples share a few."""
-    return 2.0 ** np.round(np.log2(scale)) if find(run.problem, SparseMatrix) else scale
+    return nearest_power_of_two(scale) if find(run.problem, SparseMatrix) else scale
