@@ -231,6 +231,12 @@ def test_an_operator_may_hold_zeros(step):
     close(ta.solve(ta.Problem([fit, fn.L1(0.1)], [1, 0]), step).x, [0, 0, 0], 1e-6)
 
 
+@pytest.mark.parametrize("zero", [0, torch.zeros(())])
+def test_an_operator_may_be_zero_where_the_rows_get_weights(zero):
+    fit = fn.LeastSquares(torch.tensor([1.0, 3, 10]).diag(), [1.0, -2, 3])
+    close(ta.solve(ta.Problem([fit, fn.L1(0.1)], [1, zero])).x, [0, 0, 0], 1e-6)
+
+
 def test_completion_converges_to_zero_factors():
     assert ta.solve(ta.Completion(-torch.ones(3, 3).double(), torch.ones(3, 3), 1)).converged
 

@@ -195,7 +195,9 @@ class Penalty:
 def _has_no_zero(term: Term) -> bool:
     """One read in a run, in place of one in each layer."""
     values = None if term.operator is None else term.operator.as_diagonal()
-    return isinstance(values, Tensor) and readable(values) and bool((values.real > 0).all())
+    if not isinstance(values, Tensor) or not readable(values):
+        return False
+    return bool(((term.scale * values).real > 0).all())
 
 
 def _traits(
