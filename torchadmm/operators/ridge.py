@@ -30,7 +30,7 @@ _SMALL = 64
 
 def ridge(A: Operator, target: Tensor, M: Term, example: Tensor, context: Context) -> Map | None:
     """The map from v to x, if the structure of A gives one that needs no inner iteration."""
-    if A.offers_matrix and example.ndim == 1:
+    if A.offers_matrix and (example.ndim == 1 or M.operator is None):
         listed = context.memo.get("listed", (A,), lambda: simplified(A, example))
         return _dense(listed, target, M, example, context) if isinstance(listed, Dense) else None
     if M.operator is not None:
@@ -53,8 +53,9 @@ def _dense(A: Dense, target: Tensor, M: Term, example: Tensor, context: Context)
     if learned and not readable(example):  # A traced graph can keep no factorisation.
         inverse = _differentiable_lift(A.matrix, tensor_like(entries(M), example), example)
         return lambda v: v - matvec(inverse, A.apply(v) - target)
-    small = len(example) <= _SMALL
-    if context.one_sample and not (learned or small) and len(A.matrix) <= len(example):
+    rows, columns = A.matrix.shape[-2:]
+    small, one_vector = columns <= _SMALL, context.one_sample and example.ndim == 1
+    if one_vector and not (learned or small) and rows <= columns:
         near = _by_cholesky(A, target, weights, M.scale, context)
         if near is not None:
             return near
@@ -79,7 +80,7 @@ def _dense(A: Dense, target: Tensor, M: Term, example: Tensor, context: Context)
     constant = lift.ndim == 2 and readable(gain) and not tracked(rotated, gain)
     if constant and small and gain.ndim == 1:  # The whole map as one matrix.
         weighted = gain[:, None] * lift
-        matrix = torch.eye(len(example), dtype=lift.dtype, device=lift.device) - reduced @ weighted
+        matrix = torch.eye(columns, dtype=lift.dtype, device=lift.device) - reduced @ weighted
         offset = matmul(rotated, weighted)
         return lambda v: matmul(v, matrix) + offset
     batched = constant and rotated.ndim == 2 and lift.dtype == rotated.dtype and gain.ndim <= 2
