@@ -34,6 +34,8 @@ _RACES, _BEYOND_DOUBT = 3, 1.6
 """A gain below that factor must show in each of so many races."""
 _ROUNDS, _PATIENCE = 5, 8
 """A contestant is stopped after that many times the other's time."""
+_LEAST_SECONDS = 3.0
+"""Of a race. Five rounds of a short problem can all fall into one disturbance."""
 
 
 class Result(NamedTuple):
@@ -111,7 +113,9 @@ def contestant(
 
 def best_in_turns(name: str, *contestants: Contestant) -> list[Result]:
     """The fastest run of each, which other work on the machine has disturbed least."""
-    rounds = [[each.run(name) for each in contestants] for _ in range(_ROUNDS)]
+    rounds: list[list[Result]] = []
+    while len(rounds) < _ROUNDS or sum(r.time for turn in rounds for r in turn) < _LEAST_SECONDS:
+        rounds.append([each.run(name) for each in contestants])
     return [min(results) for results in zip(*rounds, strict=True)]
 
 

@@ -152,6 +152,14 @@ def denoising(size: int, count: int, tol: float | None = None) -> Case:
     return Case(ta.nn.TotalVariation(0.08).problem(noisy), tol)
 
 
+def smoothed_tiles() -> Case:
+    """Total variation, with the differences of an image as a sparse matrix."""
+    step, same = scipy.sparse.csr_array(np.diff(np.eye(64), axis=0)), scipy.sparse.eye_array(64)
+    edges = scipy.sparse.vstack([scipy.sparse.kron(step, same), scipy.sparse.kron(same, step)])
+    tiles = photograph(256).double().unfold(0, 64, 64).unfold(1, 64, 64).reshape(16, -1)
+    return Case(ta.split(fn.LeastSquares(1.0, tiles) + fn.L1(0.05) @ edges), 1e-2)
+
+
 def deblurring() -> Case:
     blur, edges = op.Convolution(torch.ones(5, 5) / 25, (64, 64)), op.FiniteDifference((64, 64))
     y = blur(photograph(64)) + 0.01 * torch.randn(64, 64)
@@ -220,12 +228,18 @@ PROBLEMS: dict[str, Builder] = {
     "Gaussian lassos": lambda: lasso(*sparse_coding(1000), 0.1),
     "digits by digits": lambda: lasso(digits()[:256].T.contiguous(), digits()[256:456], 0.05),
     "patches by DCT": lambda: lasso(overcomplete_dct(), patches(8, 300), 0.1),
+    "many patches, roughly": lambda: Case(
+        lasso(overcomplete_dct(), patches(8, 20_000), 0.1)[0], 0.1
+    ),
     "compressed patch": lambda: compressed_patches(1, torch.float32),
     "compressed patches": lambda: compressed_patches(2000, torch.float32),
     "compressed patches, roughly": lambda: Case(compressed_patches(500, torch.float32)[0], 0.03),
     "compressed patches, float64": lambda: compressed_patches(256, torch.float64),
     "a few patches, float64": lambda: compressed_patches(4, torch.float64),
     "lasso path, 500 iterations": lambda: Case(lasso_path()[0], None, {"iterations": 500}),
+    "one regression, 3,000 iterations": lambda: Case(
+        with_penalty(fn.L1(100.0))[0], None, {"iterations": 3000}
+    ),
     "lasso path": lasso_path,
     "tall lassos of patches": tall_lasso,
     "tall lassos of digits": tall_regression,
@@ -247,6 +261,9 @@ PROBLEMS: dict[str, Builder] = {
             [fn.LeastSquares(torch.ones(64, 64).tril() / 8, photograph(64)[:16] * 4), fn.Boolean()]
         )
     ),
+    "sums of digits": lambda: Case(
+        ta.Problem([fn.LeastSquares(digits()[:30].T / 3, digits()[30:94]), fn.Boolean()])
+    ),
     "logistic lasso": lambda: classifier(fn.Logistic, fn.L1(2.0)),
     "support vector machine": lambda: classifier(fn.Hinge, fn.Quadratic(1.0)),
     "quantile regression": lambda: regression(lambda y: fn.Quantile(0.9, y)),
@@ -257,9 +274,13 @@ PROBLEMS: dict[str, Builder] = {
     "trend filters, sparse": lambda: trend_filter("sparse", slice(200, 392, 8)),
     "total variation": lambda: denoising(128, 1),
     "total variation, 16 pictures": lambda: denoising(256, 16, 1e-2),
+    "smoothed tiles": smoothed_tiles,
     "deblurring in a box": deblurring,
     "undersampled Fourier": undersampling,
     "robust PCA": lambda: Case(ta.nn.RobustPCA().problem(digits()[:200])),
+    "low-rank photograph": lambda: Case(
+        ta.Problem([fn.LeastSquares(1.0, photograph(256)), fn.Nuclear(1.0)])
+    ),
     "three blocks": three_blocks,
     "completion": completion,
     "graphical lasso": lambda: Case(

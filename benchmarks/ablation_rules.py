@@ -38,7 +38,7 @@ RULES: dict[str, dict[str, Any]] = {
     "strides along a translation": {"linalg.anderson._STEADY": 0.0},
     "tolerated setbacks": {"linalg.anderson._SETBACK": 1.0},
     "float64 after 200 iterations": {f"{_TUNING}.precision._FLOAT64_FROM": math.inf},
-    "frequent early checks": {"solver.loop._EARLY": 10},
+    "frequent early checks": {"solver.loop.SLOW_FROM": 10},
     "judging only some samples": {"solver.stopping.judging._WORTH_SLICING": 0.0},
     "dropping finished samples": {"solver.batch.is_sliceable": _returning(False)},
     "chunks": {"solver.loop._CHUNK_BYTES": 10**18},

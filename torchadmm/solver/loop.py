@@ -24,14 +24,12 @@ from .progress import Bar
 from .stopping.judging import judge_now, judge_those_due
 from .stopping.rules import rules_for
 from .stopping.verdict import default_tolerance
-from .trend import ROUND
+from .trend import ROUND, SLOW_FROM
 from .tuning.compression import compress
 from .tuning.penalty import first_penalties
 from .tuning.precision import restart_overflows
 from .tuning.tuners import tuners_for
 
-_EARLY = 40
-"""Up to this count a tuned run is checked twice in a round, since easy samples end that soon."""
 _INNER_REDUCTION = 0.05
 """An inner iteration cuts its first residual to this share. It starts from the last answer."""
 _CHUNK_BYTES = 1_500_000
@@ -118,7 +116,8 @@ def _iterate(batch: Batch, outcomes: Outcomes, bar: Bar) -> None:
 def _next_check(batch: Batch) -> int:
     """The count at which it is due. A network's own layers all run before the first."""
     earliest = max(batch.count + 1, len(batch.layers.steps))
-    frequent_until = _EARLY if batch.tuners and not batch.launch_bound else ROUND
+    # Easy samples end soon, so until then a tuned run is checked twice in a round.
+    frequent_until = SLOW_FROM if batch.tuners and not batch.launch_bound else ROUND
     interval = ROUND // 2 if earliest <= frequent_until else ROUND
     return min(math.ceil(earliest / interval) * interval, batch.settings.limit)
 

@@ -45,8 +45,9 @@ class Trend(PerSample):
         self.ratio, self._best = np.full(samples, _FIRST_RATIO), np.full(samples, np.inf)
 
     def note_movement(self, groups: Movement, count: int) -> None:
-        self.groups, self.movement = groups, groups.joined()
-        residual, change, size, multiplier, noise = vars(self.movement).values()
+        self.groups = groups
+        self.movement = now = groups.joined()
+        residual, change, size, multiplier = now.residual, now.change, now.size, now.multiplier
         speed = (residual + change) / np.maximum(np.maximum(size, multiplier), 1e-300)
         # One bad round, as after a new penalty, says little.
         self.rate = np.fmax(np.log(self.speed / speed) / (count - self.count), self.rate / 2)
@@ -58,7 +59,7 @@ class Trend(PerSample):
         self.first = np.where(np.isnan(self.first), extent, self.first)
         self.finite = np.isfinite(extent)
         self.exploded = (residual > _DIVERGENCE * self.first) & (self.first > 0)
-        self.at_rounding = residual + change <= _NOISE * noise
+        self.at_rounding = residual + change <= _NOISE * now.noise
 
     def note_verdict(self, judged: Array, worst: Array) -> None:
         progress = judged & (worst < _PROGRESS * self._best)

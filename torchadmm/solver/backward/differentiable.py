@@ -114,12 +114,13 @@ class _Optimum(Equation):
 
     def _penalty(self, outcomes: Outcomes) -> tuple[Tensor, Tensor]:
         """Its scale, and its weights or the levels of their segments."""
-        scale, levels, first, curvature, *_ = vars(outcomes.penalties).values()
+        last = outcomes.penalties
+        scale, first = last.scale, last.first
         if outcomes.convex:
             # Any penalty has this fixed point, and an extreme one only amplifies rounding.
             stiffer = (_STIFFER * scale).clip(first / _PENALTY_RANGE, first * _PENALTY_RANGE)
-            scale = np.where(curvature > 0, stiffer, scale)
-        table = torch.from_numpy(np.column_stack([scale, levels])).to(self.given)
+            scale = np.where(last.curvature > 0, stiffer, scale)
+        table = torch.from_numpy(np.column_stack([scale, last.levels])).to(self.given)
         table = table.to(outcomes.example.device).reshape(*outcomes.shape, table.shape[-1])
         weights = outcomes.weights
         self.sizes = weights.sizes if isinstance(weights, Segments) else None
