@@ -126,6 +126,11 @@ def without_polishing(problem):
         return iterations(problem)
 
 
+def rescues_without_pivots(problem):
+    with switched_off("pivots"):
+        return len(rescued(problem))
+
+
 def in_float32(problem):
     """Iterations."""
     return sum(state.x.dtype == torch.float32 for *_, state in spied(ta.ADMM, "forward", problem))
@@ -138,6 +143,7 @@ def largest_block(problem):
 
 BENDS = torch.eye(320).double().diff(2, dim=0)
 FREE_BENDS = op.MatrixFree(lambda x: x.diff(2), in_shape=320, out_shape=318)
+GROUPS = fn.GroupL1(0.05, 2)
 PORTFOLIO = fn.Linear(-torch.linspace(0, 0.3, 13).double()) + fn.Simplex(1e9)
 WORK = {
     "square form of a tall fit": lambda: entries(lassos(8, rows=2000, columns=10)),
@@ -150,7 +156,7 @@ WORK = {
     "first penalty from the proxes": lambda: iterations(
         ta.split(PORTFOLIO + fn.GroupL1(0.1) @ randn(30, 13)), tol=1e-4
     ),
-    "over-relaxation": lambda: iterations(digits(8, fn.L1(0.05)), tol=1e-3),
+    "over-relaxation": lambda: iterations(digits(8, GROUPS), tol=1e-3),
     "early estimate of the penalty": lambda: iterations(denoising(0.5), tol=1e-2),
     "residual balancing": lambda: iterations(denoising(0.5)),
     "a leading dual residual": lambda: iterations(denoising()),
@@ -170,14 +176,17 @@ WORK = {
     ),
     "float64 after 200 iterations": lambda: in_float32(digits(64, fn.Sparse(5))),
     "frequent early checks": lambda: iterations(lassos(8), tol=0.01),
-    "judging only some samples": lambda: entries(digits(64, fn.L1(0.05))),
-    "dropping finished samples": lambda: entries(digits(64, fn.L1(0.05))),
+    "judging only some samples": lambda: entries(digits(64, fn.GroupL1(0.1, 2)), tol=1e-3),
+    "dropping finished samples": lambda: entries(digits(64, GROUPS)),
     "chunks": lambda: largest_block(lassos(64)),
     "exact zeros": lambda: failures(digits(2, fn.GroupL1(100.0), torch.float64)),
     "active set": lambda: iterations(digits(4, fn.L1(0.05), torch.float64)),
     "cost of the active set": lambda: calls(lassos(64, rows=100, columns=200), "cholesky"),
     "rescue": lambda: iterations(svm(), rescue=True),
-    "cost of the rescue": lambda: len(rescued(digits(64, fn.L1(0.0005), torch.float64))),
+    "cost of the rescue": lambda: rescues_without_pivots(digits(64, fn.L1(0.0005), torch.float64)),
+    "pivots": lambda: iterations(digits(64, fn.L1(0.05))),
+    "cost of pivots": lambda: calls(lassos(64, rows=100, columns=200), "bmm"),
+    "overlap of the columns": lambda: iterations(digits(64, fn.L1(0.05))),
     "screening far kinks": lambda: sum(np.count_nonzero(p.weight) for p in rescued(svm())),
     "Cholesky for a wide ridge": lambda: calls(lassos(), "eigh"),
     "a small ridge as one matrix": lambda: calls(lassos(8, columns=30), "mm", iterations=50),

@@ -46,6 +46,7 @@ class Run:
         problem: The prepared problem.
         examples: An empty sample of each block, and then of the multiplier.
         start: The first state, complete and at full batch size.
+        tuning: The start's; see `State`.
         penalty_scale: If `solve` chooses the penalty, it is beta × this × `penalty_weights`.
         reduction: How far an inner iteration must go; 0 for working precision.
         updates: Each block's latest prox, if a function adapts to them.
@@ -63,6 +64,7 @@ class Run:
         self.problem, self.examples = problem.for_run(self.example, start, self.memo)
         self.layout: Layout = self.problem.layout
         self.start = self.complete(start or self.problem.first_state(self.examples))
+        self.tuning = None if start is None else start.tuning
         self.penalty_scale: Scalar | None = None
         self.penalty_weights: Diagonal | None = None
         self.reduction = 0.0

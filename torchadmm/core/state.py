@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._support.conversion import as_tensor
+from .._support.parts import replace
 from .._support.tensors import spread
 
 S = TypeVar("S", bound="State")
@@ -20,10 +21,13 @@ class State:
     Attributes:
         blocks: One tensor for each block of the problem.
         multiplier: λ in L = Σf − λᵀr + (β/2)‖r‖². None stands for zero.
+        tuning: What a solve to tolerance had adapted when it ended here, for the next one to start
+            with. It is no field, so a state that is built from this one's tensors has none.
     """
 
     blocks: tuple[Tensor, ...]
     multiplier: Tensor | None = None
+    tuning: ClassVar[Tensor | None] = None
 
     def __post_init__(self) -> None:
         if type(self.blocks) is tuple and isinstance(self.multiplier, Tensor):
@@ -49,6 +53,14 @@ class State:
         if len(self.blocks) < 2:
             raise AttributeError("a problem with one block has no y")
         return self.blocks[1]
+
+    def detach(self) -> Self:
+        """The same state and tuning without their gradients, to keep for a later start."""
+        return with_tuning_of(self, mapped(self, Tensor.detach))
+
+
+def with_tuning_of(source: State, state: S) -> S:
+    return state if source.tuning is None else replace(state, tuning=source.tuning)
 
 
 def check_start(start: object) -> None:

@@ -7,6 +7,8 @@ from torch import Tensor
 from .._support.errors import whole_number
 from .._support.precision import full_precision
 from ..core.completion import Completed, Completion, completed, known_entries
+from ..core.state import State
+from ..solver.solution import Solution
 from ..solver.unrolled import Unrolled
 from ..steps import CompletionADMM, Step
 from .layer import Layer, as_output
@@ -45,14 +47,19 @@ class NonnegativeCompletion(Layer):
         matrix, mask = known_entries(matrix) if mask is None else (matrix, mask)
         return Completion(matrix, mask, self.rank)
 
-    def forward(self, matrix: Any, mask: Any = None) -> Tensor:
+    def forward(self, matrix: Any, mask: Any = None, *, start: State | None = None) -> Tensor:
         """`mask` is true where an entry is known.
 
         By default the unknown entries are those that are NaN, masked in a NumPy masked array, or
         not stored in a sparse matrix.
         """
         problem = self.problem(matrix, mask)
-        state = self._solve(problem, problem.matrix)
+        state = self._state(problem, problem.matrix, start)
         with full_precision():
             state = state if isinstance(state, Completed) else completed(state)
         return as_output(state.product, problem.matrix)
+
+    def solve(self, matrix: Any, mask: Any = None, start: State | None = None) -> Solution:
+        """The whole `Solution`, with its gradients. Its state is a `start` for a later call."""
+        problem = self.problem(matrix, mask)
+        return self._solution(problem, problem.matrix, start)

@@ -1,5 +1,6 @@
 """Sparse inverse covariance selection as a layer."""
 
+import dataclasses
 import math
 import warnings
 from typing import Any
@@ -14,8 +15,10 @@ from .._support.precision import cast
 from .._support.tensors import broadcast, tensor_like
 from .._support.tracing import readable
 from ..core.problem import Problem
+from ..core.state import State, check_start, with_tuning_of
 from ..functions import L1, Function, Linear, LogDet
 from ..operators import Diagonal
+from ..solver.solution import Solution
 from ..solver.unrolled import Unrolled
 from ..steps import Step
 from .layer import Layer, as_output
@@ -65,20 +68,34 @@ class GraphicalLasso(Layer):
         fit, weight, units = self._terms(self._checked(covariance))
         return Problem([fit, replace(L1(), weight=weight)], [1.0, Diagonal(-units)])
 
-    def forward(self, covariance: Any) -> Tensor:
+    def forward(self, covariance: Any, *, start: State | None = None) -> Tensor:
         S = self._checked(covariance)
+        problem, units, constant = self._rescaled(S)
+        state = self._state(problem, S, _in_units(start, units))
+        return as_output(_precision(state.y / units, constant), S)
+
+    def solve(self, covariance: Any, start: State | None = None) -> Solution:
+        """The whole `Solution`, whose state is a later `start`. Both of its blocks are Θ."""
+        S = self._checked(covariance)
+        problem, units, constant = self._rescaled(S)
+        solution = self._solution(problem, S, _in_units(start, units))
+        state = _in_units(solution.state, 1 / units)
+        blocks = tuple(_precision(x, constant) for x in state.blocks)
+        return dataclasses.replace(solution, state=replace(state, blocks=blocks))
+
+    def _rescaled(self, S: Tensor) -> tuple[Problem, Tensor, Tensor]:
+        """The problem in units · Θ; those units; and the places of variances that are zero."""
         constant = torch.diag_embed((S == 0).all(-1))
         if self.iterations is None and readable(S) and constant.any():
             warnings.warn(
                 "some variables have no variance, so their precision is unbounded and is given as "
                 "inf. Leave them out, or add a small number to the covariance's diagonal.",
                 ConvergenceWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
         fit, weight, units = self._terms(S + constant)
         # With y rescaled too, no decision of the solver depends on the units.
-        precision = self._solve(Problem([fit, replace(L1(), weight=weight / units)]), S).y / units
-        return as_output(((precision + precision.mH) / 2).masked_fill(constant, math.inf), S)
+        return Problem([fit, replace(L1(), weight=weight / units)]), units, constant
 
     def _terms(self, S: Tensor) -> tuple[Function, Tensor, Tensor]:
         """The likelihood of units · Θ, the weights on Θ, and the units."""
@@ -99,6 +116,28 @@ class GraphicalLasso(Layer):
                 f"covariance, {tuple(S.shape)}"
             )
         return S
+
+
+def _precision(y: Tensor, constant: Tensor) -> Tensor:
+    return ((y + y.mH) / 2).masked_fill(constant, math.inf)
+
+
+def _in_units(state: Any, units: Tensor) -> Any:
+    """For the variables units · Θ. None stays None."""
+    check_start(state)
+    if state is None:
+        return None
+    if state.x.shape[-2:] != units.shape[-2:]:
+        raise ValueError(
+            f"start must end in shape {tuple(units.shape[-2:])}; got {tuple(state.x.shape)}"
+        )
+    multiplier = None if state.multiplier is None else state.multiplier.to(units) / units
+    return with_tuning_of(
+        state,
+        State(
+            tuple(x.to(units).nan_to_num(math.nan, 1.0) * units for x in state.blocks), multiplier
+        ),
+    )
 
 
 def _units(S: Tensor, weight: Tensor) -> Tensor:

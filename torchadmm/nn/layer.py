@@ -13,13 +13,17 @@ from ..core.base_problem import BaseProblem
 from ..core.state import State
 from ..solver.api import check_limits, solve
 from ..solver.fixed import iterate
+from ..solver.solution import Solution
 from ..solver.unrolled import Unrolled, as_layers, as_steps
 from ..steps import ADMM, Step
 from .holder import Holder
 
 
 class Layer(Holder):
-    """Solves a problem for each sample, at the precision of its input and at least float32."""
+    """Solves a problem for each sample, at the precision of its input and at least float32.
+
+    `layer(y, start=state)` starts from the state of an earlier `layer.solve(y)`.
+    """
 
     _plain_step: type[Step] = ADMM
 
@@ -40,19 +44,34 @@ class Layer(Holder):
         # Made now, as a module cannot be made while tracing; in a list, so that it is not a child.
         self._plain = [self._plain_step()]
 
-    def _solve(self, problem: BaseProblem, given: Tensor) -> State:
-        problem = problem.to(given.dtype) if is_inexact(given) else problem
-        if self.iterations is not None:
-            step = self._plain[0] if self.step is None else self.step
-            return iterate(as_layers(step, problem), self.iterations)[1]
-        learns = self.step is not None and any(p.requires_grad for p in self.step.parameters())
-        if learns and torch.is_grad_enabled():
+    def _state(self, problem: BaseProblem, given: Tensor, start: State | None) -> State:
+        """At a fixed depth there is no verdict, which would be traced along."""
+        if self.iterations is None:
+            return self._solution(problem, given, start).state
+        step = self._plain[0] if self.step is None else self.step
+        return iterate(as_layers(step, _in_dtype_of(given, problem)), self.iterations, start)[1]
+
+    def _solution(self, problem: BaseProblem, given: Tensor, start: State | None) -> Solution:
+        step = self._plain[0] if self.step is None and self.iterations else self.step
+        learns = step is not None and any(p.requires_grad for p in step.parameters())
+        if learns and self.iterations is None and torch.is_grad_enabled():
             warnings.warn(
                 f"{type(self).__name__} solves to a tolerance, and the solution does not depend on "
                 "the step, so the step's parameters will not learn. Give iterations= to unroll it.",
-                stacklevel=5,
+                stacklevel=6,
             )
-        return solve(problem, self.step, tol=self.tol, max_iterations=self.max_iterations).state
+        return solve(
+            _in_dtype_of(given, problem),
+            step,
+            iterations=self.iterations,
+            tol=self.tol,
+            max_iterations=self.max_iterations,
+            start=start,
+        )
+
+
+def _in_dtype_of(given: Tensor, problem: BaseProblem) -> BaseProblem:
+    return problem.to(given.dtype) if is_inexact(given) else problem
 
 
 def as_input(value: Any, name: str, shape: tuple[int, ...] | None, source: str) -> Tensor:

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from .._support.conversion import as_tensor
 from ..core.problem import Problem
+from ..core.state import State
 from ..functions import Box, Quadratic
+from ..solver.solution import Solution
 from ..solver.unrolled import Unrolled
 from ..steps import Step
 from .layer import Layer, as_output
@@ -68,9 +70,21 @@ class QP(Layer):
         return Problem([objective, box], [self._raw("A") if A is None else A, -1.0])
 
     def forward(
-        self, q: Any, *, P: Any = None, A: Any = None, lower: Any = None, upper: Any = None
+        self,
+        q: Any,
+        *,
+        P: Any = None,
+        A: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        start: State | None = None,
     ) -> Tensor:
-        """The solution. A keyword replaces the layer's own data for this call."""
+        """The solution. P, A, lower and upper replace the layer's own for this call."""
         q = as_tensor(q, "q")
         problem = self.problem(q, P=P, A=A, lower=lower, upper=upper)
-        return as_output(self._solve(problem, q).x, q)
+        return as_output(self._state(problem, q, start).x, q)
+
+    def solve(self, q: Any, start: State | None = None, **data: Any) -> Solution:
+        """The whole `Solution`, whose state is a later `start`. `data` is as for `problem`."""
+        q = as_tensor(q, "q")
+        return self._solution(self.problem(q, **data), q, start)

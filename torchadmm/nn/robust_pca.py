@@ -7,7 +7,9 @@ from torch import Tensor
 from .._support.conversion import as_tensor
 from .._support.parts import Weight, replace
 from ..core.problem import Problem
+from ..core.state import State
 from ..functions import L1, Nuclear
+from ..solver.solution import Solution
 from ..solver.unrolled import Unrolled
 from ..steps import Step
 from .layer import Layer, as_output
@@ -47,7 +49,12 @@ class RobustPCA(Layer):
         weight = max(matrix.shape[-2:]) ** -0.5 if weight is None else weight
         return Problem([Nuclear(1.0), replace(L1(), weight=weight)], [1.0, 1.0], matrix)
 
-    def forward(self, matrix: Any) -> tuple[Tensor, Tensor]:
+    def forward(self, matrix: Any, *, start: State | None = None) -> tuple[Tensor, Tensor]:
         matrix = as_tensor(matrix, "matrix")
-        state = self._solve(self.problem(matrix), matrix)
+        state = self._state(self.problem(matrix), matrix, start)
         return as_output(state.x, matrix), as_output(state.y, matrix)
+
+    def solve(self, matrix: Any, start: State | None = None) -> Solution:
+        """The whole `Solution`, with its gradients. Its state is a `start` for a later call."""
+        matrix = as_tensor(matrix, "matrix")
+        return self._solution(self.problem(matrix), matrix, start)

@@ -7,10 +7,12 @@ from torch import Tensor
 
 from .._support.conversion import as_tensor
 from ..core.problem import Problem
+from ..core.state import State
 from ..functions import Function, LeastSquares
 from ..functions.base import as_function
 from ..operators import Dense
 from ..operators.base import as_operator
+from ..solver.solution import Solution
 from ..solver.unrolled import Unrolled
 from ..steps import Step
 from .layer import Layer, as_input, as_output
@@ -37,9 +39,15 @@ class Coder(Layer):
         y = as_input(y, "y", A.out_shape, "the rows of dictionary")
         return Problem([LeastSquares(A, y), self._penalty()])
 
-    def forward(self, y: Any) -> Tensor:
+    def forward(self, y: Any, *, start: State | None = None) -> Tensor:
         y = as_tensor(y, "y")
-        return as_output(self._solve(self.problem(y), y).y, y)
+        state = self._state(self.problem(y), y, start)
+        return as_output(state.y, y)
+
+    def solve(self, y: Any, start: State | None = None) -> Solution:
+        """The whole `Solution`, with its gradients. Its state is a `start` for a later call."""
+        y = as_tensor(y, "y")
+        return self._solution(self.problem(y), y, start)
 
 
 class SparseCoder(Coder):

@@ -9,10 +9,12 @@ from .._support.errors import whole_number
 from .._support.parts import Weight, replace
 from .._support.tensors import Map, Scalar, Shape, broadcast
 from ..core.problem import Problem
+from ..core.state import State
 from ..functions import L1, Function, GroupL1, LeastSquares, Polyhedral
 from ..functions.base import polyhedral, prox_map, value_terms
 from ..operators import Convolution, FiniteDifference
 from ..operators.filters import inside
+from ..solver.solution import Solution
 from ..solver.unrolled import Unrolled
 from ..steps import Step
 from .layer import Layer, as_output
@@ -113,6 +115,12 @@ class TotalVariation(Layer):
         penalty = penalty if self.periodic else _Inside(penalty, shape)
         return Problem([fit, penalty], [differences, -1.0])
 
-    def forward(self, y: Any) -> Tensor:
+    def forward(self, y: Any, *, start: State | None = None) -> Tensor:
         y = as_tensor(y, "y")
-        return as_output(self._solve(self.problem(y), y).x, y)
+        state = self._state(self.problem(y), y, start)
+        return as_output(state.x, y)
+
+    def solve(self, y: Any, start: State | None = None) -> Solution:
+        """The whole `Solution`, with its gradients. Its state is a `start` for a later call."""
+        y = as_tensor(y, "y")
+        return self._solution(self.problem(y), y, start)

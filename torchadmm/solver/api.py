@@ -11,7 +11,7 @@ from .._support.precision import ROUNDING, cast
 from ..core.base_problem import BaseProblem
 from ..core.problem import Problem
 from ..core.run import owned, problem_of
-from ..core.state import State, check_start, mapped
+from ..core.state import State, check_start, mapped, with_tuning_of
 from ..functions.structure import is_convex_problem, is_quadratic
 from ..steps import (
     ADMM,
@@ -70,7 +70,7 @@ def solve(
         tol: The bound on the relative residual of each row and entry, and on the relative
             error of the objective: by default 1e-8 in float64 and 1e-4 in float32.
         max_iterations: The most that a sample, or the backward pass, may take.
-        start: The first state; zero by default.
+        start: The first state; zero by default. That of an earlier solve brings its tuning along.
         history: Record the residuals and the objective at each iteration.
         progress: Show a progress bar, in a terminal or a notebook.
         rescue: If no step is given, hand a linear or quadratic program on which ADMM stalls to
@@ -111,7 +111,7 @@ def _until_converged(
     if failures := _failures(codes, dtype, settings):
         warnings.warn(failures, ConvergenceWarning, stacklevel=3)
     state = mapped(solution.state, lambda t: cast(t, dtype))  # It may be in float64 by now.
-    return dataclasses.replace(solution, state=owned(state))
+    return dataclasses.replace(solution, state=with_tuning_of(solution.state, owned(state)))
 
 
 def check_limits(tol: float | None, max_iterations: int) -> int:

@@ -49,16 +49,22 @@ class Penalties(PerSample):
         scale: One number for each sample.
         levels: A further factor for each term's copy of the variable, where `split` made several.
         first: The scale that the data suggests.
+        even: The levels that make the copies' operators equally strong.
         curvature: The functions' typical curvature in the same units, or 0.
         changed: Whether the scale or the levels differ from the run's.
+        polished: Whether it starts from an answer that the active set had finished.
+        resumed: Whether the scale and the levels are those that an earlier solve ended with.
         levels_changed: Whether any sample's levels do.
     """
 
     scale: Array
     levels: Array
     first: Array
+    even: Array
     curvature: Array
     changed: Array
+    polished: Array
+    resumed: bool = False
     levels_changed: bool = False
 
 

@@ -1,11 +1,10 @@
 """Collects each sample as it leaves the loop, and makes a `Solution` of them all."""
 
-import copy
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.parts import replace
 from .._support.precision import full_precision
 from .._support.tensors import Array
 from ..core.completion import Completion, completed
@@ -13,7 +12,7 @@ from ..core.state import tensors_of, with_tensors
 from ..functions.structure import is_convex_problem
 from .batch import Batch
 from .progress import as_history
-from .solution import Solution
+from .solution import Finisher, Solution, Status
 from .stopping.judging import residuals_at
 
 
@@ -30,7 +29,8 @@ class Outcomes:
         self.shape, self.size = whole.run.layout.batch, len(whole)
         self.status, self.iterations, self.finished_by = np.zeros((3, self.size), np.int64)
         self.residuals = np.zeros((self.size, 3))
-        self.penalties, self.weights = copy.deepcopy(whole.penalties), whole.run.penalty_weights
+        known, self.weights = whole.penalties, whole.run.penalty_weights
+        self.penalties = replace(known, scale=known.scale.copy(), levels=known.levels.copy())
         self.convex = is_convex_problem(whole.run.problem)
         self._is_completion = isinstance(whole.run.problem, Completion)
         self._tensors: list[Tensor] = []
@@ -74,6 +74,15 @@ class Outcomes:
             kept = self._tensors[k].to(torch.promote_types(self._tensors[k].dtype, value.dtype))
             self._tensors[k] = kept.index_copy_(0, targets, value[index].to(kept.dtype))
 
+    def _tuning(self) -> Tensor:
+        """On the CPU, for each sample: whether it was polished, and the factors on its penalty."""
+        last, solved = self.penalties, (self.status == Status.CONVERGED)[:, None]
+        factors = np.column_stack([last.scale / last.first, last.levels / last.even])
+        table = np.column_stack(
+            [self.finished_by == Finisher.ACTIVE_SET, np.where(solved, factors, 1)]
+        )
+        return torch.from_numpy(table).reshape(*self.shape, table.shape[1])
+
     def solution(self) -> Solution:
         """Its state is in float64 if any sample went on in that."""
         shape, device = self.shape, self.example.device
@@ -87,6 +96,7 @@ class Outcomes:
         history = as_history(self._records, status, primal) if self.settings.history else None
         with full_precision():
             state = completed(state) if self._is_completion else state
+        state = replace(state, tuning=self._tuning()) if self.settings.tuned else state
         return Solution(state, status, iterations, primal, dual, history, gap, finished_by)
 
 

@@ -40,7 +40,8 @@ class Trend(PerSample):
 
     def __init__(self, samples: int) -> None:
         self.count, self.slow = 0, np.zeros(samples, bool)
-        self.speed, self.first, self._last_round = np.full((3, samples), np.nan)
+        self.first, self._last_round = np.full((2, samples), np.nan)
+        self.speed = np.ones(samples)  # That of a first iteration from zero.
         self.rate, self.fruitless, self.stalled = np.zeros((3, samples))
         self.ratio, self._best = np.full(samples, _FIRST_RATIO), np.full(samples, np.inf)
 

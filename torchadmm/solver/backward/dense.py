@@ -14,7 +14,7 @@ from ...operators import Dense
 from ..batch import Settings
 from ..finishing.active_set import ActiveSet
 from ..finishing.costs import Costs
-from ..finishing.polishing import polished
+from ..finishing.exchange import polished
 from ..finishing.structure import can_be_dense, known_structure, structure_of
 from ..layers import Layers
 from ..slicing import is_sliceable

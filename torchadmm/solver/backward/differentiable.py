@@ -23,7 +23,7 @@ from ...autodiff.error_control import ACCURACY, Stage, solve_in_stages
 from ...autodiff.implicit import Equation, Request, Root, find_root
 from ...autodiff.promotion import promoting
 from ...core.run import Run
-from ...core.state import State, mapped, multiplier_of, tensors_of, with_tensors
+from ...core.state import State, mapped, multiplier_of, tensors_of, with_tensors, with_tuning_of
 from ...operators import Diagonal
 from ...operators.diagonal import Segments
 from ..batch import Settings
@@ -79,7 +79,7 @@ class _Optimum(Equation):
     approximate = True
 
     def __init__(self, settings: Settings, start: State | None) -> None:
-        self.settings, self.start = settings, start and mapped(start, _without_values)
+        self.settings, self.start = settings, start and _model_of(start)
         # Under `vmap` there is a solve for each entry, and these sum them up.
         self.codes: list[int] = []
         self.worst, self.weighted = 0.0, False
@@ -88,14 +88,13 @@ class _Optimum(Equation):
         self.dtype, self.promotes = torch.float64, False
 
     def solve(self, data: _Data) -> Root:
-        layers, start = data
-        outcomes = to_tolerance(
-            layers, self.start and with_tensors(self.start, start), self.settings
-        )
+        layers, tensors = data
+        start = self.start and with_tuning_of(self.start, with_tensors(self.start, tensors))
+        outcomes = to_tolerance(layers, start, self.settings)
         solution, self.settings = outcomes.solution(), outcomes.settings
         self.codes += outcomes.status.tolist()
         self.worst = float(np.max(outcomes.residuals, initial=self.worst))
-        self.model = mapped(solution.state, _without_values)
+        self.model = _model_of(solution.state)
         self.given = outcomes.example.real.dtype
         flat = flatten(tensors_of(solution.state), solution.status.ndim)
         history = solution.history
@@ -110,7 +109,9 @@ class _Optimum(Equation):
     def solution(self, root: Root) -> Solution:
         flat, *facts, records, _, _ = root
         history = History(*records) if self.settings.history else None
-        return Solution(self.state(flat), history=history, **dict(zip(_FACTS, facts, strict=True)))
+        state = self.state(flat)
+        state = state if transforming() else with_tuning_of(self.model, state)
+        return Solution(state, history=history, **dict(zip(_FACTS, facts, strict=True)))
 
     def _penalty(self, outcomes: Outcomes) -> tuple[Tensor, Tensor]:
         """Its scale, and its weights or the levels of their segments."""
@@ -272,5 +273,7 @@ class _Optimum(Equation):
         return run
 
 
-def _without_values(tensor: Tensor) -> Tensor:
-    return torch.empty(tensor.shape, dtype=tensor.dtype, device="meta")
+def _model_of(state: State) -> State:
+    """Its shapes, dtypes and tuning, without its memory."""
+    empty = mapped(state, lambda t: torch.empty(t.shape, dtype=t.dtype, device="meta"))
+    return with_tuning_of(state, empty)

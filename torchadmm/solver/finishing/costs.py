@@ -5,9 +5,11 @@ The unit is one multiplication in a dense matrix product.
 
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..._support.parts import find
+from ..._support.tensors import Array
 from ...core.run import Run
 from ...operators.dense import Dense
 from ...operators.sparse import SparseMatrix
@@ -20,10 +22,16 @@ _VECTOR_ENTRY, _SPARSE_ENTRY, _GATHERED_ENTRY = 50, 500, 1250
 """What is bound by memory, for each entry: of the state, of a sparse matrix, of a reduced one."""
 _FEWEST_ROWS = 10
 """A product with fewer samples still has to read the whole matrix."""
-_SMALL_BATCH = 64
+SMALL_BATCH = 64
 """Any batch up to this size is treated alike, so that its samples do not affect each other."""
 _POLISH, _RESCUE = 5e7, 5e8
 """The fixed overhead of a solve on the active set, and of a rescue."""
+_PIVOT, _PRICED_ENTRY, _SLOT, _INVERSE_ENTRY = 2e7, 100, 2000, 60
+"""A pivot's fixed overhead; and for each of a sample's entries, free ones, and pairs of those."""
+_PIVOTS_FOR_EACH, _PIVOTS_FROM_A_GUESS, _STRAGGLING = 1.5, 6, 2.5
+"""Pivots for each entry that has to move, or in all; and the slowest sample's over the typical."""
+_PIVOT_LAUNCHES = 9
+"""On an accelerator, in iterations."""
 _LAUNCHES, _ACCELERATED = 60, 0.1
 """On an accelerator: a solve's kernels and waits in iterations, and the share of its arithmetic."""
 _FACTORISATIONS, _FILL = 100, 1e5
@@ -45,11 +53,22 @@ class Costs:
 
     def active_set(self, samples: int, free: Any) -> Any:
         """In iterations, for one solve in so many free entries."""
-        samples = max(samples, _SMALL_BATCH)
+        samples = max(samples, SMALL_BATCH)
         work = samples * free**2 * (_GATHERED_ENTRY + free / 3 + self.rows)
         if self.on_cpu:
             return (_POLISH + work) / self.iteration(samples)
         return _LAUNCHES + _ACCELERATED * work / self.iteration(samples)
+
+    def pivots(self, samples: int, free: Any, moved: Any, near: Array) -> Any:
+        """In iterations: from a guess where that is `near`, or else moving so many entries."""
+        samples, entries = max(samples, SMALL_BATCH), self.rows or self.size
+        count = np.where(near, _PIVOTS_FROM_A_GUESS, _PIVOTS_FOR_EACH * moved)
+        each = count * (entries * (_PRICED_ENTRY + free) + free * (_SLOT + _INVERSE_ENTRY * free))
+        each = each + near * free**2 * (_GATHERED_ENTRY + 8 * free)
+        work = samples * each + entries**2 * self.size
+        if self.on_cpu:
+            return (_POLISH + _STRAGGLING * count * _PIVOT + work) / self.iteration(samples)
+        return _STRAGGLING * count * _PIVOT_LAUNCHES + _ACCELERATED * work / self.iteration(samples)
 
     def rescue(self) -> float:
         """Of one sample."""

@@ -1,55 +1,100 @@
-"""Finishing a sample by a linear solve on its active set, on the tensors' device."""
+"""Finishing samples exactly on their active sets, on the tensors' device."""
 
+import functools
 import math
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..._support.tensors import Array, PerSample, to_host, total
+from ..._support.tensors import Array, PerSample, inner, ratio, to_host, total
 from ...core.run import Run
-from ...core.state import State, multiplier_of
+from ...core.state import State
+from ...functions.quadratic import hessian_of
+from ...operators.estimates import diagonal_of
 from ..batch import Batch
-from ..slicing import merged, part_of
 from ..solution import Finisher
 from ..stopping.judging import propose
-from .active_set import ActiveSet, onto_active_set, stays_free
-from .costs import Costs
+from ..trend import ROUND
+from .active_set import is_free
+from .costs import SMALL_BATCH, Costs
+from .exchange import polished
+from .forms import Primal, form_of
+from .pivoting import pivoted
+from .staircase import staircase
 from .structure import known_structure
 
-_PASSES, _TYPICAL_PASSES = 4, 1.5
-"""Solves, each on the active set that the last one leads to: at most, and as a rule."""
-_NEAR = 3e-3
-"""The speed below which few entries still change sides."""
+_TYPICAL_EXCHANGES = 1.5
+_NEAR, _FAIRLY_NEAR = 3e-3, 0.03
+"""Speeds: below which few entries still change sides; and below which the guess spares pivots."""
+_OVERLAP_POWER = 4
+"""On coherent columns ADMM is slower than its early rate says, by this power of the overlap."""
 _EXTRA_BUDGET = 30
 """A try may cost as much as the iterations so far, and so many more."""
 
 
 class Polishing(PerSample):
-    """The finisher, for the samples that a solve would finish sooner than iterating.
+    """The finisher, for when the active set would finish the samples sooner than iterating.
 
     Attributes:
-        due: The count from which a sample may be tried again.
+        due: For pivots and for exchanges, the count from which a sample may be tried again.
+        overlap: How many of its columns point alike, as `_overlap` found when first asked.
     """
 
     def __init__(self, samples: int, costs: Costs) -> None:
-        self.costs, self.due = costs, np.zeros(samples)
+        self.costs, self.due = costs, np.zeros((samples, 2))
+        self.overlap: Array | None = None
 
     def __call__(self, batch: Batch) -> None:
-        count, trend = batch.count, batch.trend
-        chosen = batch.unsolved & (count >= self.due) & (trend.speed < _NEAR)
-        if batch.at_limit or not chosen.any():
+        if batch.at_limit:
             return
-        budget = np.minimum(trend.remaining(batch.settings.tol), count + _EXTRA_BUDGET)
+        remaining = batch.trend.remaining(batch.settings.tol)
+        budget = np.fmin(remaining, batch.count + _EXTRA_BUDGET)
+        self._pivot(batch, budget)
+        self._exchange(batch, budget)
+
+    def _pivot(self, batch: Batch, budget: Array) -> None:
+        waiting, run = batch.unsolved & (batch.count >= self.due[:, 0]), batch.run
+        again, batch.penalties.polished = batch.penalties.polished, np.zeros(len(batch), bool)
+        near = _agreed(again | (batch.trend.speed < _FAIRLY_NEAR), waiting)
+
+        def pays(free: Any, moved: Any, overlap: Any) -> Array:
+            worth = np.minimum(budget * overlap**_OVERLAP_POWER, batch.settings.limit)
+            return waiting & (self.costs.pivots(len(batch), free, moved, near) < worth)
+
+        chosen = waiting & again
+        # On an accelerator each read costs a wait, so only slow samples are asked.
+        if not chosen.any() and (waiting & (batch.trend.slow | (not batch.launch_bound))).any():
+            self.overlap = _overlap(run, batch.state) if self.overlap is None else self.overlap
+            if pays(1, 1, self.overlap).any():
+                free, moved = _counts(run, batch.state)
+                chosen = pays(free, moved, self.overlap)
+        chosen = _agreed(chosen, waiting)
+        if not chosen.any():
+            return
+        form = form_of(run)
+        if form is None:
+            self.due[:, 0] = np.inf
+            return
+        self.due[chosen, 0] = 2 * batch.count + ROUND
+        # An iteration blurs the exact zeros of a start, but it brings rows onto their new bounds.
+        state = batch.previous if again.any() and form is Primal else batch.state
+        for guessed in (False, True):
+            improve = functools.partial(pivoted, form, near=guessed, tol=batch.settings.tol)
+            propose(batch, chosen & (near == guessed), state, Finisher.ACTIVE_SET, improve)
+
+    def _exchange(self, batch: Batch, budget: Array) -> None:
+        chosen = batch.unsolved & (batch.count >= self.due[:, 1]) & (batch.trend.speed < _NEAR)
 
         def pays(free: Any) -> Any:
-            return _TYPICAL_PASSES * self.costs.active_set(len(batch), free) < budget
+            return _TYPICAL_EXCHANGES * self.costs.active_set(len(batch), free) < budget
 
         # The free entries are counted only if even a tenth of all would leave a gain.
         chosen &= pays(self.costs.size / 10)
         if chosen.any():
-            chosen &= pays(_free_entries(batch.run, batch.state))
-            self.due = np.where(chosen, 2 * count, self.due)
+            tied = known_structure(batch.run).tied
+            chosen &= pays(_counts(batch.run, batch.state)[0] if tied else self.costs.size)
+            self.due[chosen, 1] = 2 * batch.count
             propose(
                 batch,
                 chosen,
@@ -59,36 +104,32 @@ class Polishing(PerSample):
             )
 
 
-def polished(run: Run, state: State, sliceable: bool) -> tuple[State, Array]:
-    """The solution on the active set, and for each sample whether that set was the right one."""
-    point = [*state.blocks, multiplier_of(state)]
-    return _passes(run, onto_active_set(run, known_structure(run), point), sliceable, _PASSES)
+def _agreed(flags: Array, voters: Array) -> Array:
+    """A large batch follows its majority, since a pivot costs much the same for a few samples."""
+    if len(flags) <= SMALL_BATCH:
+        return flags & voters
+    return voters & (2 * (flags & voters).sum() > voters.sum())
 
 
-def _passes(run: Run, start: State, sliceable: bool, count: int) -> tuple[State, Array]:
-    structure = known_structure(run)
-    known = ActiveSet(run, structure, start)
-    point, reached = known.solution()
-    state, code = onto_active_set(run, structure, point), ~reached
-    for free, x, y, box, example in zip(
-        known.free, start.blocks, state.blocks, structure.polyhedra, run.examples, strict=False
-    ):
-        if free is not None and box is not None:
-            changed = torch.where(free, ~stays_free(x, y, box), x != y)
-            code = code.add(total(changed, example.ndim).reshape(-1), alpha=2)
-    # One read tells both whether a sample is exact, 0, and whether its set has changed, above 1.
-    codes = code.cpu().numpy()
-    moved, exact = np.flatnonzero(codes > 1), codes == 0
-    if count == 1 or not len(moved):
-        return state, exact
-    if not sliceable or len(moved) == math.prod(run.layout.batch):
-        return _passes(run, state, sliceable, count - 1)
-    rest, exact[moved] = _passes(*part_of(run, state, moved), sliceable, count - 1)
-    return merged(state, rest, moved, np.arange(len(moved)), run), exact
+def _counts(run: Run, state: State) -> Array:
+    """For each sample, how many entries of a form's z are free, and how many have moved."""
+    structure, counts = known_structure(run), []
+    for x, box, example in zip(state.blocks, structure.polyhedra, run.examples, strict=False):
+        if box is not None:
+            free = is_free(x, box)
+            free = free if structure.tied else ~free
+            away = x != staircase(box).origin if structure.tied else free | (box.weight != 0)
+            counts.append(torch.stack([total(mask, example.ndim) for mask in (free, away)]))
+    equalities = run.examples[-1].numel() if structure.side is None else 0
+    found = sum(counts[1:], counts[0]).cpu().numpy().reshape(2, -1) if counts else 0
+    return found + np.full((2, math.prod(run.layout.batch)), equalities)
 
 
-def _free_entries(run: Run, state: State) -> Array | int:
-    structure = known_structure(run)
-    block = structure.side if structure.tied and structure.side is not None else structure.main
-    free, example = ActiveSet(run, structure, state).free[block], run.examples[block]
-    return example.numel() if free is None else to_host(total(free, example.ndim), run.layout.batch)
+def _overlap(run: Run, state: State) -> Array:
+    """yᵀHy over what it would be for orthogonal columns: about 1 for a random matrix."""
+    main, _, quadratic, _, tied = known_structure(run)
+    if quadratic is None or not tied:
+        return np.ones(math.prod(run.layout.batch))
+    H, y, example = hessian_of(quadratic), state.blocks[1 - main], run.examples[main]
+    apart = total(y.square() * diagonal_of(H, example), example.ndim)
+    return np.fmax(to_host(ratio(inner(y, H.apply(y), example.ndim), apart), run.layout.batch), 1)

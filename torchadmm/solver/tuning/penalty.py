@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..._support.parts import find
 from ..._support.precision import nearest_power_of_two
-from ..._support.tensors import Array, PerSample, Scalar, norm
+from ..._support.tensors import Array, PerSample, Scalar, broadcast, norm
 from ...core.completion import Completion
 from ...core.run import Run
 from ...functions.structure import has_objective, is_convex_problem
@@ -68,15 +69,40 @@ def first_penalties(run: Run, step: Step, settings: Settings, scale: Array | Non
     levels = np.ones((len(first), 1))
     if isinstance(weights, Segments):
         levels = levels * as_array(weights.levels).reshape(-1, len(weights.sizes))
-    scale = first if scale is None else scale
+    nobody = np.zeros(len(first), bool)
+    penalties = Penalties(
+        first if scale is None else scale, levels, first, levels, curvature, nobody, nobody
+    )
+    if scale is None and settings.tuned and run.tuning is not None:
+        _resume(penalties, run.tuning, run)
+    if isinstance(weights, Segments) and penalties.levels is not levels:
+        weights = _segments(penalties.levels, weights, run)
     if adapted:
-        run.set_penalty(_on_device(scale, run), weights)
-    return Penalties(scale, levels, first, curvature, np.zeros(len(first), bool))
+        run.set_penalty(_on_device(penalties.scale, run), weights)
+    return penalties
+
+
+def _resume(penalties: Penalties, tuning: Tensor, run: Run) -> None:
+    """It is relative to what the data suggests, so it does no harm if the units have changed."""
+    shape = (*run.layout.batch, 2 + penalties.levels.shape[1])
+    # The stiff penalty that ended a nonconvex problem would keep it from following its data.
+    if broadcast(tuning.shape, shape) != shape or not is_convex_problem(run.problem):
+        return
+    table = tuning.expand(shape).reshape(-1, shape[-1]).cpu().numpy()
+    penalties.polished, penalties.resumed = table[:, 0] > 0, True
+    penalties.scale = _rounded(penalties.first * table[:, 1], run)
+    if (table[:, 2:] != 1).any():
+        penalties.levels = penalties.levels * table[:, 2:]
+
+
+def _segments(levels: Array, like: Segments, run: Run) -> Segments:
+    uploaded = run.upload(levels)
+    return Segments(uploaded.reshape(-1) if len(levels) == 1 else uploaded, like.sizes)
 
 
 def estimate_penalty(batch: Batch) -> None:
     """A tuner for the first round, which sets the penalty from the sizes of the iterate."""
-    if batch.count > ROUND:
+    if batch.count > ROUND or batch.penalties.resumed:
         return
     penalties, movement = batch.penalties, batch.trend.movement
     # ‖λ‖/‖Ax‖ is the stiffness of the nonsmooth part; the best penalty lies between the two.
@@ -95,14 +121,12 @@ class Balancing(PerSample):
     Attributes:
         wanted: A running mean of the logarithm of the factor that would level them.
         due: The count from which the penalty may change again.
-        even: The levels that make the copies' operators equally strong.
     """
 
     def __init__(self, batch: Batch) -> None:
         # With a matrix, each sample that had levels of its own would need a factorisation.
         self.each_copy = not batch.has_matrices or len(batch) == 1
-        self.even = batch.penalties.levels
-        self.wanted = 0 * self.even[:, : None if self.each_copy else 1]
+        self.wanted = 0 * batch.penalties.even[:, : None if self.each_copy else 1]
         self.due = np.zeros(len(batch))
 
     def __call__(self, batch: Batch) -> None:
@@ -129,9 +153,9 @@ class Balancing(PerSample):
 
     def _shift_levels(self, penalties: Penalties, logs: Array) -> Array:
         """Move each copy's penalty, but not too far from the softest. Returns the common change."""
-        wanted = np.log(penalties.levels / self.even) + logs
+        wanted = np.log(penalties.levels / penalties.even) + logs
         wanted = np.minimum(wanted, wanted.min(-1, keepdims=True) + math.log(_SPREAD))
-        penalties.levels = self.even * np.exp(wanted - wanted.mean(-1, keepdims=True))
+        penalties.levels = penalties.even * np.exp(wanted - wanted.mean(-1, keepdims=True))
         penalties.levels_changed = True
         return wanted.mean(-1)
 
@@ -163,8 +187,7 @@ def upload_penalty(batch: Batch) -> None:
         return
     weights = run.penalty_weights
     if isinstance(weights, Segments) and penalties.levels_changed:
-        levels = run.upload(penalties.levels)
-        weights = Segments(levels.reshape(-1) if len(batch) == 1 else levels, weights.sizes)
+        weights = _segments(penalties.levels, weights, run)
     run.set_penalty(_on_device(penalties.scale, run), weights)
     batch.trend.stalled = np.where(penalties.changed, batch.trend.stalled // 2, batch.trend.stalled)
     penalties.changed, penalties.levels_changed = np.zeros(len(batch), bool), False

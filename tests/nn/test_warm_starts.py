@@ -1,0 +1,125 @@
+"""`layer.solve`, and starting from its state."""
+
+import copy
+import io
+
+import pytest
+import torch
+from sklearn import datasets
+from torch.nn.functional import normalize
+from torch.utils import _pytree
+
+import torchadmm as ta
+from torchadmm import functions as fn
+from torchadmm import operators as op
+
+from ..helpers import close, randn
+
+
+def covariances():
+    samples = randn(2, 30, 6) * torch.logspace(-1, 1, 6)
+    return samples.mT @ samples / 30
+
+
+LAYERS = {
+    "Lasso": lambda **o: (ta.nn.Lasso(randn(10, 20), 0.3, **o), randn(3, 10), "y"),
+    "SparseCoder": lambda **o: (
+        ta.nn.SparseCoder(randn(10, 20), fn.GroupL1(0.5, 2), **o),
+        randn(3, 10),
+        "y",
+    ),
+    "QP": lambda **o: (ta.nn.QP(1.0, randn(9, 6), -1, 1, **o), 3 * randn(3, 6), "x"),
+    "TotalVariation": lambda **o: (ta.nn.TotalVariation(0.3, **o), randn(2, 6, 6), "x"),
+    "GraphicalLasso": lambda **o: (ta.nn.GraphicalLasso(0.1, **o), covariances(), "y"),
+    "RobustPCA": lambda **o: (ta.nn.RobustPCA(**o), randn(2, 6, 5), "x"),
+    "NonnegativeCompletion": lambda **o: (
+        ta.nn.NonnegativeCompletion(1, **o),
+        randn(2, 6, 5).abs(),
+        "product",
+    ),
+}
+
+
+def first(output):
+    return output[0] if isinstance(output, tuple) else output
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_solve_gives_the_output_and_its_gradient(name):
+    layer, data, field = LAYERS[name]()
+    solution, output = layer.solve(data.requires_grad_()), first(layer(data))
+    assert solution.converged.all()
+    close(getattr(solution.state, field), output)
+    slopes = [
+        torch.autograd.grad(x.square().sum(), data)[0]
+        for x in (getattr(solution.state, field), output)
+    ]
+    close(*slopes, 1e-6)
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_warm_start_is_shorter_and_gives_the_same(name):
+    layer, data, _ = LAYERS[name]()
+    start = layer.solve(data.clone().requires_grad_()).state
+    moved = (data * (1 + 1e-4 * randn(*data.shape))).requires_grad_()
+    assert layer.solve(moved, start=start).iterations.sum() < layer.solve(moved).iterations.sum()
+    warm, cold = first(layer(moved, start=start)), first(layer(moved))
+    close(warm, cold, 1e-5)
+    close(*(torch.autograd.grad(x.square().sum(), moved)[0] for x in (warm, cold)), 1e-3)
+
+
+@pytest.mark.parametrize("name", [name for name in LAYERS if name != "NonnegativeCompletion"])
+def test_at_a_fixed_depth_a_start_continues_the_iteration(name):
+    (short, data, _), _ = LAYERS[name](iterations=4), torch.manual_seed(0)
+    long = LAYERS[name](iterations=8)[0]
+    solution = short.solve(data)
+    assert (solution.iterations == 4).all()
+    close(first(short(data, start=solution.state)), first(long(data)))
+
+
+def test_a_polished_start_is_polished_again_at_once():
+    X = normalize(torch.tensor(datasets.load_digits().data).float())
+    layer, y = ta.nn.Lasso(X[:256].T, 0.05), X[256:356]
+    start, moved = layer.solve(y).state, y + 0.001 * torch.randn_like(y)
+    warm = layer.solve(moved, start.detach())
+    assert (warm.iterations == 1).all()
+    assert (warm.finished_by == ta.Finisher.ACTIVE_SET).all()
+    close(warm.y, layer(moved), 1e-5)
+
+
+@pytest.mark.parametrize("copies", [False, True])
+def test_the_state_carries_the_penalty(copies):
+    image = torch.tensor(datasets.load_sample_image("china.jpg")[100:292:8, :192:8, 0] / 255)
+
+    def problem(y):
+        objective = fn.LeastSquares(1.0, y) + fn.GroupL1(0.05, dim=-3) @ op.FiniteDifference(
+            (24, 24)
+        )
+        return ta.split(objective + fn.Box(0.3, 0.8) if copies else objective)
+
+    state, moved = ta.solve(problem(image), tol=1e-4).state, problem(image + 0.006 * randn(24, 24))
+    bare = ta.State(state.blocks, state.multiplier)
+    tuned, untuned = (ta.solve(moved, tol=1e-4, start=s).iterations for s in (state, bare))
+    assert tuned < untuned
+
+
+def test_the_tuning_is_kept_by_copies_and_is_no_leaf():
+    layer, data, _ = LAYERS["Lasso"]()
+    state, file = layer.solve(data.requires_grad_()).state.detach(), io.BytesIO()
+    torch.save(state, file)
+    with torch.serialization.safe_globals([ta.State]):
+        loaded = torch.load(io.BytesIO(file.getvalue()))
+    assert not state.x.requires_grad
+    assert len(_pytree.tree_leaves(state)) == 3
+    assert all(torch.equal(s.tuning, state.tuning) for s in (loaded, copy.deepcopy(state)))
+
+
+def test_a_start_may_come_from_one_sample_or_other_bounds():
+    layer, data, _ = LAYERS["QP"]()
+    close(layer(data, start=layer.solve(data[0]).state), layer(data), 1e-6)
+    warm = layer.solve(data, layer.solve(data).state, upper=0.2)
+    close(warm.x, layer(data, upper=0.2), 1e-6)
+    with pytest.raises(ValueError, match="start"):
+        layer(data[:2], start=warm.state)
+    with pytest.raises(TypeError, match=r"solution\.state"):
+        layer(data, start=warm)

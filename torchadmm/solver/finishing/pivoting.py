@@ -1,0 +1,116 @@
+"""Finds each sample's exact active set by pivots, from a guess or from nothing."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.tensors import Array, is_number, tensor_like
+from ...core.run import Run
+from ...core.state import State
+from ...linalg.products import matvec
+from .forms import Form
+from .staircase import Segments
+from .tableau import Tableau
+
+_ROUND = 4
+"""Pivots between two reads from the device, after which finished samples leave."""
+_PIVOTS_FOR_EACH = 10
+"""The limit, for each entry that may move. Two are usual; only rounding makes them cycle."""
+_WORTH_DROPPING = 0.8
+"""Finished samples run along until the others are below this share."""
+_GROUP_ENTRIES, _MOST_ENTRIES = 1e6, 3e7
+"""Of the inverses: in a group of guesses, which then stays in a CPU's cache; and ever."""
+_ACCURACY, _LEAST_ACCURACY = 1e-3, 1e-14
+"""A violation below this share of the tolerance, or below this, is none."""
+
+
+def pivoted(kind: type[Form], run: Run, state: State, near: bool, tol: float) -> State:
+    """The solution, starting from the state's active set if that is `near`.
+
+    A sample that has none, or needs too many free entries, ends at some other point.
+    """
+    form, accuracy = kind(run, state), max(_ACCURACY * tol, _LEAST_ACCURACY)
+    G, c, stairs = form.G, form.c, form.stairs
+    segments, shifted = stairs.segments(c), not is_number(stairs.origin, 0)
+    origin = tensor_like(stairs.origin, c)
+    c = c - matvec(G, origin.expand_as(c)) if shifted else c
+
+    def point(offsets: Tensor) -> Tensor:
+        z = offsets + origin if shifted else offsets
+        return stairs.snapped(z) if segments.bounded else z
+
+    guess = None if not near else form.guess() - origin if shifted else form.guess()
+    offsets = _minimise(G, c, segments, guess, accuracy, torch.float32)
+    if state.x.dtype == torch.float64:
+        # A search in float32 is several times faster, but may miss a slight violation.
+        gradient = c - matvec(G, offsets)
+        error = (gradient - stairs.nearest_slope(point(offsets), gradient)).abs()
+        terms = matvec(G.abs(), offsets.abs()) + c.abs()
+        (rest,) = (error > accuracy * terms).any(1).nonzero(as_tuple=True)
+        if len(rest):
+            offsets[rest] = _minimise(
+                *_part(G, c, segments, rest), offsets[rest], accuracy, c.dtype
+            )
+    return form.state(point(offsets))
+
+
+def _part(
+    G: Tensor, c: Tensor, segments: Segments, rows: Tensor
+) -> tuple[Tensor, Tensor, Segments]:
+    return G if G.ndim == 2 else G[rows], c[rows], segments.of(rows)
+
+
+def _minimise(
+    G: Tensor,
+    c: Tensor,
+    segments: Segments,
+    guess: Tensor | None,
+    accuracy: float,
+    dtype: torch.dtype,
+) -> Tensor:
+    """The offsets from the origin, as `guess` is one. `dtype` is that of the search."""
+    offsets = torch.zeros_like(c)
+    with torch.inference_mode():  # Much of a pivot's time is the overhead of its calls.
+        if guess is None:
+            _pivot(Tableau(G, c, segments, dtype), offsets, accuracy)
+            return offsets
+        inside, beyond = segments.locate(guess)
+        sizes = inside.flatten(1).sum(1, dtype=torch.int32).cpu().numpy()
+        for index in _groups(sizes, c.is_cpu):
+            rows = torch.from_numpy(index).to(c.device)
+            tableau, found = Tableau(*_part(G, c, segments, rows), dtype), offsets[rows]
+            turned = None if beyond is None else beyond[rows]
+            tableau.start_from(guess[rows], inside[rows], turned, sizes[index])
+            _pivot(tableau, found, accuracy)
+            offsets[rows] = found
+    return offsets
+
+
+def _groups(sizes: Array, on_cpu: bool) -> Iterator[Array]:
+    """Samples with about as many free entries, since each gets the slots of the largest."""
+    order, most = np.argsort(sizes, kind="stable"), _GROUP_ENTRIES if on_cpu else _MOST_ENTRIES / 2
+    while len(order):
+        count = max(int((np.arange(1, len(order) + 1) * sizes[order] ** 2 <= most).sum()), 1)
+        yield order[:count]
+        order = order[count:]
+
+
+def _pivot(tableau: Tableau, offsets: Tensor, accuracy: float) -> None:
+    slots, limit = max(tableau.sign.shape[1] - 1, 0), _PIVOTS_FOR_EACH * tableau.size
+    for count in itertools.count(_ROUND, _ROUND):
+        tableau.widen(slots + _ROUND)
+        for _ in range(_ROUND):
+            tableau.pivot(accuracy)
+        running, used = tableau.census()
+        limit = limit if tableau.segments.bounded else _PIVOTS_FOR_EACH * (used.max() + _ROUND)
+        staying = running & (used**2 * running.sum() <= _MOST_ENTRIES) & (count < limit)
+        if staying.mean() < _WORTH_DROPPING or (staying != running).any():
+            tableau.write(offsets, np.flatnonzero(~staying))
+            if not staying.any():
+                return
+            tableau.keep(np.flatnonzero(staying))
+            used = used[staying]
+        slots = int(used.max())
