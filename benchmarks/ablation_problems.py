@@ -6,6 +6,7 @@ Each entry of `PROBLEMS` builds its problem anew, so that no factorisation is re
 import functools
 from collections.abc import Callable
 from pathlib import Path
+from pydoc_data.topics import topics
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ import torch
 from maros_meszaros import read
 from sklearn import datasets
 from sklearn.feature_extraction.image import extract_patches_2d
+from sklearn.feature_extraction.text import TfidfVectorizer
 from speed import sparse_coding
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, normalize
@@ -97,6 +99,18 @@ def tall_regression() -> Case:
     """Likewise for 32 pixels of the digits, whose columns are far from dependent."""
     X = table("digits", True)[0].float().repeat(8, 1)
     return lasso(X[:, 32:].contiguous(), X[:, :32].T.contiguous(), 100.0)
+
+
+def word_counts() -> Case:
+    """Forty paragraphs of Python's manual from the others, each a sparse column of words."""
+    paragraphs = [text for page in topics.values() for text in page.split("\n\n")]
+    A = TfidfVectorizer().fit_transform(paragraphs).T.tocsc()
+    return lasso(A[:, 40:], torch.tensor(A[:, :40].sum(1)).flatten(), 0.2)
+
+
+def open_boundaries() -> Case:
+    edges = op.FiniteDifference((64, 64), periodic=False)
+    return Case(ta.split(fn.LeastSquares(1.0, photograph(64)) + fn.GroupL1(0.3, dim=-3) @ edges))
 
 
 def classifier(loss: Callable[[Tensor], fn.Function], penalty: fn.Function) -> Case:
@@ -243,6 +257,7 @@ PROBLEMS: dict[str, Builder] = {
     "lasso path": lasso_path,
     "tall lassos of patches": tall_lasso,
     "tall lassos of digits": tall_regression,
+    "paragraphs by paragraphs": word_counts,
     "multi-task lasso": lambda: multitask(30.0),
     "multi-task lasso, all zero": lambda: multitask(3000.0),
     "robust lasso": robust_lasso,
@@ -274,6 +289,7 @@ PROBLEMS: dict[str, Builder] = {
     "trend filters, sparse": lambda: trend_filter("sparse", slice(200, 392, 8)),
     "total variation": lambda: denoising(128, 1),
     "total variation, 16 pictures": lambda: denoising(256, 16, 1e-2),
+    "open boundaries": open_boundaries,
     "smoothed tiles": smoothed_tiles,
     "deblurring in a box": deblurring,
     "undersampled Fourier": undersampling,

@@ -4,15 +4,21 @@ python benchmarks/dictionaries.py [--device DEVICE] [TABLE...]
 """
 
 import functools
-from collections.abc import Callable
+import itertools
+import runpy
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 import skimage
 import spams
 import torch
-from ablation_problems import digits, overcomplete_dct, patches
+from ablation_problems import digits, overcomplete_dct, patches, photograph
 from peers import by_spams
+from sklearn.decomposition import MiniBatchDictionaryLearning
 from sklearn.linear_model import Lasso
 from speed import sparse_coding
 from timing import header, race, row, run_tables, seconds
@@ -103,5 +109,65 @@ def sparse() -> None:
         row(dtype.__name__, *speeds, f"{ours / theirs - 1:.0e}")
 
 
+def warm_starts() -> None:
+    header("after a 1% change of the data", "cold", "warm", "ratio")
+    jobs = {
+        f"`Lasso`, {name}": (ta.nn.Lasso(A, weight), y)
+        for name, (A, y, weight) in ((name, CASES[name]()) for name in list(CASES)[:7])
+    }
+    torch.manual_seed(0)
+    root, rows, q = (torch.randn(n, 50, dtype=torch.float64) for n in (50, 100, 64))
+    noisy = photograph(128) + 0.1 * torch.randn(128, 128)
+    jobs |= {
+        "`QP`": (ta.nn.QP(root @ root.T / 50 + 0.1 * torch.eye(50), rows, upper=10.0), 2 * q),
+        "`TotalVariation`": (ta.nn.TotalVariation(0.08), noisy),
+        "`RobustPCA`": (ta.nn.RobustPCA(), digits()[:200]),
+    }
+    for name, (layer, data) in jobs.items():
+        moved = data + 0.01 * data.square().mean().sqrt() * torch.randn_like(data)
+        starts = {"cold": None, "warm": layer.solve(data).state}
+        times = race({k: functools.partial(layer, moved, start=s) for k, s in starts.items()}, 5)
+        row(name, *map(seconds, times.values()), f"{times['warm'] / times['cold']:.2f}")
+
+
+def learning() -> None:
+    """Each method starts from the same atoms, and is timed until its objective is the example's."""
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "dictionary.py"))
+    torch.manual_seed(0)
+    signals, weight = example["patches"](example["PATCHES"]), example["WEIGHT"]
+    first, table = signals[: example["ATOMS"]].numpy(), signals.numpy()
+
+    def by_scikit() -> Iterator[Any]:
+        model = MiniBatchDictionaryLearning(len(first), alpha=weight, dict_init=first.copy())
+        model.set_params(fit_algorithm="cd", random_state=0)
+        for batch in itertools.cycle(np.array_split(table, 20)):
+            yield model.partial_fit(batch).components_.T
+
+    def by_train_dl() -> Iterator[Any]:
+        atoms, model = np.asfortranarray(first.T), None
+        options = {"lambda1": weight, "iter": 20, "numThreads": 2, "verbose": False}
+        while True:
+            atoms, model = spams.trainDL(table.T, True, model, D=atoms, **options)
+            yield atoms
+
+    *_, last = itertools.islice(example["rounds"](signals), example["ROUNDS"])
+    goal = example["objective"](last, signals) * 1.0001
+    header(f"to an objective of {goal:.4f}", "time", "objective")
+    methods = {
+        "ours": (example["rounds"](signals), 1),
+        "ours, without warm starts": (example["rounds"](signals, warm=False), 1),
+        "SPAMS": (by_train_dl(), 1),
+        "scikit-learn": (by_scikit(), 20),
+    }
+    for name, (dictionaries, stride) in methods.items():
+        took, value = 0.0, np.inf
+        while value > goal and took < 60:
+            start = time.perf_counter()
+            *_, atoms = itertools.islice(dictionaries, stride)
+            took += time.perf_counter() - start
+            value = example["objective"](torch.as_tensor(atoms), signals)
+        row(name, seconds(took), f"{value:.4f}")
+
+
 if __name__ == "__main__":
-    run_tables(dictionaries, sparse)
+    run_tables(dictionaries, sparse, warm_starts, learning)

@@ -83,6 +83,16 @@ def trend_filter(bends, *batch):
     return ta.split(fn.LeastSquares(1.0, y) + fn.L1(0.5) @ bends)
 
 
+def wide_and_sparse():
+    A = randn(200, 600) * (torch.rand(200, 600) < 0.03)
+    return ta.Problem([fn.LeastSquares(A.to_sparse(), randn(200)), fn.L1(3.0)])
+
+
+def open_boundaries():
+    edges = op.FiniteDifference((24, 24), periodic=False)
+    return ta.split(fn.LeastSquares(1.0, picture().double()) + fn.GroupL1(0.2, dim=-3) @ edges)
+
+
 def picture():
     return torch.tensor(datasets.load_sample_image("china.jpg")[100:292:8, :192:8, 0] / 255).float()
 
@@ -182,6 +192,11 @@ WORK = {
     "exact zeros": lambda: failures(digits(2, fn.GroupL1(100.0), torch.float64)),
     "active set": lambda: iterations(digits(4, fn.L1(0.05), torch.float64)),
     "cost of the active set": lambda: calls(lassos(64, rows=100, columns=200), "cholesky"),
+    "pivots after one iteration": lambda: iterations(digits(1000, fn.L1(0.1))),
+    "dropping samples between pivots": lambda: entries(digits(500, fn.L1(0.05))),
+    "working set": lambda: iterations(wide_and_sparse()),
+    "exchanges before pivots": lambda: calls(wide_and_sparse(), "bmm"),
+    "sparse form of a slow system": lambda: calls(open_boundaries(), "roll", tol=1e-8),
     "rescue": lambda: iterations(svm(), rescue=True),
     "cost of the rescue": lambda: rescues_without_pivots(digits(64, fn.L1(0.0005), torch.float64)),
     "pivots": lambda: iterations(digits(64, fn.L1(0.05))),

@@ -91,12 +91,12 @@ def test_it_is_exact_from_nothing_and_from_any_guess(name):
         assert pivoted(problem, guess)[1] < 1e-10
 
 
-def test_a_right_guess_takes_one_round(monkeypatch):
+def test_a_right_guess_takes_two_pivots(monkeypatch):
     problem, calls = PROBLEMS["lasso in a box"](), []
     state, pivot = pivoted(problem)[0], pivoting.Tableau.pivot
     monkeypatch.setattr(pivoting.Tableau, "pivot", lambda *a: calls.append(pivot(*a)))
     close(pivoted(problem, state)[0].y, state.y, 1e-12)
-    assert len(calls) == 4
+    assert len(calls) == 2
 
 
 def test_guesses_in_groups_give_the_same(monkeypatch):
@@ -140,3 +140,25 @@ def test_a_coherent_dictionary_is_finished_early_and_exactly(dictionary):
     assert single.iterations.median() <= 10
     assert double.iterations.median() <= 10
     assert ((single.y - double.y).norm(dim=1) <= 1e-5 * double.y.norm(dim=1)).float().mean() > 0.9
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("penalty", [fn.L1(2.0), fn.L1(2.0) + fn.Box(0, 0.2)], ids=["L1", "box"])
+@pytest.mark.parametrize("sparse", [True, False])
+def test_a_working_set_ends_a_fit_with_many_columns(sparse, penalty, dtype):
+    A = randn(80, 5000, dtype=dtype) * (torch.rand(80, 5000) < 0.05)
+    layer, y = ta.nn.SparseCoder(A.to_sparse() if sparse else A, penalty), randn(2, 80, dtype=dtype)
+    cold = layer.solve(y)
+    for solution in (cold, layer.solve(1.01 * y, cold.state)):
+        assert (solution.finished_by == ta.Finisher.ACTIVE_SET).all()
+        assert solution.iterations.max() == 1
+    few = cold.y[0].nonzero()[:, 0]
+    close(cold.y[0, few], ta.nn.SparseCoder(A[:, few], penalty)(y[0].double()).to(dtype), 1e-5)
+
+
+def test_a_working_set_leaves_a_dense_solution_to_admm(monkeypatch):
+    monkeypatch.setattr("torchadmm.solver.finishing.working_set._MOST_COLUMNS", 20)
+    A = randn(100, 300) * (torch.rand(100, 300) < 0.05)
+    solution = ta.solve(ta.nn.Lasso(A.to_sparse(), 1.0).problem(randn(100)), rescue=False)
+    assert solution.converged
+    assert solution.finished_by == ta.Finisher.ADMM

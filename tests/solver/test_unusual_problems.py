@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from sklearn.datasets import load_sample_image
 
 import torchadmm as ta
 from torchadmm import functions as fn
@@ -193,3 +194,10 @@ def test_a_gradient_whose_terms_cancel_in_float32(seed):
     close(
         ta.solve(ta.Problem([loss, fn.L1(0.1)])).y, ta.nn.Lasso(A.double(), 0.05)(y.double()), 1e-3
     )
+
+
+def test_a_set_that_is_never_touched_does_not_hold_the_other_penalties_down():
+    y = torch.tensor(load_sample_image("china.jpg")[100:292:8, :192:8, 0] / 255)
+    edges = fn.GroupL1(0.5, dim=-3) @ ta.operators.FiniteDifference((24, 24))
+    problem = ta.split(fn.LeastSquares(1.0, y) + edges + fn.Box(0.3, 0.8))
+    assert ta.solve(problem, tol=1e-4, max_iterations=500).converged

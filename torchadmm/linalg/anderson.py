@@ -58,7 +58,7 @@ class Anderson(PerSample):
         self.reach = torch.where(worse, self.reach / _RETREAT, self.reach * 2).clamp(
             1, _LONGEST_JUMP
         )
-        if worse.any():
+        if not worse.is_cpu or worse.any():  # On an accelerator, asking would cost a wait.
             image = torch.where(worse[..., None], self.image, image)
             residual = torch.where(worse[..., None], self.residual, residual)
             self._clear(worse)

@@ -9,6 +9,7 @@ from .._support.tensors import Map, inner, norm, ratio, spread
 _BASIS_ENTRIES = 30_000_000
 """GMRES lengthens its cycles while they stall, until the basis takes a few hundred megabytes."""
 _LONGEST_CYCLE = 640
+_STEPS_BETWEEN_READS = 4
 _CYCLE_OF_ONE_PRODUCT = 100
 """In a cycle this long, orthogonalising costs about as much as the products do."""
 
@@ -90,7 +91,9 @@ def _cycle(apply: Map, precondition: Map, residual: Tensor, goal: Tensor, steps:
     triangle, amounts = residual.new_zeros(*batch, steps, steps), residual.new_zeros(*batch, steps)
     direction, left = residual, norm(residual)
     active, count = left > goal, 0
-    while count < steps and active.any():
+    # On an accelerator a read costs more than the arithmetic that it could save.
+    on_cpu, interval = residual.is_cpu, 1 if residual.is_cpu else _STEPS_BETWEEN_READS
+    while count < steps and ((count > interval and count % interval) or active.any()):
         # The preconditioned direction is kept, so that the preconditioner need not be exact.
         direction = precondition(direction * ratio(1.0, norm(direction))[..., None])
         directions[count] = direction
@@ -101,7 +104,7 @@ def _cycle(apply: Map, precondition: Map, residual: Tensor, goal: Tensor, steps:
             image, before = image - (overlap @ earlier)[..., 0, :], height
             triangle[..., :count, count] += overlap[..., 0, :]
             height = norm(image)
-            if not (active & (height < 0.1 * before)).any():
+            if on_cpu and not (active & (height < 0.1 * before)).any():
                 break
         active = active & (height > 16 * eps)
         triangle[..., count, count] = torch.where(active, height, 1)
@@ -112,7 +115,8 @@ def _cycle(apply: Map, precondition: Map, residual: Tensor, goal: Tensor, steps:
         active = active & (left > goal)
         # A residual that has hardly moved would repeat the last direction.
         stalled = active & (left > 0.9 * previous)
-        direction = torch.where(stalled[..., None], image, residual) if stalled.any() else residual
+        plain = on_cpu and not stalled.any()
+        direction = residual if plain else torch.where(stalled[..., None], image, residual)
     weights = torch.linalg.solve_triangular(
         triangle[..., :count, :count], amounts[..., :count, None], upper=True
     )

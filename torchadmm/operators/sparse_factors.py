@@ -1,19 +1,20 @@
 """The factorisation of a symmetric system whose terms are sparse."""
 
+import functools
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.parts import contents, find, is_self_contained
+from .._support.parts import contents, find, is_complex, is_self_contained
 from .._support.tensors import Array, Scalar
 from ..linalg.cache import Factorisations, Memo
 from ..linalg.saddle import AFFORDABLE_WORK, Saddle, ScipyMatrix
 from .base import Normal, Operator
-from .diagonal import Identity
+from .probing import listed
 from .sparse import SparseMatrix
 from .to_scipy import as_array, to_scipy
 
@@ -21,6 +22,8 @@ _REGULARISATION = 1e-9
 """Relative to the diagonal. It makes any order of pivots stable, and a warm start cancels it."""
 _AFTER_A_ZERO_PIVOT = 1e-5
 _KEPT = 16
+_PROBED_DENSITY = 20
+"""Entries for each column, up to which a probed operator counts as sparse."""
 
 
 class SparseFactors:
@@ -98,26 +101,53 @@ def sparse_factors(
         dense = [u for t in tensors for u in ((t.values(), t.indices()) if t.is_sparse else (t,))]
         if any(t.is_complex() for t in dense) or not is_self_contained(operators):
             return None
-        store = Factorisations(matrices[0].matrix.values())
+        store, size = Factorisations(matrices[0].matrix.values()), len(example)
         key = f"sparse {layout} {[A is None for A in operators]} {[t.shape for t in tensors]}"
-        return store.factorise(key, dense, lambda: _analyse(operators, len(example)))
+        return store.factorise(
+            key, dense, lambda: _analyse(operators, size, lambda A: to_scipy(A, size))
+        )
 
     return memo.get("sparse factors", operators, look_up)
 
 
-def _analyse(operators: Sequence[Operator | None], size: int) -> SparseFactors | None:
+def probed_factors(
+    operators: Sequence[Operator | None], example: Tensor, batch_ndim: int, memo: Memo
+) -> SparseFactors | None:
+    """On the flattened variable, with the entries that probing finds. They may be rounded."""
+    if not example.is_cpu or example.is_complex() or is_complex(operators):
+        return None
+    size = example.numel()
+
+    def entries(A: Operator) -> ScipyMatrix | None:
+        """A new penalty makes new Gram operators, but of the same factors."""
+        probe = functools.partial(listed, A, example, batch_ndim, _PROBED_DENSITY * size)
+        return memo.get(("entries", id(A)), (A,), probe)
+
+    return memo.get("probed factors", operators, lambda: _analyse(operators, size, entries))
+
+
+def _analyse(
+    operators: Sequence[Operator | None],
+    size: int,
+    entries: Callable[[Operator], ScipyMatrix | None],
+) -> SparseFactors | None:
     import scipy.sparse as sp
 
     squares, rows = [], []
     for A in operators:
         weights: Any = A.weight.as_diagonal() if isinstance(A, Normal) and A.weight else 1.0
-        if isinstance(A, Normal) and weights is not None and np.ndim(weights) < 2:
-            P, G = sp.csr_array((size, size)), to_scipy(A.factor, size)
+        if isinstance(A, Normal) and weights is not None and _is_for_rows(weights, A):
+            P, G = sp.csr_array((size, size)), entries(A.factor)
         else:
-            P, G, weights = to_scipy(A or Identity(), size), sp.csr_array((0, size)), 1.0
+            P = sp.eye_array(size, format="csr") if A is None else entries(A)
+            G, weights = sp.csr_array((0, size)), 1.0
         if P is None or G is None:
             return None
         squares.append(P.copy())
         rows.append((G.copy(), np.broadcast_to(as_array(weights), G.shape[0]).copy()))
     factors = SparseFactors(squares, rows)
     return factors if factors.saddle([1.0] * len(squares)).work() < AFFORDABLE_WORK else None
+
+
+def _is_for_rows(weights: Scalar, A: Normal) -> bool:
+    return np.ndim(weights) <= (len(A.factor.out_shape or (1,)) == 1)

@@ -1,6 +1,7 @@
 """Sums of square operators, and the cheapest exact way to invert each kind."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from .._support.parts import Part, tensors_in
 from .._support.precision import cast
-from .._support.tensors import Map, Scalar, combine, is_uniform, ratio, tensor_like
+from .._support.tensors import Map, Scalar, combine, is_uniform, ratio, respread, tensor_like
 from .._support.tracing import demand_values, readable, tracked
 from ..autodiff.implicit import Equation, Root, find_root
 from ..linalg.cache import Memo, recorded
@@ -20,7 +21,10 @@ from .base import Diagonal, Operator, OperatorSum, Product, matrix_of, simplifie
 from .estimates import diagonal_of
 from .real import RealPart
 from .response import Filter, apply_filter
-from .sparse_factors import sparse_factors
+from .sparse_factors import probed_factors, sparse_factors
+
+_PRODUCTS_OF_PROBING = 1000
+"""Once conjugate gradients have taken so many in a run, a sparse form is worth looking for."""
 
 Solver: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 """From a right-hand side and a warm start to the solution."""
@@ -259,14 +263,21 @@ class _Krylov(_Linear):
     def _conjugate_gradients(
         self, system: System, rhs: Tensor, start: Tensor, reduction: float
     ) -> Tensor:
-        factors = sparse_factors([A for _, A, _ in system.terms], system.example, self.context.memo)
+        operators = [A for _, A, _ in system.terms]
+        factors = sparse_factors(operators, system.example, self.context.memo)
         scales = [term.scale for term in system.terms]
         if factors is not None and reduction:
             return factors.solve(scales, rhs, start)
 
+        products, ndim = self.context.memo.get("products", (), Counter[str]), self.ndim
+        if factors is None and self.context.one_sample and products["all"] > _PRODUCTS_OF_PROBING:
+            factors = probed_factors(operators, system.example, rhs.ndim - ndim, self.context.memo)
+
         def precondition(v: Tensor) -> Tensor:
+            products["all"] += 1
             if factors is not None:
-                return factors.solve(scales, v, None)
+                flat = [respread(scale, ndim, 1) for scale in scales]
+                return factors.solve(flat, v.flatten(-ndim), None).reshape(v.shape)
             return v * self.memo.get(
                 "diagonal", (system,), lambda: ratio(1.0, system.diagonal(), 1.0)
             )

@@ -85,6 +85,7 @@ class Batch(PerSample):
         has_matrices: Whether the problem contains a `Dense` or a `SparseMatrix`.
         launch_bound: Whether fewer samples would cost as much, as on a GPU that is not filled.
         sliceable: Whether samples can be dropped. If not, those that have ended run along.
+        checks_at_once: Whether a finisher needs no more than the first iterate.
         finishers: The parts that the loop calls at each check, as are `rules` and `tuners`.
     """
 
@@ -114,6 +115,7 @@ class Batch(PerSample):
         self.launch_bound = not state.x.is_cpu and self.state.x.numel() < _FILLS_A_DEVICE
         worth_slicing = shape == declared and not self.launch_bound
         self.sliceable = worth_slicing and is_sliceable(run, layers, self.state)
+        self.checks_at_once = bool(self.penalties.polished.any())
         self.finishers: list[Check] = []
         self.rules: list[Check] = []
         self.tuners: list[Check] = []

@@ -115,7 +115,7 @@ def _iterate(batch: Batch, outcomes: Outcomes, bar: Bar) -> None:
 
 def _next_check(batch: Batch) -> int:
     """The count at which it is due. A network's own layers all run before the first."""
-    if not batch.trend.count and batch.penalties.polished.any():
+    if not batch.trend.count and batch.checks_at_once:
         return batch.count
     earliest = max(batch.count + 1, len(batch.layers.steps))
     # Easy samples end soon, so until then a tuned run is checked twice in a round.

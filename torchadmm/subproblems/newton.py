@@ -46,8 +46,8 @@ def newton(
         curvature = pull(torch.ones_like(x))[0].abs().nan_to_num(0)
         scale = torch.where(curvature + diagonal > 0, curvature + diagonal, 1)
         rhs = torch.where(spread(done, ndim), 0, -residual)
-        step = _newton_step(pull, linear, rhs, scale, ndim)
-        search = _Search(x, step, slope, pull(step)[0], residual / scale.sqrt(), curvature, ndim)
+        step, change = _newton_step(pull, linear, rhs, scale, ndim)
+        search = _Search(x, step, slope, change, residual / scale.sqrt(), curvature, ndim)
         new, slope = search.run(
             gradient, defined, lambda z, g, s=scale: (g + linear(z) - c) / s.sqrt()
         )
@@ -61,11 +61,20 @@ def newton(
     return torch.where(spread(size.isfinite(), ndim), x, torch.nan)
 
 
-def _newton_step(pull: Pullback, linear: Map, rhs: Tensor, scale: Tensor, ndim: int) -> Tensor:
+def _newton_step(
+    pull: Pullback, linear: Map, rhs: Tensor, scale: Tensor, ndim: int
+) -> tuple[Tensor, Tensor]:
+    """The step, and the change in the gradient that it predicts."""
+    step = rhs / scale
+    change = pull(step)[0]
+    if (norm(change + linear(step) - rhs, ndim) <= epsilon(rhs) ** 0.5 * norm(rhs, ndim)).all():
+        return step, change  # The Hessian is diagonal.
+
     def hessian(v: Tensor) -> Tensor:
         return pull(v)[0] + linear(v)
 
-    return conjugate_gradients(hessian, rhs, rhs / scale, lambda r: r / scale, ndim, _FORCING)[0]
+    step = conjugate_gradients(hessian, rhs, step, lambda r: r / scale, ndim, _FORCING)[0]
+    return step, pull(step)[0]
 
 
 class _Search:

@@ -5,6 +5,7 @@ It picks the form of those conditions, and refines the solution until its deriva
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import TypeAlias
@@ -30,11 +31,12 @@ from ..batch import Settings
 from ..layers import Layers
 from ..loop import to_tolerance
 from ..outcomes import Outcomes
-from ..solution import History, Solution, Status
+from ..solution import Finisher, History, Solution, Status
 from .conditions import Conditions, Inverse, Point
 from .dense import DenseConditions, has_dense_conditions
 from .dependence import has_rounded_dependence
 from .sparse import SparseConditions, has_sparse_conditions
+from .ties import with_ties_freed
 
 _EXACT = 1e-10
 """A solution whose residuals are below this needs no refining."""
@@ -74,6 +76,7 @@ class _Optimum(Equation):
         worst: The largest residual that the solve left.
         sizes: Of the segments on which the penalty's weights are constant, if they are.
         weighted: Whether the penalty has weights for each row.
+        polished: Whether the active set finished any sample.
     """
 
     approximate = True
@@ -82,7 +85,7 @@ class _Optimum(Equation):
         self.settings, self.start = settings, start and _model_of(start)
         # Under `vmap` there is a solve for each entry, and these sum them up.
         self.codes: list[int] = []
-        self.worst, self.weighted = 0.0, False
+        self.worst, self.weighted, self.polished = 0.0, False, False
         # The first derivative that is asked for decides these.
         self.form: type[Conditions] | None = None
         self.dtype, self.promotes = torch.float64, False
@@ -94,6 +97,7 @@ class _Optimum(Equation):
         solution, self.settings = outcomes.solution(), outcomes.settings
         self.codes += outcomes.status.tolist()
         self.worst = float(np.max(outcomes.residuals, initial=self.worst))
+        self.polished |= bool((outcomes.finished_by == Finisher.ACTIVE_SET).any())
         self.model = _model_of(solution.state)
         self.given = outcomes.example.real.dtype
         flat = flatten(tensors_of(solution.state), solution.status.ndim)
@@ -195,11 +199,14 @@ class _Optimum(Equation):
         return DenseConditions if dense else Conditions
 
     def _points(self, conditions: Conditions) -> Iterator[Point]:
-        if self.worst <= _EXACT:
-            return itertools.repeat(Point(conditions.run.start))
-        return conditions.refinements(
-            dataclasses.replace(self.settings, history=False, progress=False)
-        )
+        points: Iterator[Point] = itertools.repeat(Point(conditions.run.start))
+        if not self.worst <= _EXACT:
+            quiet = dataclasses.replace(self.settings, history=False, progress=False)
+            points = conditions.refinements(quiet)
+        if not self.polished:
+            return points
+        freed = functools.cache(functools.partial(with_ties_freed, conditions.run))
+        return (Point(freed(state), improved) for state, improved in points)
 
     def _solve(
         self,

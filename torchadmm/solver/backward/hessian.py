@@ -17,7 +17,7 @@ from ...functions.quadratic import Zero, hessian_of
 from ...linalg.saddle import Saddle, ScipyMatrix
 from ...operators.estimates import diagonal_of
 from ...operators.probing import listed
-from .program import Variable, assembled, coupled_entries, on_host, side_of, variables_of
+from .program import Variable, assembled, coupled_entries, on_cpu, on_host, side_of, variables_of
 
 _DENSITY = 60
 """An operator with more entries than this for each row and column is not worth factorising."""
@@ -72,6 +72,7 @@ def _find_pattern(run: Run) -> Pattern | None:
     tables = None if side is None else coupled_entries(parts)
     if side is None or tables is None:
         return None
+    run = on_cpu(run)  # Each probe would be a copy from the device.
     example, rows = run.examples[1 - side], run.examples[side].numel()
     most = _DENSITY * (rows + example.numel())
     A = listed(run.operators[1 - side], example, len(run.layout.batch), most)
@@ -79,7 +80,9 @@ def _find_pattern(run: Run) -> Pattern | None:
         return None
     pieces = [sp.eye_array(example.numel()), -A / run.operators[side].as_diagonal()]
     apart = np.concatenate([np.zeros(example.numel(), bool), np.ones(rows, bool)][:: 2 * side - 1])
-    squares, diagonals, exact = zip(*(_hessian(run, part) for part in parts), strict=True)
+    squares, diagonals, exact = zip(
+        *(_hessian(run, part) for part in variables_of(run)), strict=True
+    )
     H = sp.block_diag(squares, format="csr")
     apart[H.indices] = False
     for table in tables:

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.parts import find
+from ..._support.parts import find, is_self_contained, substitute, tensors_in
 from ..._support.tensors import Array, Map, Shape, spread, widened
 from ...autodiff.derivatives import adjoint_of
 from ...core.run import Run
-from ...core.state import State, multiplier_of
+from ...core.state import State, mapped, multiplier_of
 from ...functions import Function, GroupL1
 from ...functions.base import composition, prox_map, summands
 from ...functions.quadratic import hessian_of
@@ -197,3 +197,19 @@ def block_product(tables: Sequence[Array], blocks: Sequence[Array], like: Tensor
 def on_host(vectors: Tensor) -> Array:
     """One row for each sample. One that is not finite must not spoil the others' factors."""
     return vectors.detach().reshape(-1, vectors.shape[-1]).nan_to_num(0, 0, 0).cpu().numpy()
+
+
+def on_cpu(run: Run) -> Run:
+    """A user's callable may hold tensors that cannot be moved, so then it stays where it is."""
+    if run.example.is_cpu or not is_self_contained(run.problem):
+        return run
+
+    def copied() -> Any:
+        tree = run.problem, run.penalty_scale, run.penalty_weights
+        tensors = tensors_in(tree)
+        return substitute(tree, tensors, [t.detach().cpu() for t in tensors])
+
+    problem, scale, weights = run.memo.get("on the CPU", (run.problem, run.penalty_scale), copied)
+    moved = Run(problem, mapped(run.start, Tensor.cpu))
+    moved.set_penalty(scale, weights)
+    return moved

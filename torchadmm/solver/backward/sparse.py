@@ -16,6 +16,7 @@ from ..._support.tensors import Map, tensor_like
 from ...autodiff.error_control import DAMPING
 from ...core.problem import Problem
 from ...core.run import Run
+from ...core.state import mapped
 from ...functions.structure import is_convex_problem
 from ...steps import Step
 from ..batch import Settings
@@ -23,7 +24,7 @@ from ..movement import plain_beta
 from .conditions import Inverse, Optimality, Point
 from .hessian import Factors, Pattern, pattern_of
 from .newton import newton_refinements
-from .program import Program, block_product, prox_derivative
+from .program import Program, block_product, on_cpu, prox_derivative
 
 _MOST_ENTRIES = 1e7
 """Of the whole batch's matrices, whose factors then take a few gigabytes."""
@@ -68,7 +69,14 @@ class SparseConditions(Optimality):
         return [*program.split(moved * program.metric), rows if run.b is None else rows + run.b]
 
     def refinements(self, settings: Settings) -> Iterator[Point]:
-        return newton_refinements(self.program, self._factors(), settings.limit)
+        """On the CPU, where the factors are: each step would otherwise wait for several copies."""
+        run, device = on_cpu(self.run), self.run.example.device
+        if run is self.run:
+            return newton_refinements(self.program, self._factors(), settings.limit)
+        program = Program(run, tensor_like(plain_beta(run, self.step), run.example))
+        points = newton_refinements(program, Factors(self._pattern, program.metric), settings.limit)
+        moved = functools.cache(lambda state: mapped(state, lambda t: t.to(device)))
+        return (Point(moved(state), torch.as_tensor(flag).to(device)) for state, flag in points)
 
     @property
     def inverts_closely(self) -> bool:

@@ -32,7 +32,6 @@ _LARGEST_GRAM = 2e7
 class Form:
     """Tensors are in float64, with the batch and each sample flattened."""
 
-    G: Tensor
     c: Tensor
     stairs: Staircase
 
@@ -41,9 +40,13 @@ class Form:
         self.point = [*state.blocks, multiplier_of(state)]
         main, self.B = self.structure.main, _side_number(run)
         self.b = self._flat(0.0 if run.b is None else run.b, -1)
-        quadratic = _in_float64(run)
-        offset = quadratic.as_quadratic()[1]
+        self.quadratic = _in_float64(run)
+        offset = self.quadratic.as_quadratic()[1]
         self.q = self._rows(0.0 if offset is None else offset, main)
+
+    def matrix(self) -> Tensor:
+        """G."""
+        raise NotImplementedError
 
     def guess(self) -> Tensor:
         """The state's z."""
@@ -77,27 +80,35 @@ class Form:
 
 
 class Primal(Form):
-    """Under ax + By = b, z is y."""
+    """Under ax + By = b, z is y.
+
+    Attributes:
+        gain: B / a, so that G is the quadratic's Hessian times its square.
+    """
 
     def __init__(self, run: Run, state: State) -> None:
         super().__init__(run, state)
-        self.side, H = 1 - self.structure.main, _hessian(run)
         a: Any = run.operators[self.structure.main].as_diagonal()
-        self.a: float = a
-        self.G, self.stairs = _times(H, (self.B / self.a) ** 2), staircase(self._box(self.side))
-        slope = self.q
+        self.side, self.gain = 1 - self.structure.main, self.B / a
+        self.stairs, self.c = staircase(self._box(self.side)), _times(self.q, self.gain)
         if isinstance(self.b, Tensor):
-            slope = slope + matvec(H, self.b.expand_as(slope) / self.a)
-        self.c = _times(slope, self.B / self.a)
+            self.c = self.c + self.product(self.b.expand_as(self.c) / self.B)
+
+    def matrix(self) -> Tensor:
+        return _times(_hessian(self.run), self.gain**2)
+
+    def product(self, z: Tensor) -> Tensor:
+        """Gz, without G."""
+        image = hessian_of(self.quadratic).apply(z.reshape(self.point[self.side].shape))
+        return _times(image.reshape(z.shape), self.gain**2)
 
     def guess(self) -> Tensor:
         return self._rows(self.point[self.side], self.side)
 
     def state(self, z: Tensor) -> State:
-        y, dtype = z.to(self.point[0].dtype), self.point[0].dtype
-        gradient = self.c.to(dtype) - matvec(self.G.to(dtype), y)
-        x = _times(y if is_number(self.b, 0) else z - self.b / self.B, -self.B / self.a)
-        return self._state(x, y, self.stairs.nearest_slope(z, gradient))
+        gradient = (self.c - self.product(z)).to(self.point[0].dtype)
+        x = _times(z if is_number(self.b, 0) else z - self.b / self.B, -self.gain)
+        return self._state(x, z, self.stairs.nearest_slope(z, gradient))
 
 
 class Dual(Form):
@@ -116,6 +127,9 @@ class Dual(Form):
             self.offset = self._joined(self.offset, 0.0)
         self.rows, self.stairs = staircase(box), conjugate_staircase(box)
         self.c = self.offset - matvec(self.lift.mT, self.q)
+
+    def matrix(self) -> Tensor:
+        return self.G
 
     def _joined(self, first: Scalar, second: Scalar) -> Tensor:
         tensors = [torch.atleast_2d(tensor_like(value, self.q)) for value in (first, second)]

@@ -1,6 +1,5 @@
 """Finds each sample's exact active set by pivots, from a guess or from nothing."""
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -32,8 +31,8 @@ def pivoted(kind: type[Form], run: Run, state: State, near: bool, tol: float) ->
 
     A sample that has none, or needs too many free entries, ends at some other point.
     """
-    form, accuracy = kind(run, state), max(_ACCURACY * tol, _LEAST_ACCURACY)
-    G, c, stairs = form.G, form.c, form.stairs
+    form, accuracy = kind(run, state), accuracy_for(tol)
+    G, c, stairs = form.matrix(), form.c, form.stairs
     segments, shifted = stairs.segments(c), not is_number(stairs.origin, 0)
     origin = tensor_like(stairs.origin, c)
     c = c - matvec(G, origin.expand_as(c)) if shifted else c
@@ -43,7 +42,7 @@ def pivoted(kind: type[Form], run: Run, state: State, near: bool, tol: float) ->
         return stairs.snapped(z) if segments.bounded else z
 
     guess = None if not near else form.guess() - origin if shifted else form.guess()
-    offsets = _minimise(G, c, segments, guess, accuracy, torch.float32)
+    offsets = minimise(G, c, segments, guess, accuracy, torch.float32)
     if state.x.dtype == torch.float64:
         # A search in float32 is several times faster, but may miss a slight violation.
         gradient = c - matvec(G, offsets)
@@ -51,10 +50,12 @@ def pivoted(kind: type[Form], run: Run, state: State, near: bool, tol: float) ->
         terms = matvec(G.abs(), offsets.abs()) + c.abs()
         (rest,) = (error > accuracy * terms).any(1).nonzero(as_tuple=True)
         if len(rest):
-            offsets[rest] = _minimise(
-                *_part(G, c, segments, rest), offsets[rest], accuracy, c.dtype
-            )
+            offsets[rest] = minimise(*_part(G, c, segments, rest), offsets[rest], accuracy, c.dtype)
     return form.state(point(offsets))
+
+
+def accuracy_for(tol: float) -> float:
+    return max(_ACCURACY * tol, _LEAST_ACCURACY)
 
 
 def _part(
@@ -63,7 +64,7 @@ def _part(
     return G if G.ndim == 2 else G[rows], c[rows], segments.of(rows)
 
 
-def _minimise(
+def minimise(
     G: Tensor,
     c: Tensor,
     segments: Segments,
@@ -99,18 +100,20 @@ def _groups(sizes: Array, on_cpu: bool) -> Iterator[Array]:
 
 
 def _pivot(tableau: Tableau, offsets: Tensor, accuracy: float) -> None:
-    slots, limit = max(tableau.sign.shape[1] - 1, 0), _PIVOTS_FOR_EACH * tableau.size
-    for count in itertools.count(_ROUND, _ROUND):
-        tableau.widen(slots + _ROUND)
-        for _ in range(_ROUND):
+    # A right guess needs one pivot to settle, and one to find nothing violated.
+    count, pivots = 0, 2 if tableau.has_guess else _ROUND
+    tableau.widen(pivots)
+    while True:
+        for _ in range(pivots):
             tableau.pivot(accuracy)
-        running, used = tableau.census()
-        limit = limit if tableau.segments.bounded else _PIVOTS_FOR_EACH * (used.max() + _ROUND)
-        staying = running & (used**2 * running.sum() <= _MOST_ENTRIES) & (count < limit)
+        (running, used), count, pivots = tableau.census(), count + pivots, _ROUND
+        moving = tableau.size if tableau.segments.bounded else used.max() + _ROUND
+        fits = used**2 * running.sum() <= _MOST_ENTRIES
+        staying = running & fits & (count < _PIVOTS_FOR_EACH * moving)
         if staying.mean() < _WORTH_DROPPING or (staying != running).any():
             tableau.write(offsets, np.flatnonzero(~staying))
             if not staying.any():
                 return
             tableau.keep(np.flatnonzero(staying))
             used = used[staying]
-        slots = int(used.max())
+        tableau.widen(int(used.max()) + pivots)

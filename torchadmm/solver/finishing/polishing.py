@@ -38,12 +38,12 @@ class Polishing(PerSample):
 
     Attributes:
         due: For pivots and for exchanges, the count from which a sample may be tried again.
-        overlap: How many of its columns point alike, as `_overlap` found when first asked.
+        overlap: How many of its columns point alike, as `_overlap` last found. It tends to fall.
     """
 
     def __init__(self, samples: int, costs: Costs) -> None:
         self.costs, self.due = costs, np.zeros((samples, 2))
-        self.overlap: Array | None = None
+        self.overlap = np.full(samples, np.inf)
 
     def __call__(self, batch: Batch) -> None:
         if batch.at_limit:
@@ -54,25 +54,16 @@ class Polishing(PerSample):
         self._exchange(batch, budget)
 
     def _pivot(self, batch: Batch, budget: Array) -> None:
-        waiting, run = batch.unsolved & (batch.count >= self.due[:, 0]), batch.run
+        waiting = batch.unsolved & (batch.count >= self.due[:, 0])
         again, batch.penalties.polished = batch.penalties.polished, np.zeros(len(batch), bool)
-        near = _agreed(again | (batch.trend.speed < _FAIRLY_NEAR), waiting)
-
-        def pays(free: Any, moved: Any, overlap: Any) -> Array:
-            worth = np.minimum(budget * overlap**_OVERLAP_POWER, batch.settings.limit)
-            return waiting & (self.costs.pivots(len(batch), free, moved, near) < worth)
-
-        chosen = waiting & again
+        near, chosen = _agreed(again | (batch.trend.speed < _FAIRLY_NEAR), waiting), again
         # On an accelerator each read costs a wait, so only slow samples are asked.
-        if not chosen.any() and (waiting & (batch.trend.slow | (not batch.launch_bound))).any():
-            self.overlap = _overlap(run, batch.state) if self.overlap is None else self.overlap
-            if pays(1, 1, self.overlap).any():
-                free, moved = _counts(run, batch.state)
-                chosen = pays(free, moved, self.overlap)
+        if not again.any() and (waiting & (batch.trend.slow | (not batch.launch_bound))).any():
+            chosen = self._worth_pivots(batch, budget, waiting, near)
         chosen = _agreed(chosen, waiting)
         if not chosen.any():
             return
-        form = form_of(run)
+        form = form_of(batch.run)
         if form is None:
             self.due[:, 0] = np.inf
             return
@@ -82,6 +73,22 @@ class Polishing(PerSample):
         for guessed in (False, True):
             improve = functools.partial(pivoted, form, near=guessed, tol=batch.settings.tol)
             propose(batch, chosen & (near == guessed), state, Finisher.ACTIVE_SET, improve)
+
+    def _worth_pivots(self, batch: Batch, budget: Array, waiting: Array, near: Array) -> Array:
+        """Each test costs more than the last, and is made only if that one passes."""
+
+        def pays(free: Any, moved: Any, overlap: Any) -> Array:
+            worth = np.minimum(budget * overlap**_OVERLAP_POWER, batch.settings.limit)
+            return _agreed(self.costs.pivots(len(batch), free, moved, near) < worth, waiting)
+
+        first = batch.count == 1  # That iterate would overstate the overlap.
+        if not (chosen := pays(1, 1, 1 if first else self.overlap)).any():
+            return chosen
+        free, moved = _counts(batch.run, batch.state)
+        if first or not (chosen := pays(free, moved, self.overlap)).any():
+            return pays(free, moved, 1)
+        self.overlap = np.where(chosen, _overlap(batch.run, batch.state), self.overlap)
+        return pays(free, moved, self.overlap)
 
     def _exchange(self, batch: Batch, budget: Array) -> None:
         chosen = batch.unsolved & (batch.count >= self.due[:, 1]) & (batch.trend.speed < _NEAR)

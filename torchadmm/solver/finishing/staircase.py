@@ -31,9 +31,12 @@ class Segments(NamedTuple):
     cost: Tensor
     bounded: bool
 
-    def of(self, rows: Tensor) -> "Segments":
-        """For these samples."""
-        direction, start, length, cost = (t if len(t) == 1 else t[rows] for t in self[:4])
+    def of(self, samples: Tensor | slice) -> "Segments":
+        direction, start, length, cost = (t if len(t) == 1 else t[samples] for t in self[:4])
+        return Segments(direction, start, length, cost, self.bounded)
+
+    def at(self, entries: Tensor) -> "Segments":
+        direction, start, length, cost = (t[..., entries] for t in self[:4])
         return Segments(direction, start, length, cost, self.bounded)
 
     def locate(self, offset: Tensor) -> tuple[Tensor, Tensor | None]:

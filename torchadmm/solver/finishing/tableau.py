@@ -74,11 +74,11 @@ class Tableau:
     ) -> None:
         """From a point as `Segments.locate` finds it, inside so many segments, in ascending order.
 
-        If a sample's columns are dependent, none gets free.
+        If a sample's columns are dependent, none gets free. It leaves room for two pivots.
         """
         if beyond is not None:
             self._turn(beyond, matvec(self.matrices[0], self.segments.spanned(beyond)))
-        self.widen(int(sizes[-1]) + 1)
+        self.widen(int(sizes[-1]) + 2)
         slots = torch.arange(self.sign.shape[1], device=offset.device)
         used = slots < torch.from_numpy(sizes[:, None]).to(offset.device)
         self.variable = self.variable.masked_scatter(used, inside.flatten(1).nonzero()[:, 1])

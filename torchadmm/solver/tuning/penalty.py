@@ -102,7 +102,7 @@ def _segments(levels: Array, like: Segments, run: Run) -> Segments:
 
 def estimate_penalty(batch: Batch) -> None:
     """A tuner for the first round, which sets the penalty from the sizes of the iterate."""
-    if batch.count > ROUND or batch.penalties.resumed:
+    if not 1 < batch.count <= ROUND or batch.penalties.resumed:
         return
     penalties, movement = batch.penalties, batch.trend.movement
     # ‖λ‖/‖Ax‖ is the stiffness of the nonsmooth part; the best penalty lies between the two.
@@ -146,14 +146,18 @@ class Balancing(PerSample):
         logs, changed = np.where(change, self.wanted.clip(-most, most), 0), change.any(-1)
         self.wanted = np.where(change, 0, self.wanted)
         self.due = np.where(changed, _BACK_OFF * count, self.due)
-        common = self._shift_levels(penalties, logs) if logs.shape[-1] > 1 else logs[:, 0]
+        common = self._shift_levels(batch, logs) if logs.shape[-1] > 1 else logs[:, 0]
         scale = _rounded(penalties.scale * np.exp(common), batch.run)
         penalties.scale = scale.clip(penalties.first / _RANGE, penalties.first * _RANGE)
         penalties.changed = changed
 
-    def _shift_levels(self, penalties: Penalties, logs: Array) -> Array:
+    def _shift_levels(self, batch: Batch, logs: Array) -> Array:
         """Move each copy's penalty, but not too far from the softest. Returns the common change."""
+        penalties, idle = batch.penalties, batch.trend.groups.multiplier == 0
         wanted = np.log(penalties.levels / penalties.even) + logs
+        # A set that is never touched wants no penalty at all, and must not drag the others down.
+        least = wanted.max(-1, keepdims=True) - math.log(_SPREAD)
+        wanted = np.where(idle, np.maximum(wanted, least), wanted)
         wanted = np.minimum(wanted, wanted.min(-1, keepdims=True) + math.log(_SPREAD))
         penalties.levels = penalties.even * np.exp(wanted - wanted.mean(-1, keepdims=True))
         penalties.levels_changed = True
