@@ -64,7 +64,7 @@ class Penalties(PerSample):
     curvature: Array
     changed: Array
     polished: Array
-    resumed: bool = False
+    resumed: Array
     levels_changed: bool = False
 
 

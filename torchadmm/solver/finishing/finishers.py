@@ -3,7 +3,7 @@
 from ..._support.parts import is_self_contained
 from ..batch import Batch, Check
 from .costs import SMALL_BATCH, Costs
-from .polishing import Polishing
+from .polishing import ROUGH, Polishing
 from .rescue import Rescue
 from .structure import Structure, can_be_dense, structure_of
 from .working_set import WorkingSet, has_columns
@@ -35,4 +35,5 @@ def finishers_for(batch: Batch) -> list[Check]:
 
 def _may_pivot_at_once(batch: Batch, structure: Structure) -> bool:
     """If few entries have moved after one iteration, pivots from nothing are cheapest then."""
-    return structure.tied and len(batch) > SMALL_BATCH and not batch.launch_bound
+    large = len(batch) > SMALL_BATCH and not batch.launch_bound
+    return large and structure.tied and batch.settings.tol < ROUGH

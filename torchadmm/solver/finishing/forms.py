@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._support.parts import tensors_in
-from ..._support.tensors import Scalar, is_number, tensor_like
+from ..._support.tensors import Scalar, finite_part, is_number, norm, ratio, tensor_like
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ...functions.base import Function
@@ -25,6 +25,8 @@ from .structure import dense_matrix, flat, known_structure, shared_or_flat
 
 _DEFINITE = 1e-9
 """Each squared pivot of the quadratic must be above this share of its diagonal entry."""
+_NEARLY_NULL = 1e-14, 1e-7
+"""A relative eigenvalue of G in this range is neither rounding, nor one that its inverse bears."""
 _LARGEST_GRAM = 2e7
 """Entries of the rows' G, for all samples together."""
 
@@ -196,7 +198,7 @@ def _hessian(run: Run) -> Tensor:
 
 
 def _row_matrices(run: Run) -> tuple[Tensor, ...] | None:
-    """R, P⁻¹Rᵀ, P⁻¹ and G; None if P is singular or G too large."""
+    """R, P⁻¹Rᵀ, P⁻¹ and G; None if P is singular, or G too large or ill-conditioned."""
     main, _, _, polyhedra, _ = known_structure(run)
 
     def compute() -> tuple[Tensor, ...] | None:
@@ -212,7 +214,18 @@ def _row_matrices(run: Run) -> tuple[Tensor, ...] | None:
         if max(math.prod(M.shape[:-2]) for M in (P, R)) * R.shape[-2] ** 2 > _LARGEST_GRAM:
             return None
         root = torch.linalg.solve_triangular(factor, R.mT, upper=False)
+        if _is_ill_conditioned(root):
+            return None
         lift = torch.linalg.solve_triangular(factor.mT, root, upper=True)
         return R, lift, torch.cholesky_inverse(factor), root.mT @ root
 
     return run.memo.get("row matrices", _sources(run), compute)
+
+
+def _is_ill_conditioned(root: Tensor) -> bool:
+    """Of G = rootᵀ root, scaled to a unit diagonal."""
+    even = finite_part(root * ratio(1.0, norm(root.mT))[..., None, :])[0]
+    even = even if even.shape[-2] <= even.shape[-1] else even.mT
+    values = torch.linalg.eigvalsh(even @ even.mT)
+    least, most = (share * values[..., -1:] for share in _NEARLY_NULL)
+    return bool(((values > least) & (values < most)).any())

@@ -29,6 +29,10 @@ _NEAR, _FAIRLY_NEAR = 3e-3, 0.03
 """Speeds: below which few entries still change sides; and below which the guess spares pivots."""
 _OVERLAP_POWER = 4
 """On coherent columns ADMM is slower than its early rate says, by this power of the overlap."""
+ROUGH = 3e-3
+"""A tolerance that ADMM reaches soon, however coherent the columns are."""
+_BACK_OFF = 1.5
+"""If pivots are too costly, the count must grow so much before they are weighed again."""
 _EXTRA_BUDGET = 30
 """A try may cost as much as the iterations so far, and so many more."""
 
@@ -60,6 +64,7 @@ class Polishing(PerSample):
         # On an accelerator each read costs a wait, so only slow samples are asked.
         if not again.any() and (waiting & (batch.trend.slow | (not batch.launch_bound))).any():
             chosen = self._worth_pivots(batch, budget, waiting, near)
+            self.due[waiting, 0] = _BACK_OFF * batch.count
         chosen = _agreed(chosen, waiting)
         if not chosen.any():
             return
@@ -81,11 +86,12 @@ class Polishing(PerSample):
             worth = np.minimum(budget * overlap**_OVERLAP_POWER, batch.settings.limit)
             return _agreed(self.costs.pivots(len(batch), free, moved, near) < worth, waiting)
 
-        first = batch.count == 1  # That iterate would overstate the overlap.
-        if not (chosen := pays(1, 1, 1 if first else self.overlap)).any():
+        # The first iterate overstates the overlap, and a rough answer comes before that matters.
+        plain = batch.count == 1 or batch.settings.tol >= ROUGH
+        if not (chosen := pays(1, 1, 1 if plain else self.overlap)).any():
             return chosen
         free, moved = _counts(batch.run, batch.state)
-        if first or not (chosen := pays(free, moved, self.overlap)).any():
+        if plain or not (chosen := pays(free, moved, self.overlap)).any():
             return pays(free, moved, 1)
         self.overlap = np.where(chosen, _overlap(batch.run, batch.state), self.overlap)
         return pays(free, moved, self.overlap)

@@ -36,6 +36,8 @@ _BACK_OFF = 1.3
 """After a change, the next waits until the count has grown so much. That keeps convergence."""
 _DUAL_LEAD = 3.0
 """An easy sample is fastest with its dual residual this many times the primal; a slow one at 1."""
+_WORTH_RESUMING = 1.5
+"""As a logarithm. An earlier solve's smaller change is better found anew, by the first estimate."""
 _RANGE = 1e6
 """A vanishing multiplier would take β to zero. It stays within this factor of its start."""
 _SPREAD = 1e4
@@ -71,7 +73,7 @@ def first_penalties(run: Run, step: Step, settings: Settings, scale: Array | Non
         levels = levels * as_array(weights.levels).reshape(-1, len(weights.sizes))
     nobody = np.zeros(len(first), bool)
     penalties = Penalties(
-        first if scale is None else scale, levels, first, levels, curvature, nobody, nobody
+        first if scale is None else scale, levels, first, levels, curvature, nobody, nobody, nobody
     )
     if scale is None and settings.tuned and run.tuning is not None:
         _resume(penalties, run.tuning, run)
@@ -89,10 +91,12 @@ def _resume(penalties: Penalties, tuning: Tensor, run: Run) -> None:
     if broadcast(tuning.shape, shape) != shape or not is_convex_problem(run.problem):
         return
     table = tuning.expand(shape).reshape(-1, shape[-1]).cpu().numpy()
-    penalties.polished, penalties.resumed = table[:, 0] > 0, True
-    penalties.scale = _rounded(penalties.first * table[:, 1], run)
-    if (table[:, 2:] != 1).any():
-        penalties.levels = penalties.levels * table[:, 2:]
+    penalties.polished = table[:, 0] > 0
+    penalties.resumed = abs(np.log(table[:, 1:])).max(1) > _WORTH_RESUMING
+    factors = np.where(penalties.resumed[:, None], table[:, 1:], 1)
+    penalties.scale = _rounded(penalties.first * factors[:, 0], run)
+    if (factors[:, 1:] != 1).any():
+        penalties.levels = penalties.levels * factors[:, 1:]
 
 
 def _segments(levels: Array, like: Segments, run: Run) -> Segments:
@@ -102,7 +106,7 @@ def _segments(levels: Array, like: Segments, run: Run) -> Segments:
 
 def estimate_penalty(batch: Batch) -> None:
     """A tuner for the first round, which sets the penalty from the sizes of the iterate."""
-    if not 1 < batch.count <= ROUND or batch.penalties.resumed:
+    if not 1 < batch.count <= ROUND:
         return
     penalties, movement = batch.penalties, batch.trend.movement
     # ‖λ‖/‖Ax‖ is the stiffness of the nonsmooth part; the best penalty lies between the two.
@@ -110,7 +114,8 @@ def estimate_penalty(batch: Batch) -> None:
     curvature = penalties.curvature
     wanted = np.where(curvature > 0, _ESTIMATE * np.sqrt(stiffness * curvature), stiffness)
     change, (least, most) = np.log(wanted / penalties.scale), _ESTIMATE_RANGE
-    change = np.where(np.isfinite(change) & (abs(change) > least), change.clip(-most, most), 0)
+    due = np.isfinite(change) & (abs(change) > least) & ~penalties.resumed
+    change = np.where(due, change.clip(-most, most), 0)
     scale = _rounded(penalties.scale * np.exp(change), batch.run)
     penalties.scale, penalties.changed = scale, scale != penalties.scale
 
@@ -136,7 +141,7 @@ class Balancing(PerSample):
         imbalance = (
             trend.groups.imbalance() if self.each_copy else trend.movement.imbalance()[:, None]
         )
-        logs = np.log(np.where(trend.slow, 1, _DUAL_LEAD)[:, None] * imbalance)
+        logs = np.log(np.where(trend.slow | penalties.resumed, 1, _DUAL_LEAD)[:, None] * imbalance)
         # The imbalance goes with the square of the penalty.
         self.wanted = (self.wanted + np.nan_to_num(logs, posinf=10, neginf=-10) / 2) / 2
         least, most = _BALANCE_RANGE
