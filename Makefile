@@ -32,6 +32,7 @@ docs: .venv/installed
 benchmarks: .venv/installed
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[benchmarks]"
 	$(BIN)/pip install --quiet --no-deps qpth
+	$(BIN)/python benchmarks/dictionaries.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/layers.py
 	$(BIN)/python benchmarks/launches.py

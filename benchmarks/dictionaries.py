@@ -60,6 +60,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "Gaussian": lambda: (*sparse_coding(1000), 0.1),
     "Gaussian, small weight": lambda: (*sparse_coding(1000), 0.01),
     "Gaussian, tall": lambda: (*sparse_coding(1000, 2000, 200), 0.1),
+    "Gaussian, float64": lambda: (*(t.double() for t in sparse_coding(1000)), 0.1),
     "Gaussian, one signal": lambda: (*sparse_coding(1), 0.1),
 }
 

@@ -1,4 +1,4 @@
-"""`solve` beside the specialised solvers, each timed with its set-up and at matched accuracy.
+"""`solve` beside the specialised solvers, at its default tolerance and with its set-up.
 
 python benchmarks/speed.py [--device DEVICE] [TABLE...]
 """
@@ -12,9 +12,7 @@ import osqp
 import scipy.sparse
 import skimage
 import torch
-from peers import by_spams, loosest
-from sklearn.datasets import load_digits
-from sklearn.linear_model import Lasso
+from peers import loosest
 from timing import header, race, row, run_tables, seconds
 from torch import Tensor
 from torch.nn.functional import softshrink
@@ -24,7 +22,6 @@ import torchadmm as ta
 from torchadmm import functions as fn
 
 GOAL = 1e-5
-TOLERANCES = [m * 10.0**-k for k in range(1, 8) for m in (1, 0.5, 0.2)]
 COLUMNS = ("problem", "ours", "our error", "peer", "its time", "its error", "speed-up")
 
 
@@ -57,55 +54,8 @@ def lasso_error(A: Tensor, y: Tensor, weight: float) -> Callable[[Any], float]:
     return error
 
 
-def lasso_runs(A: Tensor, y: Tensor, weight: float, error: Any) -> tuple[float, dict[str, Any]]:
-    """Ours at the loosest tolerance that reaches the goal, and at the default."""
-
-    def ours(tol: float | None) -> Tensor:
-        # A new matrix each time, or its factorisation would be reused.
-        return ta.solve(ta.Problem([fn.LeastSquares(A.clone(), y), fn.L1(weight)]), tol=tol).y
-
-    tol = loosest(ours, error, GOAL, TOLERANCES)
-    return tol, {"ours": lambda: ours(tol), "default": lambda: ours(None)}
-
-
-def lasso_row(name: str, A: Tensor, y: Tensor, weight: float, scikit: bool = False) -> None:
-    error = lasso_error(A, y, weight)
-    tol, runs = lasso_runs(A, y, weight, error)
-    A, y = A.cpu(), y.cpu()
-
-    def by_scikit(tol: float) -> Any:
-        model = Lasso(weight / len(A), fit_intercept=False, precompute=True, tol=tol)
-        return model.fit(A.numpy(), y.numpy().T).coef_
-
-    peers = {"SPAMS": by_spams(A, y, weight)}
-    if scikit:
-        theirs = loosest(by_scikit, error, GOAL, TOLERANCES[5:])
-        peers["scikit-learn"] = lambda: by_scikit(theirs)
-    times = race({**runs, **peers}, 7)
-    peer = min(peers, key=times.__getitem__)
-    ratios = [f"{times[peer] / times[key]:.2g}" for key in runs]
-    row(name, f"{tol:g}", seconds(times["ours"]), peer, seconds(times[peer]), *ratios)
-
-
-def lasso() -> None:
-    header("problem", "our tol", "ours", "fastest peer", "its time", "speed-up", "at our default")
-    A, y = sparse_coding(1000)
-    for weight in (0.1, 0.01):
-        lasso_row(f"1,000 lassos, 250 × 500, weight {weight}", A, y, weight, scikit=True)
-    lasso_row("weight 0.1, 2000 × 200", *sparse_coding(1000, 2000, 200), 0.1)
-    lasso_row("weight 0.1, in float64", A.double(), y.double(), 0.1)
-    lasso_row("weight 0.1, one signal", A, y[:1], 0.1)
-    digits = torch.nn.functional.normalize(torch.tensor(load_digits().data, dtype=A.dtype))
-    lasso_row(
-        "1,000 digits by 256 others, weight 0.05",
-        digits[:256].T.contiguous(),
-        digits[256:1256],
-        0.05,
-    )
-
-
 def overhead() -> None:
-    header("job", "ours", "a bare loop", "ratio", "at our default")
+    header("job", "ours", "a bare loop", "ratio")
     A, y = sparse_coding(8, 16, 32)
     problem, step = ta.Problem([fn.LeastSquares(A, y), fn.L1(0.1)]), ta.ADMM()
     inverse = torch.linalg.inv(A.T @ A + torch.eye(32))
@@ -121,9 +71,7 @@ def overhead() -> None:
     runs = {str(k): lambda k=k: ta.solve(problem, step, iterations=k) for k in (200, 1200)}
     times = race({**runs, "bare": four_operations}, 11)
     ours, bare = (times["1200"] - times["200"]) / 1000, times["bare"] / 1000
-    row(
-        "one iteration of 8 lassos, 16 × 32", seconds(ours), seconds(bare), f"{ours / bare:.1f}", ""
-    )
+    row("one iteration of 8 lassos, 16 × 32", seconds(ours), seconds(bare), f"{ours / bare:.1f}")
 
     A, y = sparse_coding(1)
     y, error = y[0], lasso_error(A, y[0], 0.1)
@@ -139,15 +87,16 @@ def overhead() -> None:
         return z
 
     count = loosest(with_cholesky, error, GOAL, list(range(5, 200)))
-    times = race({**lasso_runs(A, y, 0.1, error)[1], "bare": lambda: with_cholesky(count)}, 21)
-    ratios = [f"{times[key] / times['bare']:.1f}" for key in ("ours", "default")]
-    row("one lasso, 250 × 500", seconds(times["ours"]), seconds(times["bare"]), *ratios)
+    # A new matrix each time, or its factorisation would be reused.
+    runs = {"ours": lambda: ta.nn.Lasso(A.clone(), 0.1)(y), "bare": lambda: with_cholesky(count)}
+    ours, bare = race(runs, 21).values()
+    row("one lasso, 250 × 500", seconds(ours), seconds(bare), f"{ours / bare:.1f}")
 
 
 def total_variation() -> None:
-    noise = np.random.default_rng(0).standard_normal((512, 512))
-    image = (skimage.data.camera() / 255 + 0.1 * noise).astype(np.float32)
-    differences = ta.operators.FiniteDifference((512, 512), periodic=False)
+    noise = np.random.default_rng(0).standard_normal((256, 256))
+    image = (skimage.data.camera()[::2, ::2] / 255 + 0.1 * noise).astype(np.float32)
+    differences = ta.operators.FiniteDifference((256, 256), periodic=False)
 
     def objective(x: Any) -> float:
         x = torch.as_tensor(x).double()
@@ -155,7 +104,7 @@ def total_variation() -> None:
             (x - torch.tensor(image)).square().sum() / 2 + 0.1 * differences(x).norm(dim=0).sum()
         )
 
-    best = objective(ta.nn.TotalVariation(0.1, tol=1e-5)(image.astype(float)))
+    best = objective(ta.nn.TotalVariation(0.1, tol=1e-6)(image.astype(float)))
 
     def error(x: Any) -> float:
         return objective(x) / best - 1
@@ -163,12 +112,10 @@ def total_variation() -> None:
     def chambolle(count: int) -> Any:
         return skimage.restoration.denoise_tv_chambolle(image, 0.1, eps=0, max_num_iter=count)
 
-    for name, tol in (("total variation, 512 × 512, tol=1e-3", 1e-3), ("the same, tol=1e-2", 1e-2)):
-        layer = ta.nn.TotalVariation(0.1, tol=tol)
-        counts = [round(25 * 2 ** (k / 2)) for k in range(17)]
-        count = loosest(chambolle, error, error(layer(image)), counts)
-        peers = {"scikit-image": lambda count=count: chambolle(count)}
-        compare(name, lambda layer=layer: layer(image), peers, error, rounds=3)
+    layer, counts = ta.nn.TotalVariation(0.1), [100 * 2**k for k in range(7)]
+    count = loosest(chambolle, error, error(layer(image)), counts)
+    peers = {"scikit-image": lambda: chambolle(count)}
+    compare("total variation, 256 × 256", lambda: layer(image), peers, error, rounds=3)
 
 
 def quadratic_programs(count: int) -> None:
@@ -264,4 +211,4 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    run_tables(lasso, overhead, others, traffic, iteration, growth)
+    run_tables(overhead, others, traffic, iteration, growth)

@@ -53,7 +53,7 @@ def traffic() -> None:
     header("traffic, 24 origins × 76 links", "time", "worst link's error")
     data, results = network(0), {}
     runs = {"Clarabel, through CVXPY": lambda: by_clarabel(*data)}
-    runs |= {f"ours, tol={tol:g}": lambda tol=tol: by_split(*data, tol=tol) for tol in (1e-4, 1e-8)}
+    runs |= {f"ours, tol={tol:g}": lambda tol=tol: by_split(*data, tol=tol) for tol in (1e-3, 1e-8)}
     for name, run in runs.items():
         start = time.perf_counter()
         results[name] = run()
