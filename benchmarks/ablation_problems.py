@@ -108,9 +108,20 @@ def word_counts() -> Case:
     return lasso(A[:, 40:], torch.tensor(A[:, :40].sum(1)).flatten(), 0.2)
 
 
+def sampled_photograph() -> Case:
+    """Sparse random measurements of a photograph's wavelet coefficients."""
+    rng, x = np.random.default_rng(0), op.Wavelet((128, 128))(photograph(128).double()).flatten()
+    A = scipy.sparse.random_array(
+        (2000, len(x)), density=0.005, format="csc", rng=rng, data_sampler=rng.standard_normal
+    )
+    y = A @ x.numpy()
+    return lasso(A, torch.tensor(y), float(abs(A.T @ y).max() / 20))
+
+
 def open_boundaries() -> Case:
     edges = op.FiniteDifference((64, 64), periodic=False)
-    return Case(ta.split(fn.LeastSquares(1.0, photograph(64)) + fn.GroupL1(0.3, dim=-3) @ edges))
+    fit = fn.LeastSquares(1.0, photograph(64).double())
+    return Case(ta.split(fit + fn.GroupL1(0.3, dim=-3) @ edges), 1e-5)
 
 
 def classifier(loss: Callable[[Tensor], fn.Function], penalty: fn.Function) -> Case:
@@ -258,6 +269,10 @@ PROBLEMS: dict[str, Builder] = {
     "tall lassos of patches": tall_lasso,
     "tall lassos of digits": tall_regression,
     "paragraphs by paragraphs": word_counts,
+    "groups of digits": lambda: Case(
+        ta.Problem([fn.LeastSquares(digits()[:256].T, digits()[256:556]), fn.GroupL1(0.05, 2)])
+    ),
+    "sampled photograph": sampled_photograph,
     "multi-task lasso": lambda: multitask(30.0),
     "multi-task lasso, all zero": lambda: multitask(3000.0),
     "robust lasso": robust_lasso,

@@ -48,7 +48,6 @@ RULES: dict[str, dict[str, Any]] = {
     "pivots": {f"{_FINISHING}.polishing.Polishing._pivot": _NOTHING},
     "cost of pivots": {f"{_FINISHING}.costs.Costs.pivots": _returning(0.0)},
     "overlap of the columns": {f"{_FINISHING}.polishing._OVERLAP_POWER": 0},
-    "pivots after one iteration": {f"{_FINISHING}.finishers._may_pivot_at_once": _returning(False)},
     "dropping samples between pivots": {f"{_FINISHING}.pivoting._WORTH_DROPPING": 1e-9},
     "working set": {f"{_FINISHING}.finishers.has_columns": _returning(False)},
     "exchanges before pivots": {f"{_FINISHING}.working_set._EXCHANGES": 0},

@@ -192,7 +192,6 @@ WORK = {
     "exact zeros": lambda: failures(digits(2, fn.GroupL1(100.0), torch.float64)),
     "active set": lambda: iterations(digits(4, fn.L1(0.05), torch.float64)),
     "cost of the active set": lambda: calls(lassos(64, rows=100, columns=200), "cholesky"),
-    "pivots after one iteration": lambda: iterations(digits(1000, fn.L1(0.1))),
     "dropping samples between pivots": lambda: entries(digits(500, fn.L1(0.05))),
     "working set": lambda: iterations(wide_and_sparse()),
     "exchanges before pivots": lambda: calls(wide_and_sparse(), "bmm"),

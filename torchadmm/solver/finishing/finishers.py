@@ -2,10 +2,10 @@
 
 from ..._support.parts import is_self_contained
 from ..batch import Batch, Check
-from .costs import SMALL_BATCH, Costs
-from .polishing import ROUGH, Polishing
+from .costs import Costs
+from .polishing import Polishing
 from .rescue import Rescue
-from .structure import Structure, can_be_dense, structure_of
+from .structure import can_be_dense, structure_of
 from .working_set import WorkingSet, has_columns
 from .zeros import try_zeros
 
@@ -24,16 +24,9 @@ def finishers_for(batch: Batch) -> list[Check]:
     costs, dense = Costs(run, structure), can_be_dense(run, structure)
     if dense and not (costs.nonzeros and costs.size > _LARGEST_SPARSE):
         finishers.append(Polishing(len(batch), costs))
-        batch.checks_at_once |= _may_pivot_at_once(batch, structure)
     elif has_columns(run):
         finishers.append(WorkingSet())
         batch.checks_at_once = True
     if batch.settings.rescue and (dense or costs.nonzeros):
         finishers.append(Rescue(len(batch), costs))
     return finishers
-
-
-def _may_pivot_at_once(batch: Batch, structure: Structure) -> bool:
-    """If few entries have moved after one iteration, pivots from nothing are cheapest then."""
-    large = len(batch) > SMALL_BATCH and not batch.launch_bound
-    return large and structure.tied and batch.settings.tol < ROUGH

@@ -29,7 +29,7 @@ _NEAR, _FAIRLY_NEAR = 3e-3, 0.03
 """Speeds: below which few entries still change sides; and below which the guess spares pivots."""
 _OVERLAP_POWER = 4
 """On coherent columns ADMM is slower than its early rate says, by this power of the overlap."""
-ROUGH = 3e-3
+_ROUGH = 3e-3
 """A tolerance that ADMM reaches soon, however coherent the columns are."""
 _BACK_OFF = 1.5
 """If pivots are too costly, the count must grow so much before they are weighed again."""
@@ -86,8 +86,7 @@ class Polishing(PerSample):
             worth = np.minimum(budget * overlap**_OVERLAP_POWER, batch.settings.limit)
             return _agreed(self.costs.pivots(len(batch), free, moved, near) < worth, waiting)
 
-        # The first iterate overstates the overlap, and a rough answer comes before that matters.
-        plain = batch.count == 1 or batch.settings.tol >= ROUGH
+        plain = batch.settings.tol >= _ROUGH
         if not (chosen := pays(1, 1, 1 if plain else self.overlap)).any():
             return chosen
         free, moved = _counts(batch.run, batch.state)
