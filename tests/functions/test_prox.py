@@ -195,3 +195,14 @@ def test_the_gradient_of_an_inner_iteration():
         return (fn.LeastSquares(A, [1.0, 2, 3]) + fn.NonNegative()).prox(v, 0.7)
 
     assert torch.autograd.gradcheck(prox, (randn(3, 4).requires_grad_(), randn(4).requires_grad_()))
+
+
+@pytest.mark.parametrize("groups", [2, [0, 0, 1, 1, 2, 2]])
+@pytest.mark.parametrize("wrap", [float, torch.tensor])
+def test_a_group_is_kept_whole_at_no_weight_and_is_exactly_zero_at_a_large_one(groups, wrap):
+    v = torch.tensor([0.0, 0, 0.3, -0.7, 3, 4])
+    assert torch.equal(fn.GroupL1(wrap(0.0), groups).prox(v, 1.0), v)
+    assert not fn.GroupL1(wrap(1e30), groups).prox(v, 1e30).any()
+    shrunk = fn.GroupL1(wrap(1.0), groups).prox(v, 1.0)
+    assert not shrunk[:4].any()
+    close(shrunk[4:], [2.4, 3.2], 1e-6)

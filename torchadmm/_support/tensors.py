@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .precision import cast, real_dtype, tiny
+from .tracing import readable, tracked
 
 Array: TypeAlias = np.ndarray[Any, Any]
 Scalar: TypeAlias = float | Tensor
@@ -81,7 +82,9 @@ def respread(value: Scalar, ndim: int, new_ndim: int) -> Scalar:
 def ratio(top: Scalar, bottom: Tensor, otherwise: float = 0.0) -> Tensor:
     """top / bottom where bottom is positive, with finite gradients elsewhere. NaN stays NaN."""
     empty = bottom <= tiny(bottom)
-    return torch.where(empty, otherwise, top / torch.where(empty, 1, bottom))
+    if tracked(top, bottom) or not readable(bottom):
+        return torch.where(empty, otherwise, top / torch.where(empty, 1, bottom))
+    return torch.div(top, bottom).masked_fill_(empty, otherwise)
 
 
 def finite_part(matrix: Tensor) -> tuple[Tensor, Tensor]:

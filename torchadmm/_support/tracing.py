@@ -48,21 +48,16 @@ def differentiating() -> bool:
 
 def tracked(*values: Any) -> bool:
     """Whether a derivative of any kind may be taken in one of these."""
-    for value in values:
-        if not isinstance(value, Tensor):
-            continue
-        if torch.compiler.is_compiling() or torch.jit.is_tracing():
-            # The graph may later run with gradients on.
-            found = value.requires_grad
-        else:
-            found = (
-                (value.requires_grad and torch.is_grad_enabled())
-                or is_transformed(value)
-                or forward_ad.unpack_dual(value).tangent is not None
-            )
-        if found:
-            return True
-    return False
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        # The graph may later run with gradients on.
+        return any(isinstance(value, Tensor) and value.requires_grad for value in values)
+    return differentiating() and any(
+        (value.requires_grad and torch.is_grad_enabled())
+        or is_transformed(value)
+        or forward_ad.unpack_dual(value).tangent is not None
+        for value in values
+        if isinstance(value, Tensor)
+    )
 
 
 def demand_values(example: Tensor) -> None:

@@ -9,8 +9,8 @@ from torch import Tensor
 from .._support.conversion import as_tensor
 from .._support.errors import whole_number
 from .._support.parts import Weight
-from .._support.precision import is_inexact
-from .._support.tensors import Map, Scalar, Shape, is_number, ratio, squared, tensor_like
+from .._support.precision import is_inexact, tiny
+from .._support.tensors import Map, Scalar, Shape, is_number, squared, tensor_like
 from .._support.tracing import tracked
 from .base import Function, Polyhedral, polyhedral, value_terms
 
@@ -251,44 +251,64 @@ class GroupL1(Function, declares={"weight": Weight(grouped=True)}):
                 raise ValueError("groups must be a size, or one label 0, 1, 2, … for each entry")
             self.groups, self._count = labels.long(), int(labels.max()) + 1
 
-    def _norms(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Each group's norm, and each entry's group."""
-        dim = self._dims[0]
-        size, count = x.shape[dim], self._count
-        labels = self.groups if isinstance(self.groups, Tensor) else None
-        if isinstance(self.groups, int):
-            count = size // self.groups
-            labels = torch.arange(count * self.groups, device=x.device) // self.groups
-        if labels is None:
-            squares = squared(x).sum(self._dims, keepdim=True)
-        elif len(labels) != size:
+    def _norms(self, x: Tensor) -> Tensor:
+        """Of each group, with the groups along `dim`."""
+        dim, groups = self._dims[0], self.groups
+        size = x.shape[dim]
+        if (isinstance(groups, Tensor) and len(groups) != size) or (
+            isinstance(groups, int) and size % groups
+        ):
             raise ValueError(f"groups does not fit the variable's {size} entries: {self!r}")
-        else:
-            shape = list(x.shape)
-            shape[dim] = count
-            squares = x.real.new_zeros(shape).index_add(dim, labels, squared(x))
-        weight = self.weight
-        sizes = weight.shape if isinstance(weight, Tensor) else ()
+        count = size // groups if isinstance(groups, int) else self._count
+        sizes = self.weight.shape if isinstance(self.weight, Tensor) else ()
         if any(len(sizes) >= -d and sizes[d] not in (1, count) for d in self._dims):
             raise ValueError(
                 f"weight must have one entry for each of the {count} groups; "
                 f"got shape {tuple(sizes)}"
             )
-        if tracked(squares):  # The root has no derivative at an empty group.
-            return torch.where(
-                squares == 0, 0, torch.where(squares == 0, 1, squares).sqrt()
-            ), labels
-        return squares.sqrt(), labels
+        if isinstance(groups, Tensor):
+            shape = list(x.shape)
+            shape[dim] = count
+            return _root(x.real.new_zeros(shape).index_add(dim, groups, squared(x)))
+        x = x if groups is None else x.unflatten(dim, (count, groups))
+        if x.is_cpu or tracked(x):  # On a CPU, `vector_norm` is slow across a leading dimension.
+            return _root(squared(x).sum(self._dims, keepdim=groups is None))
+        norms: Tensor = torch.linalg.vector_norm(x, dim=self._dims, keepdim=groups is None)
+        return norms
+
+    def _for_entries(self, values: Tensor) -> Tensor:
+        """From one for each group."""
+        if isinstance(self.groups, Tensor):
+            return values.index_select(self._dims[0], self.groups)
+        if self.groups is None:
+            return values
+        return values.repeat_interleave(self.groups, self._dims[0])
 
     def entry_values(self, x: Tensor) -> Tensor:
-        return self.weight * self._norms(x)[0]
+        return self.weight * self._norms(x)
 
     def prox_map(self, t: Scalar) -> Map:
         threshold = t * self.weight
+        known = _finite_and_positive(threshold) if isinstance(threshold, Tensor) else None
 
         def near(v: Tensor) -> Tensor:
-            norms, labels = self._norms(v)
-            kept = ratio((norms - threshold).relu(), norms)
-            return v * (kept if labels is None else kept.index_select(self._dims[0], labels))
+            norms = self._norms(v)
+            finite, positive = known or _finite_and_positive(
+                tensor_like(min(threshold, torch.finfo(norms.dtype).max), norms)
+            )
+            # The share that a group loses is exactly 1 if it is no longer than the threshold.
+            return v.addcmul(v, self._for_entries(finite / norms.maximum(positive)), value=-1)
 
         return near
+
+
+def _finite_and_positive(threshold: Tensor) -> tuple[Tensor, Tensor]:
+    finite = threshold.clamp(max=torch.finfo(threshold.dtype).max)
+    return finite, finite.clamp(min=tiny(finite))
+
+
+def _root(squares: Tensor) -> Tensor:
+    """With a derivative of zero at an empty group, where the root has none."""
+    if not tracked(squares):
+        return squares.sqrt()
+    return torch.where(squares == 0, 0, torch.where(squares == 0, 1, squares).sqrt())

@@ -22,6 +22,7 @@ class Anderson(PerSample):
     """Extrapolates from the last few steps; a jump that raises the residual is taken back.
 
     Attributes:
+        size: The length of the last residual.
         known: Whether there is a last step to compare with.
         jumped: Whether the last point was an extrapolation.
         reach: The longest jump that is allowed now, in plain steps.
@@ -38,44 +39,50 @@ class Anderson(PerSample):
         self.image, self.residual = torch.zeros_like(point), torch.zeros_like(point)
         self.known = point.new_zeros(batch, dtype=torch.bool)
         self.jumped = torch.zeros_like(self.known)
-        self.stride, self.idle = point.new_zeros(2, *batch)
+        self.stride, self.idle, self.size = point.new_zeros(3, *batch)
         self.least = point.new_full(batch, torch.inf)
         self.reach = point.new_full(batch, _LONGEST_JUMP)
 
     def __call__(self, point: Tensor, image: Tensor) -> Tensor:
         """The next point to try, given that the map sends `point` to `image`."""
         residual = image - point
-        size = norm(self.residual)
-        steady = self.known & (norm(residual - self.residual) < _STEADY * size)
-        barred = self.idle // _PATIENCE % 2 == 1
-        allowed = torch.where(barred, size, _SETBACK * size)
-        worse = self.jumped & ~steady & ~(norm(residual) <= allowed)
-        progress = norm(residual) < 0.99 * self.least
-        self.least = torch.where(progress, norm(residual), self.least)
-        self.idle = torch.where(progress, 0, self.idle + ~steady)
-        self.stride = torch.where(steady, 2 * self.stride + 1, worse * self.stride / _RETREAT)
-        self.stride = self.stride.clamp(max=_LONGEST_JUMP)
-        self.reach = torch.where(worse, self.reach / _RETREAT, self.reach * 2).clamp(
-            1, _LONGEST_JUMP
-        )
+        change, size = residual - self.residual, norm(residual)
+        moved = norm(change)
+        worse = self._review(size, moved)
         if not worse.is_cpu or worse.any():  # On an accelerator, asking would cost a wait.
             image = torch.where(worse[..., None], self.image, image)
             residual = torch.where(worse[..., None], self.residual, residual)
+            size = torch.where(worse, self.size, size)
             self._clear(worse)
-        self._record(residual - self.residual, image - self.image)
-        self.image, self.residual = image, residual
+        self._record(change, image - self.image, moved)
+        self.image, self.residual, self.size = image, residual, size
         self.jumped, self.known = self.known, torch.ones_like(self.known)
 
-        memory = self.gram.shape[-1]
-        ridge = 100 * epsilon(point) * torch.eye(memory, dtype=point.dtype, device=point.device)
+        system = self.gram.clone()
+        system.diagonal(dim1=-2, dim2=-1).add_(100 * epsilon(point))
         overlap = residual[..., None, :] @ self.residual_changes.mT
-        weights = torch.linalg.solve_ex(self.gram + ridge, overlap.mT).result
+        weights = torch.linalg.solve_ex(system, overlap.mT).result
         jump = (weights.mT @ self.image_changes)[..., 0, :].nan_to_num(0, 0, 0)
-        jump = jump * ratio(self.reach * norm(residual), norm(jump)).clamp(max=1)[..., None]
+        jump = jump * ratio(self.reach * size, norm(jump)).clamp(max=1)[..., None]
         # Where the map is a translation the fit is noise, and the way out is straight ahead.
         stride = self.stride * self.jumped
-        lagging = -inner(jump, residual) < (stride - 1) * inner(residual, residual)
-        return image + torch.where(lagging[..., None], stride[..., None] * residual, -jump)
+        lagging = inner(jump, residual) > (1 - stride) * size.square()
+        return image - torch.where(lagging[..., None], -stride[..., None] * residual, jump)
+
+    def _review(self, size: Tensor, moved: Tensor) -> Tensor:
+        """Whether the last jump did harm, from the lengths of the residual and of its change."""
+        steady = self.known & (moved < _STEADY * self.size)
+        barred, unsteady = self.idle % (2 * _PATIENCE) >= _PATIENCE, ~steady
+        allowed = torch.where(barred, self.size, _SETBACK * self.size)
+        worse = self.jumped & unsteady & ~(size <= allowed)
+        progress = size < 0.99 * self.least
+        self.least = torch.where(progress, size, self.least)
+        self.idle = (self.idle + unsteady).masked_fill_(progress, 0)
+        self.stride = torch.where(steady, 2 * self.stride + 1, worse * self.stride / _RETREAT)
+        self.reach = torch.where(worse, self.reach / _RETREAT, self.reach * 2)
+        self.stride.clamp_(max=_LONGEST_JUMP)
+        self.reach.clamp_(1, _LONGEST_JUMP)
+        return worse
 
     def forget(self, mask: Tensor) -> None:
         """Start afresh on the samples whose map has changed."""
@@ -87,11 +94,14 @@ class Anderson(PerSample):
             history.masked_fill_(mask[..., None, None], 0)
         self.known, self.jumped = self.known & ~mask, self.jumped & ~mask
 
-    def _record(self, residual_change: Tensor, image_change: Tensor) -> None:
+    def _record(self, residual_change: Tensor, image_change: Tensor, moved: Tensor) -> None:
         slot = self.count % self.gram.shape[-1]
         self.count += 1
-        scale = (ratio(1.0, norm(residual_change)) * self.known)[..., None]
-        self.residual_changes[..., slot, :] = newest = residual_change * scale
-        self.image_changes[..., slot, :] = image_change * scale
+        scale = ratio(1.0, moved).masked_fill_(~self.known, 0)[..., None]
+        # A jump that was taken back may have overflowed, and 0 · inf would stay in the memory.
+        newest = self.residual_changes[..., slot, :] = (residual_change * scale).nan_to_num_(
+            0, 0, 0
+        )
+        torch.mul(image_change, scale, out=self.image_changes[..., slot, :])
         overlap = (newest[..., None, :] @ self.residual_changes.mT)[..., 0, :]
         self.gram[..., slot, :] = self.gram[..., :, slot] = overlap

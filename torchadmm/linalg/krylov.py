@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._support.precision import epsilon
+from .._support.precision import epsilon, tiny
 from .._support.tensors import Map, inner, norm, ratio, spread
 
 _BASIS_ENTRIES = 30_000_000
@@ -95,7 +95,7 @@ def _cycle(apply: Map, precondition: Map, residual: Tensor, goal: Tensor, steps:
     on_cpu, interval = residual.is_cpu, 1 if residual.is_cpu else _STEPS_BETWEEN_READS
     while count < steps and ((count > interval and count % interval) or active.any()):
         # The preconditioned direction is kept, so that the preconditioner need not be exact.
-        direction = precondition(direction * ratio(1.0, norm(direction))[..., None])
+        direction = precondition(direction / norm(direction).clamp(min=tiny(left))[..., None])
         directions[count] = direction
         image, earlier = apply(direction), images[:count].movedim(0, -2)
         height = norm(image)
@@ -107,8 +107,8 @@ def _cycle(apply: Map, precondition: Map, residual: Tensor, goal: Tensor, steps:
             if on_cpu and not (active & (height < 0.1 * before)).any():
                 break
         active = active & (height > 16 * eps)
-        triangle[..., count, count] = torch.where(active, height, 1)
-        image = torch.mul(image, torch.where(active, 1 / height, 0)[..., None], out=images[count])
+        triangle[..., count, count] = height.masked_fill_(~active, 1)
+        image = torch.div(image, height[..., None], out=images[count]).mul_(active[..., None])
         amounts[..., count] = amount = inner(image, residual)
         residual = torch.addcmul(residual, amount[..., None], image, value=-1)
         previous, left, count = left, norm(residual), count + 1

@@ -13,7 +13,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     if left.dtype != right.dtype:
         dtype = torch.promote_types(left.dtype, right.dtype)
         left, right = left.to(dtype), right.to(dtype)
-    if torch.compiler.is_compiling() or left.dtype not in (torch.float32, torch.complex64):
+    if left.dtype not in (torch.float32, torch.complex64) or torch.compiler.is_compiling():
         return left @ right
     recorded = (left.requires_grad or right.requires_grad) and torch.is_grad_enabled()
     if recorded and products_are_rounded():

@@ -46,12 +46,8 @@ class _Inside(Function, declares={}):
     def prox_map(self, t: Scalar) -> Map:
         near = prox_map(self.penalty, t)
         assert near is not None
-
-        def partly(v: Tensor) -> Tensor:
-            counted = v * self._counted
-            return near(counted) + (v - counted)
-
-        return partly
+        ignored = 1 - self._counted
+        return lambda v: near(v * self._counted).addcmul(v, ignored)
 
 
 class TotalVariation(Layer):

@@ -37,8 +37,10 @@ def diagonalised(
     weighted = [scale * diagonal for scale, diagonal in zip(scales, diagonals, strict=True)]
     factor = ratio(1.0, sum(weighted[1:], weighted[0]))
 
+    adjoint = basis.mH
+
     def solve(rhs: Tensor) -> Tensor:
-        return matvec(basis, factor * matvec(basis.mH, rhs))
+        return matvec(basis, factor * matvec(adjoint, rhs))
 
     return Inverse(solve, solve, singular)
 

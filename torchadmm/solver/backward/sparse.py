@@ -71,8 +71,6 @@ class SparseConditions(Optimality):
     def refinements(self, settings: Settings) -> Iterator[Point]:
         """On the CPU, where the factors are: each step would otherwise wait for several copies."""
         run, device = on_cpu(self.run), self.run.example.device
-        if run is self.run:
-            return newton_refinements(self.program, self._factors(), settings.limit)
         program = Program(run, tensor_like(plain_beta(run, self.step), run.example))
         points = newton_refinements(program, Factors(self._pattern, program.metric), settings.limit)
         moved = functools.cache(lambda state: mapped(state, lambda t: t.to(device)))
