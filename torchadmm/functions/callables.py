@@ -48,12 +48,11 @@ class Smooth(_FromCallable):
         return as_one_term(self.function(x), self.ndim)
 
     def gradient(self, x: Tensor) -> Tensor:
-        # A callable with batched data of its own widens the batch, and each sample needs its x.
-        if x.ndim == self.ndim or 1 in x.shape[: -self.ndim]:
-            with torch.no_grad():
-                batch = self.function(x).shape
-            x = widened(x, (*batch, *x.shape[-self.ndim :]))
         value, pull = linearise(self.function, x)
+        # A callable with batched data of its own widens the batch, and each sample needs its x.
+        if value.numel() > x.shape[: -self.ndim].numel() or value.ndim > x.ndim - self.ndim:
+            x = widened(x, (*value.shape, *x.shape[-self.ndim :]))
+            value, pull = linearise(self.function, x)
         return pull(torch.ones_like(value))[0]
 
 

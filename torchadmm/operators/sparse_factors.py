@@ -13,7 +13,7 @@ from .._support.parts import contents, find, is_complex, is_self_contained
 from .._support.tensors import Array, Scalar
 from ..linalg.cache import Factorisations, Memo
 from ..linalg.saddle import AFFORDABLE_WORK, Saddle, ScipyMatrix
-from .base import Normal, Operator
+from .base import Adjoint, Normal, Operator
 from .probing import listed
 from .sparse import SparseMatrix
 from .to_scipy import as_array, to_scipy
@@ -119,9 +119,10 @@ def probed_factors(
     size = example.numel()
 
     def entries(A: Operator) -> ScipyMatrix | None:
-        """A new penalty makes new Gram operators, but of the same factors."""
+        """A new penalty makes new Gram operators, and new adjoints, but of the same factors."""
         probe = functools.partial(listed, A, example, batch_ndim, _PROBED_DENSITY * size)
-        return memo.get(("entries", id(A)), (A,), probe)
+        source = A.operator if isinstance(A, Adjoint) else A
+        return memo.get(("entries", id(source), source is A), (source,), probe)
 
     return memo.get("probed factors", operators, lambda: _analyse(operators, size, entries))
 

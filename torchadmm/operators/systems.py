@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._support.parts import Part, tensors_in
 from .._support.precision import cast
-from .._support.tensors import Map, Scalar, combine, is_uniform, ratio, respread, tensor_like
+from .._support.tensors import Map, Scalar, combine, is_uniform, norm, ratio, respread, tensor_like
 from .._support.tracing import demand_values, readable, tracked
 from ..autodiff.implicit import Equation, Root, find_root
 from ..linalg.cache import Memo, recorded
@@ -282,6 +282,10 @@ class _Krylov(_Linear):
                 "diagonal", (system,), lambda: ratio(1.0, system.diagonal(), 1.0)
             )
 
+        if factors is not None and reduction:
+            x = _one_step(system, rhs, start, precondition, reduction)
+            if x is not None:
+                return x
         x, reached = conjugate_gradients(
             system.apply, rhs, start, precondition, self.ndim, reduction
         )
@@ -292,3 +296,13 @@ class _Krylov(_Linear):
                 "a proximal term."
             )
         return x
+
+
+def _one_step(
+    system: System, rhs: Tensor, start: Tensor, inverse: Map, reduction: float
+) -> Tensor | None:
+    """With an inverse from probed entries. Those may be rounded, so None if it falls short."""
+    residual, ndim = rhs - system.apply(start), system.example.ndim
+    step = inverse(residual)
+    left = norm(residual - system.apply(step), ndim)
+    return start + step if (left <= reduction * norm(residual, ndim)).all() else None

@@ -1,5 +1,6 @@
 """Subproblems with a term that has only a gradient, as equations for an inner iteration."""
 
+import functools
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from ..functions.structure import smooth_and_nonsmooth
 from ..linalg.cache import Memo
 from ..operators.systems import Context, System
 from ..subproblems.inner import extragradient
-from ..subproblems.newton import newton
+from ..subproblems.newton import Tangent, along_tangent, newton
 
 
 class Subproblem(NamedTuple):
@@ -68,15 +69,29 @@ def _has_value(f: Function, x: Tensor, ndim: int) -> Tensor:
 
 
 class Newton(InnerIteration):
+    """Where it may stop short, it first tries one cheap step from its last answer."""
+
+    _last: Tangent | None = None
+
     def solve(self, data: Subproblem) -> Root:
         f, M, c, start = data
-        start, reduction = self._in_domain(f, start, lambda x: x)
         diagonal = self.memo.get("diagonal", (M,), M.diagonal)
+        found = self._along_tangent(data, diagonal)
+        if found is None:
+            start, reduction = self._in_domain(f, start, lambda x: x)
+            defined = functools.partial(_has_value, f, ndim=self.ndim)
+            found = newton(f.gradient, defined, M.apply, diagonal, c, start, self.ndim, reduction)
+        self._last = found if self.context.reduction else None
+        return (found.x,)
 
-        def defined(x: Tensor) -> Tensor:
-            return _has_value(f, x, self.ndim)
-
-        return (newton(f.gradient, defined, M.apply, diagonal, c, start, self.ndim, reduction),)
+    def _along_tangent(self, data: Subproblem, diagonal: Tensor) -> Tangent | None:
+        """None unless that is enough for every sample."""
+        if self._last is None:
+            return None
+        f, M, c, _ = data
+        found, left = along_tangent(f.gradient, M.apply, diagonal, c, self._last, self.ndim)
+        enough = (left <= self.context.reduction).all() and _has_value(f, found.x, self.ndim).all()
+        return found if enough else None
 
     def residual(self, root: Root, data: Subproblem) -> Tensor:
         scale = sample_mean(data.M.diagonal(), data.M.example)

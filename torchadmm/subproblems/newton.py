@@ -1,6 +1,7 @@
 """Newton's method for ∇f(x) + Mx = c, where the convex f may be defined only on part of space."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,27 @@ _FORCING = 0.01
 """Each Newton system is solved until its residual has fallen by this factor."""
 
 
+class Tangent(NamedTuple):
+    """A point, the gradient there, and about the Hessian's diagonal."""
+
+    x: Tensor
+    slope: Tensor
+    curvature: Tensor
+
+
+def along_tangent(
+    gradient: Map, linear: Map, diagonal: Tensor, c: Tensor, last: Tangent, ndim: int
+) -> tuple[Tangent, Tensor]:
+    """One step from the answer for another c, and the share of the residual that it leaves.
+
+    That takes one gradient and no Hessian, where a step of `newton` takes two of each.
+    """
+    residual = last.slope + linear(last.x) - c
+    x = last.x - ratio(residual, last.curvature + diagonal)
+    slope = gradient(x)
+    return last._replace(x=x, slope=slope), norm(slope + linear(x) - c, ndim) / norm(residual, ndim)
+
+
 def newton(
     gradient: Map,
     defined: Callable[[Tensor], Tensor],
@@ -26,13 +48,14 @@ def newton(
     x: Tensor,
     ndim: int,
     reduction: float,
-) -> Tensor:
+) -> Tangent:
     """`linear` applies M, which has about this `diagonal`; `defined` says where f has a value."""
     demand_values(x)
     slope, pull = linearise(gradient, widened(x, c.shape))
     x, eps = widened(x, slope.shape), epsilon(x)
     done = torch.zeros_like(norm(x, ndim), dtype=torch.bool)
     idle, least = done.long(), torch.full_like(norm(x, ndim), torch.inf)
+    curvature = torch.zeros_like(x.real)
     for count in range(_LIMIT):
         residual = slope + linear(x) - c
         size = norm(residual, ndim)
@@ -46,7 +69,8 @@ def newton(
         curvature = pull(torch.ones_like(x))[0].abs().nan_to_num(0)
         scale = torch.where(curvature + diagonal > 0, curvature + diagonal, 1)
         rhs = torch.where(spread(done, ndim), 0, -residual)
-        step, change = _newton_step(pull, linear, rhs, scale, ndim)
+        step = _newton_step(pull, linear, rhs, scale, ndim)
+        change = pull(step)[0]
         search = _Search(x, step, slope, change, residual / scale.sqrt(), curvature, ndim)
         new, slope = search.run(
             gradient, defined, lambda z, g, s=scale: (g + linear(z) - c) / s.sqrt()
@@ -58,23 +82,14 @@ def newton(
         x, least, done = new, torch.minimum(least, size), done | (idle > _PATIENCE)
     else:
         give_up()
-    return torch.where(spread(size.isfinite(), ndim), x, torch.nan)
+    return Tangent(torch.where(spread(size.isfinite(), ndim), x, torch.nan), slope, curvature)
 
 
-def _newton_step(
-    pull: Pullback, linear: Map, rhs: Tensor, scale: Tensor, ndim: int
-) -> tuple[Tensor, Tensor]:
-    """The step, and the change in the gradient that it predicts."""
-    step = rhs / scale
-    change = pull(step)[0]
-    if (norm(change + linear(step) - rhs, ndim) <= epsilon(rhs) ** 0.5 * norm(rhs, ndim)).all():
-        return step, change  # The Hessian is diagonal.
-
+def _newton_step(pull: Pullback, linear: Map, rhs: Tensor, scale: Tensor, ndim: int) -> Tensor:
     def hessian(v: Tensor) -> Tensor:
         return pull(v)[0] + linear(v)
 
-    step = conjugate_gradients(hessian, rhs, step, lambda r: r / scale, ndim, _FORCING)[0]
-    return step, pull(step)[0]
+    return conjugate_gradients(hessian, rhs, rhs / scale, lambda r: r / scale, ndim, _FORCING)[0]
 
 
 class _Search:
