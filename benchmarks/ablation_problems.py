@@ -83,6 +83,11 @@ def compressed_patches(count: int, dtype: torch.dtype) -> Case:
     return lasso((sensor @ torch.kron(basis, basis)).to(dtype), y.to(dtype), 0.02)
 
 
+def basis_pursuit() -> Case:
+    fit = compressed_patches(8, torch.float64).problem.functions[0]
+    return Case(ta.Problem([fn.L1(), fn.Box(-0.01, 0.01)], [fit.A, -1], fit.target), 1e-2)
+
+
 def lasso_path() -> Case:
     X, y = table("diabetes")
     largest = (X.T @ y).abs().max()
@@ -99,6 +104,35 @@ def tall_regression() -> Case:
     """Likewise for 32 pixels of the digits, whose columns are far from dependent."""
     X = table("digits", True)[0].float().repeat(8, 1)
     return lasso(X[:, 32:].contiguous(), X[:, :32].T.contiguous(), 100.0)
+
+
+def oversampled_patches() -> Case:
+    """Ten times as many random measurements as pixels."""
+    basis = torch.tensor(scipy.fft.idct(np.eye(12), axis=0, norm="ortho")).contiguous().float()
+    sensor = torch.randn(1440, 144).sign() / 1440**0.5
+    return lasso(sensor @ torch.kron(basis, basis), patches(12, 2000) @ sensor.T, 0.001)
+
+
+def sampled_patches() -> Case:
+    """Sparse random measurements of each patch's DCT."""
+    A = torch.randn(128, 256) * (torch.rand(128, 256) < 0.05)
+    x = scipy.fft.dctn(patches(16, 100).reshape(-1, 16, 16).numpy(), axes=(1, 2), norm="ortho")
+    return Case(lasso(A.to_sparse(), torch.tensor(x).flatten(1) @ A.T, 0.1)[0], 1e-3)
+
+
+def patches_again() -> Case:
+    """From the solution before a change of 1%."""
+    y = patches(8, 3000)
+    start = ta.solve(lasso(overcomplete_dct(), y, 0.1).problem).state
+    moved = y + 0.01 * normalize(torch.randn_like(y))
+    return Case(lasso(overcomplete_dct(), moved, 0.1).problem, None, {"start": start})
+
+
+def poisson_regression() -> Case:
+    """Of one pixel's counts in the digits, with a loss that is known only as a callable."""
+    X, counts = table("digits", True)[0][:, :30], table("digits")[0][:, 40]
+    loss = fn.Smooth(lambda v: (v.exp() - counts * v).sum(-1))
+    return Case(ta.split(loss @ X + fn.L1(50.0)), 1e-5)
 
 
 def word_counts() -> Case:
@@ -268,6 +302,11 @@ PROBLEMS: dict[str, Builder] = {
     "lasso path": lasso_path,
     "tall lassos of patches": tall_lasso,
     "tall lassos of digits": tall_regression,
+    "oversampled patches": oversampled_patches,
+    "sampled patches": sampled_patches,
+    "patches by DCT, again": patches_again,
+    "Poisson regression": poisson_regression,
+    "basis pursuit of patches": basis_pursuit,
     "paragraphs by paragraphs": word_counts,
     "groups of digits": lambda: Case(
         ta.Problem([fn.LeastSquares(digits()[:256].T, digits()[256:556]), fn.GroupL1(0.05, 2)])

@@ -82,7 +82,7 @@ def test_a_polished_start_is_polished_again_at_once():
     layer, y = ta.nn.Lasso(X[:256].T, 0.05), X[256:356]
     start, moved = layer.solve(y).state, y + 0.001 * torch.randn_like(y)
     warm = layer.solve(moved, start.detach())
-    assert (warm.iterations == 1).all()
+    assert (warm.iterations == 0).all()
     assert (warm.finished_by == ta.Finisher.ACTIVE_SET).all()
     close(warm.y, layer(moved), 1e-5)
 
@@ -123,3 +123,45 @@ def test_a_start_may_come_from_one_sample_or_other_bounds():
         layer(data[:2], start=warm.state)
     with pytest.raises(TypeError, match=r"solution\.state"):
         layer(data, start=warm)
+
+
+@pytest.mark.parametrize("iterations", [None, 3])
+@pytest.mark.parametrize("samples", [0, slice(1)])
+def test_a_start_cannot_widen_a_layers_batch(samples, iterations):
+    layer, data, _ = LAYERS["Lasso"](iterations=iterations)
+    with pytest.raises(ValueError, match="same samples"):
+        layer(data[samples], start=layer.solve(data).state)
+
+
+def test_a_start_may_come_from_inference_mode():
+    layer, data, _ = LAYERS["Lasso"]()
+    with torch.inference_mode():
+        start = layer.solve(data).state
+    data.requires_grad_()
+    close(*(torch.autograd.grad(layer(data, start=s).sum(), data)[0] for s in (start, None)), 1e-6)
+
+
+def test_a_sample_that_once_failed_recovers():
+    layer, data, _ = LAYERS["Lasso"]()
+    with pytest.warns(ta.ConvergenceWarning, match="not finite"):
+        start = layer.solve(data.index_fill(0, torch.tensor(1), torch.nan)).state
+    close(layer(data, start=start), layer(data), 1e-6)
+
+
+@pytest.mark.parametrize("history", [False, True])
+def test_unchanged_data_stays_polished(history):
+    layer, data, _ = LAYERS["QP"]()
+    solution = layer.solve(data)
+    for _ in range(2):
+        solution = ta.solve(layer.problem(data), start=solution.state, history=history)
+        assert (solution.finished_by == ta.Finisher.ACTIVE_SET).all()
+        assert (solution.iterations == history).all()
+    assert not history or len(solution.history.objective) == 1
+
+
+@pytest.mark.parametrize("method", ["__call__", "solve"])
+def test_a_warning_points_at_the_callers_line(method):
+    layer, data, _ = LAYERS["Lasso"](max_iterations=1)
+    with pytest.warns(ta.ConvergenceWarning) as caught:
+        getattr(layer, method)(data)
+    assert caught[0].filename == __file__

@@ -78,14 +78,19 @@ def digits(count, penalty, dtype=torch.float32):
     return ta.Problem([fn.LeastSquares(X[:80].T, X[80 : 80 + count]), penalty])
 
 
+def sums_of_digits():
+    X = normalize(table("digits")[0]).float()
+    return ta.Problem([fn.LeastSquares(X[:30].T / 3, X[30:94]), fn.Boolean()])
+
+
 def trend_filter(bends, *batch):
     y = randn(*batch, 320).cumsum(-1) * torch.rand(*batch, 1)
     return ta.split(fn.LeastSquares(1.0, y) + fn.L1(0.5) @ bends)
 
 
-def wide_and_sparse():
+def wide_and_sparse(*batch):
     A = randn(200, 600) * (torch.rand(200, 600) < 0.03)
-    return ta.Problem([fn.LeastSquares(A.to_sparse(), randn(200)), fn.L1(3.0)])
+    return ta.Problem([fn.LeastSquares(A.to_sparse(), randn(*batch, 200)), fn.L1(3.0)])
 
 
 def open_boundaries():
@@ -131,6 +136,26 @@ def steps_along_a_translation():
     return count
 
 
+def from_its_solution(problem):
+    """Entries, in a solve from the answer."""
+    return entries(problem, start=solved(problem).state)
+
+
+def of_many_sizes():
+    return digits(400, fn.L1(torch.logspace(-3, -0.5, 400)[:, None]))
+
+
+def in_small_groups(problem):
+    entries = ta.solver.finishing.pivoting._GROUP_ENTRIES / 100
+    with mock.patch("torchadmm.solver.finishing.pivoting._GROUP_ENTRIES", entries):
+        return from_its_solution(problem)
+
+
+def poisson_regression():
+    X, counts = randn(40, 5) / 3, torch.randint(4, (40,))
+    return ta.split(fn.Smooth(lambda v: (v.exp() - counts * v).sum(-1)) @ X + fn.L1(1.0))
+
+
 def without_polishing(problem):
     with switched_off("active set"):
         return iterations(problem)
@@ -160,11 +185,13 @@ WORK = {
     "sparse form of a dense matrix": lambda: entries(trend_filter(BENDS), max_iterations=20),
     "sparse form of a callable": lambda: calls(trend_filter(FREE_BENDS), max_iterations=20),
     "row weights": lambda: iterations(programs(10 ** (2 * randn(40, 1)))),
-    "nearly even rows left alike": lambda: calls(lassos(8), "mul", "sqrt"),
     "a weight for each copy": lambda: iterations(regression(1000.0), tol=1e-3),
     "stiffer equalities": lambda: without_polishing(programs(equalities=15)),
     "first penalty from the proxes": lambda: iterations(
         ta.split(PORTFOLIO + fn.GroupL1(0.1) @ randn(30, 13)), tol=1e-4
+    ),
+    "least penalty of a tall fit": lambda: without_polishing(
+        lassos(8, rows=400, columns=40, penalty=fn.L1(0.005))
     ),
     "over-relaxation": lambda: iterations(digits(8, GROUPS), tol=1e-3),
     "early estimate of the penalty": lambda: iterations(denoising(0.5), tol=1e-2),
@@ -176,9 +203,7 @@ WORK = {
             Saddle, "factorise", trend_filter(scipy.sparse.csr_array(BENDS), 8), max_iterations=30
         )
     ),
-    "raising a nonconvex penalty": lambda: iterations(
-        ta.Problem([fn.LeastSquares(randn(30, 20), 3 * randn(16, 30)), fn.Boolean()])
-    ),
+    "raising a nonconvex penalty": lambda: iterations(sums_of_digits(), max_iterations=2000),
     "Anderson acceleration": lambda: iterations(digits(4, fn.GroupL1(0.02, 4), torch.float64)),
     "strides along a translation": steps_along_a_translation,
     "tolerated setbacks": lambda: iterations(
@@ -191,7 +216,17 @@ WORK = {
     "chunks": lambda: largest_block(lassos(64)),
     "exact zeros": lambda: failures(digits(2, fn.GroupL1(100.0), torch.float64)),
     "active set": lambda: iterations(digits(4, fn.L1(0.05), torch.float64)),
-    "cost of the active set": lambda: calls(lassos(64, rows=100, columns=200), "cholesky"),
+    "cost of exchanges": lambda: calls(lassos(64, rows=100, columns=200), "cholesky"),
+    "exchanges": lambda: iterations(hunt.draw(hunt.linear_programs, 0).problem(torch.float64)),
+    "no overlap at a rough tolerance": lambda: calls(digits(200, fn.L1(0.05)), "bmm", tol=0.1),
+    "pivots from a polished start": lambda: iterations(
+        problem := digits(200, fn.L1(0.05)), start=solved(problem).state
+    ),
+    "guesses in groups": lambda: in_small_groups(of_many_sizes()),
+    "guesses in size classes": lambda: from_its_solution(of_many_sizes()),
+    "cost of the working set": lambda: calls(wide_and_sparse(30), "bmm", tol=0.1),
+    "one step of probed factors": lambda: len(spied(Saddle, "solve", open_boundaries(), tol=1e-8)),
+    "one step along the last tangent": lambda: calls(poisson_regression(), "exp", tol=1e-5),
     "dropping samples between pivots": lambda: entries(digits(500, fn.L1(0.05))),
     "working set": lambda: iterations(wide_and_sparse()),
     "exchanges before pivots": lambda: calls(wide_and_sparse(), "bmm"),

@@ -151,7 +151,7 @@ def test_a_working_set_ends_a_fit_with_many_columns(sparse, penalty, dtype):
     cold = layer.solve(y)
     for solution in (cold, layer.solve(1.01 * y, cold.state)):
         assert (solution.finished_by == ta.Finisher.ACTIVE_SET).all()
-        assert solution.iterations.max() == 1
+        assert solution.iterations.max() == 0
     few = cold.y[0].nonzero()[:, 0]
     close(cold.y[0, few], ta.nn.SparseCoder(A[:, few], penalty)(y[0].double()).to(dtype), 1e-5)
 
@@ -162,3 +162,30 @@ def test_a_working_set_leaves_a_dense_solution_to_admm(monkeypatch):
     solution = ta.solve(ta.nn.Lasso(A.to_sparse(), 1.0).problem(randn(100)), rescue=False)
     assert solution.converged
     assert solution.finished_by == ta.Finisher.ADMM
+
+
+def test_rounding_in_the_updated_inverse_is_repaired(monkeypatch):
+    A = (-((torch.linspace(0, 1, 40)[:, None] - torch.linspace(0, 1, 120)) ** 2) / 0.005).exp()
+    problem = ta.nn.Lasso(normalize(A.double(), dim=0), 1e-3).problem(randn(64, 40))
+
+    def exact():
+        state = pivoted(problem)[0]
+        return (judge(Run(problem), state, ta.Step.processes, 1e-8, 2e-16).worst < 1e-8).sum()
+
+    assert exact() > 48
+    monkeypatch.setattr(pivoting, "_REPAIRS", 1)
+    assert exact() < 48
+
+
+def test_many_large_hessians_have_no_form():
+    problem = ta.Problem([fn.LeastSquares(randn(64, 2, 1000), randn(64, 2)), fn.L1()])
+    assert form_of(Run(problem)) is None
+
+
+def test_a_working_set_goes_on_after_a_sample_that_fails(monkeypatch):
+    monkeypatch.setattr("torchadmm.solver.finishing.working_set._MOST_COLUMNS", 150)
+    A, y = randn(200, 600) * (torch.rand(200, 600) < 0.03), randn(3, 200)
+    weights = torch.tensor([[0.1], [8], [8]]).double()
+    solution = ta.solve(ta.nn.Lasso(A.to_sparse(), weights).problem(y))
+    assert solution.iterations.tolist()[1:] == [0, 0]
+    assert solution.iterations[0] > 0

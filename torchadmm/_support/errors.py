@@ -1,11 +1,21 @@
 """The library's warning, and checks of plain arguments."""
 
+import inspect
 import numbers
+import warnings
 from typing import Any
 
 
 class ConvergenceWarning(UserWarning):
     """An iteration did not converge, or is not guaranteed to."""
+
+
+def warn_caller(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """The warning points at the first line that is neither the library's nor torch's."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchadmm", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def whole_number(value: Any, name: str, least: int = 1) -> int:

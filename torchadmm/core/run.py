@@ -1,6 +1,5 @@
 """One call's work on a problem."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.allocator import retain_freed_memory
-from .._support.errors import ConvergenceWarning
+from .._support.errors import warn_caller
 from .._support.parts import map_samples, members, precision_of, replace
 from .._support.precision import complex_dtype, real_dtype
 from .._support.tensors import Array, Scalar, Shape, like, select
@@ -169,7 +168,7 @@ class Run:
             if readable(found) and found:
                 if error:
                     raise ValueError(message)
-                warnings.warn(message, ConvergenceWarning, stacklevel=4)
+                warn_caller(message)
 
 
 def owned(state: State) -> State:

@@ -2,14 +2,13 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._support.conversion import as_variable
-from .._support.errors import ConvergenceWarning
+from .._support.errors import warn_caller
 from .._support.parts import Weight, replace
 from .._support.precision import cast
 from .._support.tensors import broadcast, tensor_like
@@ -87,11 +86,9 @@ class GraphicalLasso(Layer):
         """The problem in units · Θ; those units; and the places of variances that are zero."""
         constant = torch.diag_embed((S == 0).all(-1))
         if self.iterations is None and readable(S) and constant.any():
-            warnings.warn(
+            warn_caller(
                 "some variables have no variance, so their precision is unbounded and is given as "
-                "inf. Leave them out, or add a small number to the covariance's diagonal.",
-                ConvergenceWarning,
-                stacklevel=5,
+                "inf. Leave them out, or add a small number to the covariance's diagonal."
             )
         fit, weight, units = self._terms(S + constant)
         # With y rescaled too, no decision of the solver depends on the units.

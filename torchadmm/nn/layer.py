@@ -1,16 +1,17 @@
 """What the layers that solve a problem share."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._support.conversion import as_tensor
-from .._support.errors import whole_number
+from .._support.errors import warn_caller, whole_number
+from .._support.parts import is_self_contained
 from .._support.precision import is_inexact
+from .._support.tensors import broadcast
 from ..core.base_problem import BaseProblem
-from ..core.state import State
+from ..core.state import State, check_start
 from ..solver.api import check_limits, solve
 from ..solver.fixed import iterate
 from ..solver.solution import Solution
@@ -49,17 +50,19 @@ class Layer(Holder):
         if self.iterations is None:
             return self._solution(problem, given, start).state
         step = self._plain[0] if self.step is None else self.step
+        _check_batch(problem, start)
         return iterate(as_layers(step, _in_dtype_of(given, problem)), self.iterations, start)[1]
 
     def _solution(self, problem: BaseProblem, given: Tensor, start: State | None) -> Solution:
         step = self._plain[0] if self.step is None and self.iterations else self.step
         learns = step is not None and any(p.requires_grad for p in step.parameters())
         if learns and self.iterations is None and torch.is_grad_enabled():
-            warnings.warn(
+            warn_caller(
                 f"{type(self).__name__} solves to a tolerance, and the solution does not depend on "
                 "the step, so the step's parameters will not learn. Give iterations= to unroll it.",
-                stacklevel=6,
+                UserWarning,
             )
+        _check_batch(problem, start)
         return solve(
             _in_dtype_of(given, problem),
             step,
@@ -67,6 +70,20 @@ class Layer(Holder):
             tol=self.tol,
             max_iterations=self.max_iterations,
             start=start,
+        )
+
+
+def _check_batch(problem: BaseProblem, start: State | None) -> None:
+    """`solve` lets a start widen the batch, but a layer's output has that of its input."""
+    check_start(start)
+    if start is None or not is_self_contained(problem):  # A callable may hold a batch.
+        return
+    shapes, _, batch = problem.layout
+    given = tuple(start.x.shape[: -len(shapes[0])])
+    if broadcast(given, batch) != batch:
+        raise ValueError(
+            f"start has batch dimensions {given}, but the input has {batch}. "
+            "Give the state of the same samples."
         )
 
 

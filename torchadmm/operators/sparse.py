@@ -58,13 +58,13 @@ class SparseMatrix(Operator, declares={"matrix": Data(2)}):
         return replace(self, matrix=matrix, _layouts=Memo())
 
     def as_scipy(self, adjoint: bool = False) -> Any:
-        """In compressed rows, on the CPU."""
+        """On the CPU, in compressed rows; the adjoint is their transposed view."""
 
         def convert() -> Any:
             import scipy.sparse as sp
 
             if adjoint:
-                return self.as_scipy().conj(copy=False).T.tocsr()
+                return self.as_scipy().conj(copy=False).T
             entries = self._entries().detach().cpu()
             (rows, columns) = entries.indices().numpy()
             values = entries.values().resolve_conj().numpy()

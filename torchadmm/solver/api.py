@@ -2,11 +2,10 @@
 
 import dataclasses
 import math
-import warnings
 
 import torch
 
-from .._support.errors import ConvergenceWarning, whole_number
+from .._support.errors import warn_caller, whole_number
 from .._support.precision import ROUNDING, cast
 from ..core.base_problem import BaseProblem
 from ..core.problem import Problem
@@ -101,6 +100,10 @@ def _until_converged(
     problem: BaseProblem, step: Step | Unrolled | None, start: State | None, settings: Settings
 ) -> Solution:
     check_start(start)
+    if start is not None:
+        # No gradient reaches it. A sample that once failed must not spoil all its later solves.
+        usable = (lambda t: t.nan_to_num(0, 0, 0)) if settings.tuned else torch.clone
+        start = with_tuning_of(start, mapped(start.detach(), usable))
     layers = as_layers(default_step(problem, True) if step is None else step, problem)
     if needs_derivatives(layers):
         solution, settings, codes = with_derivatives(layers, start, settings)
@@ -109,7 +112,7 @@ def _until_converged(
         solution, settings, codes = outcomes.solution(), outcomes.settings, outcomes.status.tolist()
     dtype = solution.primal_residual.dtype
     if failures := _failures(codes, dtype, settings):
-        warnings.warn(failures, ConvergenceWarning, stacklevel=3)
+        warn_caller(failures)
     state = mapped(solution.state, lambda t: cast(t, dtype))  # It may be in float64 by now.
     return dataclasses.replace(solution, state=with_tuning_of(solution.state, owned(state)))
 

@@ -51,6 +51,7 @@ class Penalties(PerSample):
         first: The scale that the data suggests.
         even: The levels that make the copies' operators equally strong.
         curvature: The functions' typical curvature in the same units, or 0.
+        least: A scale below which no direction converges faster, or 0.
         changed: Whether the scale or the levels differ from the run's.
         polished: Whether it starts from an answer that the active set had finished.
         resumed: Whether the scale and the levels are those that an earlier solve ended with.
@@ -62,6 +63,7 @@ class Penalties(PerSample):
     first: Array
     even: Array
     curvature: Array
+    least: Array
     changed: Array
     polished: Array
     resumed: Array
@@ -85,20 +87,20 @@ class Batch(PerSample):
         has_matrices: Whether the problem contains a `Dense` or a `SparseMatrix`.
         launch_bound: Whether fewer samples would cost as much, as on a GPU that is not filled.
         sliceable: Whether samples can be dropped. If not, those that have ended run along.
-        checks_at_once: Whether a finisher needs no more than the first iterate.
+        head_start: A finisher that needs no iterate, and is called before the loop.
         finishers: The parts that the loop calls at each check, as are `rules` and `tuners`.
     """
 
-    def __init__(
-        self, run: Run, layers: Layers, settings: Settings, penalties: Penalties, state: State
-    ) -> None:
-        """`state` is the first iterate."""
+    def __init__(self, run: Run, layers: Layers, settings: Settings, penalties: Penalties) -> None:
         self.layers, self.step, self.settings = layers, layers.steps[-1], settings
-        self.run, self.count, self.previous, self.state = run, 1, run.start, state
+        self.run, self.count, self.previous, self.state = run, 0, run.start, run.start
         contained, declared = is_self_contained(run.problem), run.layout.batch
-        if not contained or not settings.tuned:
-            # Only after an iteration is the batch known: a user's function may hold batched data.
-            self.state, self.previous = run.complete(state), run.complete(run.start)
+        if not (contained and settings.tuned and type(run.start) is State) or settings.history:
+            # Only after an iteration is the batch known, since a user's function may hold batched
+            # data, and the state of the step's own class. A history needs a first row.
+            self.advance()
+            run.report()
+            self.state, self.previous = run.complete(self.state), run.complete(run.start)
         shape, crossed = run.layout.batch, has_crossed_bounds(run)
         self.places = np.arange(math.prod(shape))
         sources = np.broadcast_to(np.arange(math.prod(declared)).reshape(declared), shape)
@@ -112,10 +114,10 @@ class Batch(PerSample):
         in_single = settings.tol >= ROUNDING * self.rounding > 1e-10
         self.may_use_float64 = settings.tuned and contained and in_single
         self.has_matrices = bool(find(run.problem, Dense) or find(run.problem, SparseMatrix))
-        self.launch_bound = not state.x.is_cpu and self.state.x.numel() < _FILLS_A_DEVICE
+        self.launch_bound = not self.state.x.is_cpu and self.state.x.numel() < _FILLS_A_DEVICE
         worth_slicing = shape == declared and not self.launch_bound
         self.sliceable = worth_slicing and is_sliceable(run, layers, self.state)
-        self.checks_at_once = bool(self.penalties.polished.any())
+        self.head_start: Check | None = None
         self.finishers: list[Check] = []
         self.rules: list[Check] = []
         self.tuners: list[Check] = []
@@ -158,7 +160,8 @@ class Batch(PerSample):
 
     def stop(self, samples: Array | bool, status: Status) -> None:
         """End those of these samples that are still running. So the first rule to speak decides."""
-        self.status = np.where(self.running & samples, status, self.status)
+        if np.count_nonzero(samples):
+            self.status = np.where(self.running & samples, status, self.status)
 
     def keep(self, index: Array) -> None:
         """Drop all other samples."""

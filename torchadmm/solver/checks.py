@@ -1,12 +1,11 @@
 """What is known to be wrong with a problem before the first iteration."""
 
 import functools
-import warnings
 
 import torch
 from torch import Tensor
 
-from .._support.errors import ConvergenceWarning
+from .._support.errors import warn_caller
 from .._support.parts import find, is_complex
 from .._support.tracing import readable
 from ..core.run import Run
@@ -47,10 +46,8 @@ def check_adjoints(run: Run) -> None:
                 )
             error = 0.0 if type(A).adjoint is Operator.adjoint else float(adjoint_error(A, example))
         if error > 0:
-            warnings.warn(
+            warn_caller(
                 f"the adjoint of {type(A).__name__} does not match its apply: ⟨Ax, y⟩ and "
                 f"⟨x, Aᴴy⟩ differ by {error:.1e} of their size, so the answer solves another "
-                "problem. Correct it, or leave it out for autograd to supply.",
-                ConvergenceWarning,
-                stacklevel=4,
+                "problem. Correct it, or leave it out for autograd to supply."
             )

@@ -22,7 +22,7 @@ from .movement import measure
 from .outcomes import Outcomes
 from .progress import Bar
 from .stopping.judging import judge_now, judge_those_due
-from .stopping.rules import rules_for
+from .stopping.rules import converged, rules_for
 from .stopping.verdict import default_tolerance
 from .trend import ROUND, SLOW_FROM
 from .tuning.compression import compress
@@ -65,23 +65,27 @@ def converge(run: Run, layers: Layers, settings: Settings, scale: Array | None =
 
 
 def _prepared(run: Run, layers: Layers, settings: Settings, scale: Array | None) -> Batch:
-    """After its first iteration, with the parts that suit the problem."""
+    """With the parts that suit the problem."""
     run.reduction = _INNER_REDUCTION
     if settings.tuned:
         compress(run)
     penalties = first_penalties(run, layers.steps[-1], settings, scale)
-    state = layers.advance(0, run, run.start)
-    run.report()
-    batch = Batch(run, layers, settings, penalties, state)
-    batch.finishers = finishers_for(batch)
+    batch = Batch(run, layers, settings, penalties)
+    batch.head_start, batch.finishers = finishers_for(batch)
     batch.rules = rules_for(batch)
     batch.tuners = tuners_for(batch)
     return batch
 
 
 def _iterate(batch: Batch, outcomes: Outcomes, bar: Bar) -> None:
-    bar.advance()
-    outcomes.record(batch)
+    if batch.count:
+        bar.advance()
+        outcomes.record(batch)
+    if batch.head_start is not None:
+        batch.head_start(batch)
+        converged(batch)
+        if not _dismiss(batch, ~batch.running, outcomes, bar):
+            return
     while True:
         for _ in range(batch.count, _next_check(batch)):
             batch.advance()
@@ -101,22 +105,26 @@ def _iterate(batch: Batch, outcomes: Outcomes, bar: Bar) -> None:
 
         ended = were_running & ~batch.running
         judge_now(batch, ended & ~batch.judged)  # So that each leaves with its residuals.
-        outcomes.collect(batch, ended)
-        bar.note(int(batch.running.sum()))
-        if not batch.running.any():
+        if not _dismiss(batch, ended, outcomes, bar):
             break
-        if batch.sliceable and not batch.running.all():
-            batch.previous = batch.state  # It has served, and need not be sliced.
-            batch.keep(np.flatnonzero(batch.running))
         for tune in batch.tuners:
             tune(batch)
     batch.run.report()
 
 
+def _dismiss(batch: Batch, ended: Array, outcomes: Outcomes, bar: Bar) -> bool:
+    """Let these samples leave. Returns whether any is still running."""
+    outcomes.collect(batch, ended)
+    running = batch.running
+    bar.note(int(running.sum()))
+    if batch.sliceable and running.any() and not running.all():
+        batch.previous = batch.state  # It has served, and need not be sliced.
+        batch.keep(np.flatnonzero(running))
+    return bool(running.any())
+
+
 def _next_check(batch: Batch) -> int:
     """The count at which it is due. A network's own layers all run before the first."""
-    if not batch.trend.count and batch.checks_at_once:
-        return batch.count
     earliest = max(batch.count + 1, len(batch.layers.steps))
     # Easy samples end soon, so until then a tuned run is checked twice in a round.
     frequent_until = SLOW_FROM if batch.tuners and not batch.launch_bound else ROUND

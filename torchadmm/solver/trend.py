@@ -39,7 +39,7 @@ class Trend(PerSample):
     """
 
     def __init__(self, samples: int) -> None:
-        self.count, self.slow = 0, np.zeros(samples, bool)
+        self.count, self.slow, self.finite = 0, np.zeros(samples, bool), np.ones(samples, bool)
         self.first, self._last_round = np.full((2, samples), np.nan)
         self.speed = np.ones(samples)  # That of a first iteration from zero.
         self.rate, self.fruitless, self.stalled = np.zeros((3, samples))

@@ -62,7 +62,7 @@ def with_derivatives(
 ) -> tuple[Solution, Settings, list[int]]:
     """What `to_tolerance` finds, attached to the data; the settings it used; and the statuses."""
     equation = _Optimum(settings, start)
-    tensors = [] if start is None else [t.detach() for t in tensors_of(start)]
+    tensors = [] if start is None else tensors_of(start)
     root = find_root(equation, (layers, tensors))
     return equation.solution(root), equation.settings, equation.codes
 

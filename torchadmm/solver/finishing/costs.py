@@ -26,10 +26,14 @@ SMALL_BATCH = 64
 """Any batch up to this size is treated alike, so that its samples do not affect each other."""
 _POLISH, _RESCUE = 5e7, 5e8
 """The fixed overhead of a solve on the active set, and of a rescue."""
+_WORKING_SET, _WORKING_SET_ROUNDS = 5e8, 10
+"""For each sample: its fixed overhead, and its products with the whole matrix."""
 _PIVOT, _PRICED_ENTRY, _SLOT, _INVERSE_ENTRY = 2e7, 100, 2000, 60
 """A pivot's fixed overhead; and for each of a sample's entries, free ones, and pairs of those."""
 _PIVOTS_FOR_EACH, _PIVOTS_FROM_A_GUESS, _STRAGGLING = 1.5, 6, 2.5
 """Pivots for each entry that has to move, or in all; and the slowest sample's over the typical."""
+_WRONGLY_GUESSED = 0.1
+"""The share of a large guess that takes a pivot."""
 _PIVOT_LAUNCHES = 9
 """On an accelerator, in iterations."""
 _LAUNCHES, _ACCELERATED = 60, 0.1
@@ -62,13 +66,19 @@ class Costs:
     def pivots(self, samples: int, free: Any, moved: Any, near: Array) -> Any:
         """In iterations: from a guess where that is `near`, or else moving so many entries."""
         samples, entries = max(samples, SMALL_BATCH), self.rows or self.size
-        count = np.where(near, _PIVOTS_FROM_A_GUESS, _PIVOTS_FOR_EACH * moved)
+        wrong = np.maximum(_PIVOTS_FROM_A_GUESS, _WRONGLY_GUESSED * free)
+        count = np.where(near, wrong, _PIVOTS_FOR_EACH * moved)
         each = count * (entries * (_PRICED_ENTRY + free) + free * (_SLOT + _INVERSE_ENTRY * free))
         each = each + near * free**2 * (_GATHERED_ENTRY + 8 * free)
         work = samples * each + entries**2 * self.size
         if self.on_cpu:
             return (_POLISH + _STRAGGLING * count * _PIVOT + work) / self.iteration(samples)
         return _STRAGGLING * count * _PIVOT_LAUNCHES + _ACCELERATED * work / self.iteration(samples)
+
+    def working_set(self, samples: int) -> float:
+        """In iterations."""
+        each = _WORKING_SET + _WORKING_SET_ROUNDS * (self.iteration(1) - self.overhead)
+        return samples * each / self.iteration(samples)
 
     def rescue(self) -> float:
         """Of one sample."""

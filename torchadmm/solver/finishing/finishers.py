@@ -3,7 +3,7 @@
 from ..._support.parts import is_self_contained
 from ..batch import Batch, Check
 from .costs import Costs
-from .polishing import Polishing
+from .polishing import Polishing, polish_start
 from .rescue import Rescue
 from .structure import can_be_dense, structure_of
 from .working_set import WorkingSet, has_columns
@@ -13,20 +13,25 @@ _LARGEST_SPARSE = 200
 """Variables, of a sparse problem for which a dense solve on the active set is still cheap."""
 
 
-def finishers_for(batch: Batch) -> list[Check]:
-    """In the order in which they are tried. A step that the caller gave gets only the first."""
+def finishers_for(batch: Batch) -> tuple[Check | None, list[Check]]:
+    """The one that needs no iterate, if any, and those for each check in the order of their tries.
+
+    A step that the caller gave gets only `try_zeros`.
+    """
     finishers: list[Check] = [try_zeros]
+    head_start: Check | None = None
     run = batch.run
     known = batch.settings.tuned and is_self_contained(run.problem)
     structure = structure_of(run) if known else None
     if structure is None:
-        return finishers
+        return None, finishers
     costs, dense = Costs(run, structure), can_be_dense(run, structure)
     if dense and not (costs.nonzeros and costs.size > _LARGEST_SPARSE):
+        head_start = polish_start
         finishers.append(Polishing(len(batch), costs))
     elif has_columns(run):
-        finishers.append(WorkingSet())
-        batch.checks_at_once = True
+        head_start = WorkingSet(costs)
+        finishers.append(head_start)
     if batch.settings.rescue and (dense or costs.nonzeros):
         finishers.append(Rescue(len(batch), costs))
-    return finishers
+    return head_start, finishers

@@ -4,6 +4,7 @@ If the constraint only ties two blocks, z is the block with the kinks. Otherwise
 of multipliers of the rows and bounds, and the quadratic must be positive definite.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -20,7 +21,7 @@ from ...functions.quadratic import Zero, hessian_of
 from ...linalg.products import matvec
 from ...operators.base import Operator
 from .active_set import slopes
-from .staircase import Staircase, conjugate_staircase, staircase
+from .staircase import LineSegments, Staircase, conjugate_staircase, staircase
 from .structure import dense_matrix, flat, known_structure, shared_or_flat
 
 _DEFINITE = 1e-9
@@ -28,11 +29,14 @@ _DEFINITE = 1e-9
 _NEARLY_NULL = 1e-14, 1e-7
 """A relative eigenvalue of G in this range is neither rounding, nor one that its inverse bears."""
 _LARGEST_GRAM = 2e7
-"""Entries of the rows' G, for all samples together."""
+"""Entries of G, or of the Hessian, for all samples together."""
 
 
 class Form:
-    """Tensors are in float64, with the batch and each sample flattened."""
+    """Tensors are in float64, with the batch and each sample flattened.
+
+    Pivots work on *offsets*, which are z less the staircase's origin.
+    """
 
     c: Tensor
     stairs: Staircase
@@ -50,12 +54,30 @@ class Form:
         """G."""
         raise NotImplementedError
 
+    def product(self, z: Tensor) -> Tensor:
+        """Gz."""
+        return matvec(self.matrix(), z)
+
     def guess(self) -> Tensor:
         """The state's z."""
         raise NotImplementedError
 
     def state(self, z: Tensor) -> State:
         raise NotImplementedError
+
+    def c_at_origin(self) -> Tensor:
+        """What stands for c, in terms of the offsets."""
+        if is_number(self.stairs.origin, 0):
+            return self.c
+        return self.c - self.product(tensor_like(self.stairs.origin, self.c).expand_as(self.c))
+
+    def guessed_offsets(self) -> Tensor:
+        z = self.guess()
+        return z if is_number(self.stairs.origin, 0) else z - self.stairs.origin
+
+    def z_at(self, offsets: Tensor, segments: LineSegments) -> Tensor:
+        z = offsets if is_number(self.stairs.origin, 0) else offsets + self.stairs.origin
+        return self.stairs.snapped(z) if segments.bounded else z
 
     def _flat(self, value: Scalar, block: int) -> Scalar:
         """A number stays one, and what all samples share gets one row."""
@@ -85,36 +107,39 @@ class Primal(Form):
     """Under ax + By = b, z is y.
 
     Attributes:
-        gain: B / a, so that G is the quadratic's Hessian times its square.
+        ratio: B / a, so that G is the quadratic's Hessian times its square.
     """
 
     def __init__(self, run: Run, state: State) -> None:
         super().__init__(run, state)
         a: Any = run.operators[self.structure.main].as_diagonal()
-        self.side, self.gain = 1 - self.structure.main, self.B / a
-        self.stairs, self.c = staircase(self._box(self.side)), _times(self.q, self.gain)
+        self.side, self.ratio = 1 - self.structure.main, self.B / a
+        self.stairs, self.c = staircase(self._box(self.side)), _times(self.q, self.ratio)
         if isinstance(self.b, Tensor):
             self.c = self.c + self.product(self.b.expand_as(self.c) / self.B)
 
     def matrix(self) -> Tensor:
-        return _times(_hessian(self.run), self.gain**2)
+        return _times(_hessian(self.run), self.ratio**2)
 
     def product(self, z: Tensor) -> Tensor:
-        """Gz, without G."""
+        """Without G, which may be too large."""
         image = hessian_of(self.quadratic).apply(z.reshape(self.point[self.side].shape))
-        return _times(image.reshape(z.shape), self.gain**2)
+        return _times(image.reshape(z.shape), self.ratio**2)
 
     def guess(self) -> Tensor:
         return self._rows(self.point[self.side], self.side)
 
     def state(self, z: Tensor) -> State:
         gradient = (self.c - self.product(z)).to(self.point[0].dtype)
-        x = _times(z if is_number(self.b, 0) else z - self.b / self.B, -self.gain)
+        x = _times(z if is_number(self.b, 0) else z - self.b / self.B, -self.ratio)
         return self._state(x, z, self.stairs.nearest_slope(z, gradient))
 
 
 class Dual(Form):
-    """The rows are Rx + offset: the other block, (b − Ax) / B, and then x if it has kinks."""
+    """The rows are Rx + offset: the other block, (b − Ax) / B, and then x if it has kinks.
+
+    z is the subgradient of their bounds and kinks, so that Px + q + Rᵀz = 0.
+    """
 
     def __init__(self, run: Run, state: State) -> None:
         super().__init__(run, state)
@@ -124,6 +149,7 @@ class Dual(Form):
         self.count = run.examples[-1].numel()
         box = PiecewiseLinear(0.0, 0.0) if side is None else self._box(side)
         self.offset = self.b / self.B
+        self.only_bounds = is_number(box.weight, 0) and is_number(box.slope, 0)
         if self.structure.polyhedra[main] is not None:
             box = PiecewiseLinear(*map(self._joined, box, self._box(main)))
             self.offset = self._joined(self.offset, 0.0)
@@ -142,6 +168,8 @@ class Dual(Form):
         main, side = self.structure[:2]
         z = self.B * self._rows(self.point[-1], -1)
         rows = torch.zeros_like(z) if side is None else self._rows(self.point[side], side)
+        if self.structure.polyhedra[main] is None and self.only_bounds:
+            return z  # Its zeros are exact, and it still holds when the bounds have moved.
         if self.structure.polyhedra[main] is not None:
             box = self._box(main)
             own = self._rows(slopes(self.run, self.structure, self.point)[main], main) + box.slope
@@ -159,6 +187,10 @@ def form_of(run: Run) -> type[Form] | None:
     """The one that a run with a structure has, if any."""
     structure = known_structure(run)
     if structure.quadratic is None or not all(example.numel() for example in run.examples):
+        return None
+    example = run.examples[structure.main]
+    image = hessian_of(structure.quadratic).apply(torch.zeros_like(example))
+    if image.numel() * example.numel() > _LARGEST_GRAM:  # Each sample may have its own Hessian.
         return None
     if structure.tied:
         return Primal
@@ -178,7 +210,8 @@ def _in_float64(run: Run) -> Function:
     """The quadratic. A Gram matrix of float32 products would hide which columns are dependent."""
     main, _, quadratic = known_structure(run)[:3]
     assert quadratic is not None
-    return quadratic.prepared_for(run.examples[main].double())
+    cast = functools.partial(quadratic.prepared_for, run.examples[main].double())
+    return run.memo.get("float64 quadratic", (quadratic,), cast)
 
 
 def _matrix(A: Operator, run: Run) -> Tensor:

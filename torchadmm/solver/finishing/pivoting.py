@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.tensors import Array, is_number, tensor_like
+from ..._support.tensors import Array
 from ...core.run import Run
 from ...core.state import State
 from ...linalg.products import matvec
 from .forms import Form
-from .staircase import Segments
+from .staircase import LineSegments
 from .tableau import Tableau
 
 _ROUND = 4
@@ -20,8 +20,12 @@ _PIVOTS_FOR_EACH = 10
 """The limit, for each entry that may move. Two are usual; only rounding makes them cycle."""
 _WORTH_DROPPING = 0.8
 """Finished samples run along until the others are below this share."""
-_GROUP_ENTRIES, _MOST_ENTRIES = 1e6, 3e7
-"""Of the inverses: in a group of guesses, which then stays in a CPU's cache; and ever."""
+_GROUP_ENTRIES = 1e6
+"""Guesses are taken in groups whose inverses have so many entries, and stay in a CPU's cache."""
+_MOST_ENTRIES = 3e7
+"""Of all inverses together. A sample that would need more is left to ADMM."""
+_REPAIRS = 3
+"""In float64, a sample that is not exact yet starts again from its answer, up to so often."""
 _ACCURACY, _LEAST_ACCURACY = 1e-3, 1e-14
 """A violation below this share of the tolerance, or below this, is none."""
 
@@ -32,26 +36,20 @@ def pivoted(kind: type[Form], run: Run, state: State, near: bool, tol: float) ->
     A sample that has none, or needs too many free entries, ends at some other point.
     """
     form, accuracy = kind(run, state), accuracy_for(tol)
-    G, c, stairs = form.matrix(), form.c, form.stairs
-    segments, shifted = stairs.segments(c), not is_number(stairs.origin, 0)
-    origin = tensor_like(stairs.origin, c)
-    c = c - matvec(G, origin.expand_as(c)) if shifted else c
-
-    def point(offsets: Tensor) -> Tensor:
-        z = offsets + origin if shifted else offsets
-        return stairs.snapped(z) if segments.bounded else z
-
-    guess = None if not near else form.guess() - origin if shifted else form.guess()
+    G, c, segments = form.matrix(), form.c_at_origin(), form.stairs.segments(form.c)
+    guess = form.guessed_offsets() if near else None
     offsets = minimise(G, c, segments, guess, accuracy, torch.float32)
-    if state.x.dtype == torch.float64:
-        # A search in float32 is several times faster, but may miss a slight violation.
+    # A search in float32 is several times faster, but may miss a slight violation. And rounding
+    # builds up in an inverse that is updated often; a start from a guess computes it anew.
+    for _ in range(_REPAIRS if state.x.dtype == torch.float64 else 0):
         gradient = c - matvec(G, offsets)
-        error = (gradient - stairs.nearest_slope(point(offsets), gradient)).abs()
+        error = gradient - form.stairs.nearest_slope(form.z_at(offsets, segments), gradient)
         terms = matvec(G.abs(), offsets.abs()) + c.abs()
-        (rest,) = (error > accuracy * terms).any(1).nonzero(as_tuple=True)
-        if len(rest):
-            offsets[rest] = minimise(*_part(G, c, segments, rest), offsets[rest], accuracy, c.dtype)
-    return form.state(point(offsets))
+        (rest,) = (error.abs() > accuracy * terms).any(1).nonzero(as_tuple=True)
+        if not len(rest):
+            break
+        offsets[rest] = minimise(*_part(G, c, segments, rest), offsets[rest], accuracy, c.dtype)
+    return form.state(form.z_at(offsets, segments))
 
 
 def accuracy_for(tol: float) -> float:
@@ -59,20 +57,20 @@ def accuracy_for(tol: float) -> float:
 
 
 def _part(
-    G: Tensor, c: Tensor, segments: Segments, rows: Tensor
-) -> tuple[Tensor, Tensor, Segments]:
+    G: Tensor, c: Tensor, segments: LineSegments, rows: Tensor
+) -> tuple[Tensor, Tensor, LineSegments]:
     return G if G.ndim == 2 else G[rows], c[rows], segments.of(rows)
 
 
 def minimise(
     G: Tensor,
     c: Tensor,
-    segments: Segments,
+    segments: LineSegments,
     guess: Tensor | None,
     accuracy: float,
     dtype: torch.dtype,
 ) -> Tensor:
-    """The offsets from the origin, as `guess` is one. `dtype` is that of the search."""
+    """The solution's offsets, from guessed ones or from zero. `dtype` is that of the search."""
     offsets = torch.zeros_like(c)
     with torch.inference_mode():  # Much of a pivot's time is the overhead of its calls.
         if guess is None:

@@ -15,11 +15,10 @@ from ...operators.estimates import diagonal_of
 from ..batch import Batch
 from ..solution import Finisher
 from ..stopping.judging import propose
-from ..trend import ROUND
 from .active_set import is_free
 from .costs import SMALL_BATCH, Costs
 from .exchange import polished
-from .forms import Primal, form_of
+from .forms import form_of
 from .pivoting import pivoted
 from .staircase import staircase
 from .structure import known_structure
@@ -31,8 +30,6 @@ _OVERLAP_POWER = 4
 """On coherent columns ADMM is slower than its early rate says, by this power of the overlap."""
 _ROUGH = 3e-3
 """A tolerance that ADMM reaches soon, however coherent the columns are."""
-_BACK_OFF = 1.5
-"""If pivots are too costly, the count must grow so much before they are weighed again."""
 _EXTRA_BUDGET = 30
 """A try may cost as much as the iterations so far, and so many more."""
 
@@ -41,43 +38,32 @@ class Polishing(PerSample):
     """The finisher, for when the active set would finish the samples sooner than iterating.
 
     Attributes:
-        due: For pivots and for exchanges, the count from which a sample may be tried again.
+        pivots_due: The count from which a sample is weighed again; `exchange_due` likewise.
         overlap: How many of its columns point alike, as `_overlap` last found. It tends to fall.
     """
 
     def __init__(self, samples: int, costs: Costs) -> None:
-        self.costs, self.due = costs, np.zeros((samples, 2))
-        self.overlap = np.full(samples, np.inf)
+        self.costs, self.overlap = costs, np.full(samples, np.inf)
+        self.pivots_due, self.exchange_due = np.zeros((2, samples))
 
     def __call__(self, batch: Batch) -> None:
         if batch.at_limit:
             return
         remaining = batch.trend.remaining(batch.settings.tol)
         budget = np.fmin(remaining, batch.count + _EXTRA_BUDGET)
-        self._pivot(batch, budget)
         self._exchange(batch, budget)
+        self._pivot(batch, budget)
 
     def _pivot(self, batch: Batch, budget: Array) -> None:
-        waiting = batch.unsolved & (batch.count >= self.due[:, 0])
-        again, batch.penalties.polished = batch.penalties.polished, np.zeros(len(batch), bool)
-        near, chosen = _agreed(again | (batch.trend.speed < _FAIRLY_NEAR), waiting), again
+        waiting = batch.unsolved & (batch.count >= self.pivots_due)
         # On an accelerator each read costs a wait, so only slow samples are asked.
-        if not again.any() and (waiting & (batch.trend.slow | (not batch.launch_bound))).any():
-            chosen = self._worth_pivots(batch, budget, waiting, near)
-            self.due[waiting, 0] = _BACK_OFF * batch.count
-        chosen = _agreed(chosen, waiting)
-        if not chosen.any():
+        if not (waiting & (batch.trend.slow | (not batch.launch_bound))).any():
             return
-        form = form_of(batch.run)
-        if form is None:
-            self.due[:, 0] = np.inf
-            return
-        self.due[chosen, 0] = 2 * batch.count + ROUND
-        # An iteration blurs the exact zeros of a start, but it brings rows onto their new bounds.
-        state = batch.previous if again.any() and form is Primal else batch.state
-        for guessed in (False, True):
-            improve = functools.partial(pivoted, form, near=guessed, tol=batch.settings.tol)
-            propose(batch, chosen & (near == guessed), state, Finisher.ACTIVE_SET, improve)
+        near = _agreed(batch.trend.speed < _FAIRLY_NEAR, waiting)
+        chosen = self._worth_pivots(batch, budget, waiting, near)
+        self.pivots_due[waiting] = 2 * batch.count
+        if chosen.any() and not _try_pivots(batch, batch.state, chosen, near):
+            self.pivots_due[:] = np.inf
 
     def _worth_pivots(self, batch: Batch, budget: Array, waiting: Array, near: Array) -> Array:
         """Each test costs more than the last, and is made only if that one passes."""
@@ -96,7 +82,9 @@ class Polishing(PerSample):
         return pays(free, moved, self.overlap)
 
     def _exchange(self, batch: Batch, budget: Array) -> None:
-        chosen = batch.unsolved & (batch.count >= self.due[:, 1]) & (batch.trend.speed < _NEAR)
+        chosen = batch.unsolved & (batch.count >= self.exchange_due) & (batch.trend.speed < _NEAR)
+        if not chosen.any():
+            return
 
         def pays(free: Any) -> Any:
             return _TYPICAL_EXCHANGES * self.costs.active_set(len(batch), free) < budget
@@ -106,7 +94,7 @@ class Polishing(PerSample):
         if chosen.any():
             tied = known_structure(batch.run).tied
             chosen &= pays(_counts(batch.run, batch.state)[0] if tied else self.costs.size)
-            self.due[chosen, 1] = 2 * batch.count
+            self.exchange_due[chosen] = 2 * batch.count
             propose(
                 batch,
                 chosen,
@@ -114,6 +102,24 @@ class Polishing(PerSample):
                 Finisher.ACTIVE_SET,
                 lambda run, state: polished(run, state, batch.sliceable)[0],
             )
+
+
+def polish_start(batch: Batch) -> None:
+    """Before any iteration: pivots from a start that the active set had finished."""
+    chosen = _agreed(batch.penalties.polished, batch.unsolved)
+    if chosen.any():
+        _try_pivots(batch, batch.previous, chosen, chosen)
+
+
+def _try_pivots(batch: Batch, state: State, chosen: Array, near: Array) -> bool:
+    """From the state's active set where that is `near`. False if the problem has no form."""
+    form = form_of(batch.run)
+    if form is None:
+        return False
+    for guessed in (False, True):
+        improve = functools.partial(pivoted, form, near=guessed, tol=batch.settings.tol)
+        propose(batch, chosen & (near == guessed), state, Finisher.ACTIVE_SET, improve)
+    return True
 
 
 def _agreed(flags: Array, voters: Array) -> Array:

@@ -13,7 +13,7 @@ _ROUNDING = 1e-12
 """A point this close to a corner, relatively, is on it."""
 
 
-class Segments(NamedTuple):
+class LineSegments(NamedTuple):
     """Those on either side of an origin. Each field is samples × segments × entries.
 
     A first size of 1 stands for all samples.
@@ -31,13 +31,13 @@ class Segments(NamedTuple):
     cost: Tensor
     bounded: bool
 
-    def of(self, samples: Tensor | slice) -> "Segments":
+    def of(self, samples: Tensor | slice) -> "LineSegments":
         direction, start, length, cost = (t if len(t) == 1 else t[samples] for t in self[:4])
-        return Segments(direction, start, length, cost, self.bounded)
+        return LineSegments(direction, start, length, cost, self.bounded)
 
-    def at(self, entries: Tensor) -> "Segments":
+    def at(self, entries: Tensor) -> "LineSegments":
         direction, start, length, cost = (t[..., entries] for t in self[:4])
-        return Segments(direction, start, length, cost, self.bounded)
+        return LineSegments(direction, start, length, cost, self.bounded)
 
     def locate(self, offset: Tensor) -> tuple[Tensor, Tensor | None]:
         """The segments that a point is inside, and those that it is beyond."""
@@ -68,7 +68,7 @@ class Staircase(NamedTuple):
     origin: Scalar
     pieces: list[tuple[float, Scalar, Scalar, Scalar]]
 
-    def segments(self, example: Tensor) -> Segments:
+    def segments(self, example: Tensor) -> LineSegments:
         """Those that some entry can enter, or else any one."""
 
         def stacked(values: tuple[Scalar, ...]) -> Tensor:
@@ -81,7 +81,7 @@ class Staircase(NamedTuple):
         usable, bounded = facts.any(-1).any(1).tolist()
         kept = [k for k, flag in enumerate(usable) if flag] or [0]
         direction, start, length, cost = (t[:, kept] for t in (direction, start, length, cost))
-        return Segments(direction, start, length, cost, any(bounded))
+        return LineSegments(direction, start, length, cost, any(bounded))
 
     def snapped(self, z: Tensor) -> Tensor:
         """With the entries that rounding has moved off a corner put back on it."""

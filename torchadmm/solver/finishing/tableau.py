@@ -3,7 +3,8 @@
 Each segment of each entry is a variable between 0 and its length. A pivot moves the most violated
 one and keeps the free ones optimal, until it is optimal too or some variable reaches an end. That
 is the method of Goldfarb and Idnani, "A numerically stable dual method for solving strictly convex
-quadratic programs", 1983. The free variables' matrix stays invertible even if G is singular.
+quadratic programs", 1983. The free variables' matrix stays invertible even if G is singular. Its
+inverse is updated in place of their factors: that takes a few batched kernels, but is less stable.
 """
 
 import math
@@ -17,12 +18,13 @@ from torch.nn import functional
 from ..._support.parts import members
 from ..._support.tensors import Array
 from ...linalg.products import matvec
-from .staircase import Segments
+from .staircase import LineSegments
 
-_DEPENDENT = 1e-12
-"""A column whose squared distance from the free ones is below this share of its own has none."""
-_WELL_APART = 1e-8
-"""The same for the columns of a guess, whose inverse is to be accurate."""
+_DEPENDENT = 1e-9
+"""A column counts as dependent on the free ones if the squared sine of its angle to them is less.
+
+A smaller pivot would leave the inverse too few digits.
+"""
 _TINY = 1e-150
 """In place of a distance of zero, so that the ratio test can divide by it."""
 _SIZE_CLASSES, _LEAST_CLASS = 4, 50
@@ -39,6 +41,8 @@ class Tableau:
         dtype: The precision in which the most violated variable is sought.
 
     Attributes:
+        places: Where each sample stands in the batch that the tableau began with.
+        unit: One over the length of each column.
         gain: Samples × segments × entries: how fast the objective falls as a variable leaves the
             end that it was last held at, while all slots are at zero.
         side: Likewise, the direction in which its entry then moves.
@@ -53,7 +57,7 @@ class Tableau:
         residual: For each slot: by how much.
     """
 
-    def __init__(self, G: Tensor, c: Tensor, segments: Segments, dtype: torch.dtype) -> None:
+    def __init__(self, G: Tensor, c: Tensor, segments: LineSegments, dtype: torch.dtype) -> None:
         (count, self.size), self.segments = c.shape, segments
         self.matrices = G.contiguous(), G.reshape(-1, self.size).to(dtype)
         self.places = torch.arange(count, device=c.device)[:, None]
@@ -72,9 +76,10 @@ class Tableau:
     def start_from(
         self, offset: Tensor, inside: Tensor, beyond: Tensor | None, sizes: Array
     ) -> None:
-        """From a point as `Segments.locate` finds it, inside so many segments, in ascending order.
+        """From a point as `LineSegments.locate` finds it. It leaves room for two pivots.
 
-        If a sample's columns are dependent, none gets free. It leaves room for two pivots.
+        `sizes` counts the segments that each sample is inside, and the samples are sorted by it.
+        If a sample's columns are dependent, none gets free.
         """
         if beyond is not None:
             self._turn(beyond, matvec(self.matrices[0], self.segments.spanned(beyond)))
@@ -105,14 +110,14 @@ class Tableau:
         diagonal = matrix.mul_(sign[..., None]).mul_(sign[:, None]).diagonal(dim1=1, dim2=2)
         diagonal += 1 - free
         factor, failed = torch.linalg.cholesky_ex(matrix)
-        apart = factor.diagonal(dim1=1, dim2=2).square() > _WELL_APART * diagonal
+        apart = factor.diagonal(dim1=1, dim2=2).square() > _DEPENDENT * diagonal
         sound = self.settling[part[0]] = apart.all(1, True) & (failed[:, None] == 0)
         root = torch.linalg.solve_triangular(factor, torch.diag_embed(free * sound), upper=False)
         self.inverse[(*part, part[1])] = root.nan_to_num_(0, 0, 0).mT @ root
         self.residual[part] -= matvec(matrix, self.distance[part])
 
     def pivot(self, accuracy: float) -> None:
-        """A violation below this share of its terms is none."""
+        """A violation below this share of the variable's `gain` is none."""
         entering = self.entering = self.entering.where(self.pending, self._most_violated())
         slot = self.slot = self.slot.where(self.pending, _argmax(self.sign == 0))
         side, entry = _at(self.side, entering), entering % self.size
@@ -120,9 +125,9 @@ class Tableau:
         self.entry.scatter_(1, slot, entry)
         column = self.matrices[0].take(self.entry.add(self._rows(entry), alpha=self.size))
         column.mul_(self.sign.scatter_(1, slot, side)).mul_(side)
-        own, pull = _at(self.gain, entering), (column * self.distance).sum(1, True)
-        violation = own - pull
-        enters = self.running & (self.pending | (violation > accuracy * own.abs()))
+        gain = _at(self.gain, entering)
+        violation = gain - (column * self.distance).sum(1, True)
+        enters = self.running & (self.pending | (violation > accuracy * gain.abs()))
         if self.has_guess:
             enters, column = enters & ~self.settling, (-self.residual).where(self.settling, column)
         direction = torch.bmm(column[:, None], self.inverse)[:, 0].mul_(self.free).neg_()
@@ -130,9 +135,9 @@ class Tableau:
         curvature = (column * direction).sum(1, True)
         curvature = curvature.where(curvature > _DEPENDENT * column.gather(1, slot), 0)
         # Steps are compared by their reciprocals, which are finite.
-        whole = curvature / violation.abs()
-        whole = whole.masked_fill_(self.settling, 1) if self.has_guess else whole
-        self._step(direction, whole, curvature, enters)
+        full_rate = curvature / violation.abs()
+        full_rate = full_rate.masked_fill_(self.settling, 1) if self.has_guess else full_rate
+        self._step(direction, full_rate, curvature, enters)
 
     def _most_violated(self) -> Tensor:
         G = self.matrices[1]
@@ -143,17 +148,19 @@ class Tableau:
         gains = self.rough_gain.addcmul(self.rough_side, image[:, None], value=-1)
         return _argmax(gains.flatten(1))
 
-    def _step(self, direction: Tensor, whole: Tensor, curvature: Tensor, enters: Tensor) -> None:
-        """To the first end of a segment, or else by 1/whole; and one update of the inverse."""
+    def _step(
+        self, direction: Tensor, full_rate: Tensor, curvature: Tensor, enters: Tensor
+    ) -> None:
+        """To the first end of a segment, or else the full step; and one update of the inverse."""
         rates, bounded = direction.div(self.distance).neg_(), self.segments.bounded
         if bounded:
             room = _at(self.segments.length, self.variable) - self.distance
             rates = rates.maximum(direction / room.clamp_(min=_TINY))
         first = _argmax(rates)
         rate = rates.gather(1, first)
-        largest = rate.maximum(whole)
+        largest = rate.maximum(full_rate)
         moves = self.running = (enters | self.settling) & (largest > 0)
-        blocked, step = moves & (rate > whole), largest.reciprocal().where(moves, 0)
+        blocked, step = moves & (rate > full_rate), largest.reciprocal().where(moves, 0)
         self.distance.addcmul_(direction, step).clamp_(min=_TINY)
         if bounded:
             self._arrive(first, blocked & (direction.gather(1, first) > 0))
@@ -163,13 +170,12 @@ class Tableau:
         vector = direction.where(joins, row)
         self.inverse.addcmul_((vector / pivot)[:, :, None], vector[:, None])
         self.free.scatter_(1, self.slot, joins.to(rate.dtype))
+        self.free.scatter_(1, first, self.free.gather(1, first) * ~blocked)
         self.pending, self.settling = enters & leaves, self.settling & blocked
         # The slot that was taken for an entering variable is given back unless that has moved.
-        kept = torch.ones_like(self.free).scatter_(1, first, (~blocked).to(rate.dtype))
-        self.free.mul_(kept)
-        kept = self.free.scatter(1, self.slot, (joins | self.pending).to(rate.dtype))
-        self.sign.mul_(kept)
-        self.distance.mul_(kept).clamp_(min=_TINY)
+        used = self.free.scatter(1, self.slot, (joins | self.pending).to(rate.dtype))
+        self.sign.mul_(used)
+        self.distance.mul_(used).clamp_(min=_TINY)
         if self.has_guess:
             self.residual.mul_(1 - step).mul_(self.free)
 

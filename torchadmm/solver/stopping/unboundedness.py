@@ -171,7 +171,7 @@ def _with_terms(whole: Run, belongs: Callable[[Function], bool], stiffer: float)
     functions = tuple(terms_of(f, belongs) or Zero() for f in run.functions)
     run.problem = replace(run.problem, functions=functions)
     run.reduction = 0.01  # A correction need not be exact, and a singular system's cannot be.
-    weights, curvature, _ = equilibrate(run, weighted=True)
+    weights, curvature, *_ = equilibrate(run, weighted=True)
     run.set_penalty(stiffer * torch.where(curvature > 0, curvature, 1), weights)
     return run
 

@@ -90,3 +90,15 @@ def _triangle(A: Tensor) -> Tensor | None:
     factor, failed = torch.linalg.cholesky_ex(gram, upper=True)
     pivots = factor.diagonal().real / gram.diagonal().real.sqrt()
     return factor if pivots.min() * (failed == 0) > _LEAST_PIVOT else None
+
+
+def harmonic_curvature(f: Function, metric: Tensor) -> Tensor | None:
+    """For a fit that was made square: the harmonic mean of its Hessian's eigenvalues in a metric.
+
+    None for any other function. A wide fit's is zero, and an ill-conditioned one's nearly.
+    """
+    if type(f) is not LeastSquares or not isinstance(f.least, Tensor):
+        return None
+    R = f.A.as_matrix()
+    inverse = torch.linalg.solve_triangular(R, torch.diag_embed(torch.ones_like(R[0])), upper=True)
+    return 1 / (norm(inverse).square() * metric).mean(-1)

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
+from ..._support.precision import epsilon
 from ..._support.tensors import (
     Scalar,
     broadcast,
@@ -30,6 +31,7 @@ from ...operators.base import Normal
 from ...operators.diagonal import Segments
 from ...operators.estimates import diagonal_of
 from ...operators.stack import stack_in
+from .compression import harmonic_curvature
 from .probing import Probe
 
 _Measure: TypeAlias = tuple[Scalar, Scalar, int]
@@ -37,8 +39,6 @@ _Measure: TypeAlias = tuple[Scalar, Scalar, int]
 
 _SWEEPS = 4
 """Of Sinkhorn's scaling. A penalty need only be right within a factor of two or so."""
-_EVEN_ENOUGH = 4.0
-"""Rows whose weights lie within this factor are left alike, which saves a pass over memory."""
 _EQUALITY_BOOST = 100.0
 """An equality is always active, and a stiff penalty enforces it at once."""
 
@@ -49,11 +49,13 @@ class Scaling(NamedTuple):
         weights: On the squares of the rows, with geometric mean about 1; None if all are alike.
         curvature: The functions' typical curvature in those units, for each sample; or 0.
         stiffness: Typical prices over typical bounds in those units, for each sample; or 0.
+        least: A penalty below which no direction converges faster, for each sample; or 0.
     """
 
     weights: Diagonal | None
     curvature: Tensor
     stiffness: Tensor
+    least: Tensor
 
 
 def equilibrate(run: Run, weighted: bool) -> Scaling:
@@ -65,7 +67,16 @@ def equilibrate(run: Run, weighted: bool) -> Scaling:
         _with_stiff_equalities(run, weights),
         _typical_curvature(run, curvatures, columns),
         stiffness,
+        _least_penalty(run, columns),
     )
+
+
+def _least_penalty(run: Run, columns: list[Tensor]) -> Tensor:
+    """Over-relaxed, even a direction that no kink holds is fastest with a β near its curvature."""
+    for f, A, column in zip(run.functions, run.operators, columns, strict=True):
+        if A.as_diagonal() is not None and (found := harmonic_curvature(f, column)) is not None:
+            return found
+    return tensor_like(0.0, run.example)
 
 
 def column_weights(run: Run, block: int, weights: Operator | None) -> Tensor:
@@ -148,8 +159,8 @@ def _row_weights(run: Run, curvatures: list[Tensor | None]) -> Diagonal | None:
     rows = _centred(sum(own[1:], own[0])) if own else _sinkhorn(run, curvatures, squares, entrywise)
     if is_uniform(rows, 1) or not rows.numel():
         return None
-    even = rows.amax(-1, keepdim=True) <= _EVEN_ENOUGH * rows.amin(-1, keepdim=True)
-    return None if even.all() else Diagonal(torch.where(even, 1, rows))
+    # Columns that were normalised differ by rounding alone.
+    return None if (rows - 1).abs().max() < epsilon(rows) ** 0.5 else Diagonal(rows)
 
 
 def _sinkhorn(

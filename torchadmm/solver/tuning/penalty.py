@@ -36,8 +36,6 @@ _BACK_OFF = 1.3
 """After a change, the next waits until the count has grown so much. That keeps convergence."""
 _DUAL_LEAD = 3.0
 """An easy sample is fastest with its dual residual this many times the primal; a slow one at 1."""
-_WORTH_RESUMING = 1.5
-"""As a logarithm. An earlier solve's smaller change is better found anew, by the first estimate."""
 _RANGE = 1e6
 """A vanishing multiplier would take β to zero. It stays within this factor of its start."""
 _SPREAD = 1e4
@@ -55,25 +53,35 @@ def is_adapted(step: Step, settings: Settings) -> bool:
 def first_penalties(run: Run, step: Step, settings: Settings, scale: Array | None) -> Penalties:
     """From the data's units, unless a `scale` is given. If adapted, the run gets them too."""
     shape, adapted = run.layout.batch, is_adapted(step, settings)
-    weights, (curvature, stiffness) = None, np.zeros((2, math.prod(shape)))
+    weights, (curvature, stiffness, least) = None, np.zeros((3, math.prod(shape)))
     if adapted and has_objective(run.problem):
         if isinstance(run.problem, Completion):
             length = norm(run.problem.matrix, 2)
-            sizes = [0 * length, _COMPLETION * length]
+            sizes = [0 * length, _COMPLETION * length, 0 * length]
         else:
             weights, *sizes = equilibrate(run, weighted=not step.adapts_penalty)
         agreed = step.processes.largest(torch.stack([size.expand(shape) for size in sizes]))
-        curvature, stiffness = as_array(agreed).reshape(2, -1) / float(getattr(step, "beta", 1))
+        curvature, stiffness, least = as_array(agreed).reshape(3, -1) / float(
+            getattr(step, "beta", 1)
+        )
     curvature = np.where(curvature < _NEGLIGIBLE_CURVATURE * stiffness, 0, curvature)
     share = _FIRST if is_convex_problem(run.problem) else 1
-    first = np.where(curvature > 0, share * curvature, stiffness)
+    first = np.fmax(np.where(curvature > 0, share * curvature, stiffness), least)
     first = _rounded(np.where((first > 0) & (first < np.inf), first, 1), run)
     levels = np.ones((len(first), 1))
     if isinstance(weights, Segments):
         levels = levels * as_array(weights.levels).reshape(-1, len(weights.sizes))
     nobody = np.zeros(len(first), bool)
     penalties = Penalties(
-        first if scale is None else scale, levels, first, levels, curvature, nobody, nobody, nobody
+        first if scale is None else scale,
+        levels,
+        first,
+        levels,
+        curvature,
+        least,
+        nobody,
+        nobody,
+        nobody,
     )
     if scale is None and settings.tuned and run.tuning is not None:
         _resume(penalties, run.tuning, run)
@@ -91,9 +99,8 @@ def _resume(penalties: Penalties, tuning: Tensor, run: Run) -> None:
     if broadcast(tuning.shape, shape) != shape or not is_convex_problem(run.problem):
         return
     table = tuning.expand(shape).reshape(-1, shape[-1]).cpu().numpy()
-    penalties.polished = table[:, 0] > 0
-    penalties.resumed = abs(np.log(table[:, 1:])).max(1) > _WORTH_RESUMING
-    factors = np.where(penalties.resumed[:, None], table[:, 1:], 1)
+    penalties.polished, factors = table[:, 0] > 0, table[:, 1:]
+    penalties.resumed = (factors != 1).any(1)
     penalties.scale = _rounded(penalties.first * factors[:, 0], run)
     if (factors[:, 1:] != 1).any():
         penalties.levels = penalties.levels * factors[:, 1:]
@@ -113,7 +120,10 @@ def estimate_penalty(batch: Batch) -> None:
     stiffness = penalties.scale * movement.multiplier / movement.size
     curvature = penalties.curvature
     wanted = np.where(curvature > 0, _ESTIMATE * np.sqrt(stiffness * curvature), stiffness)
-    change, (least, most) = np.log(wanted / penalties.scale), _ESTIMATE_RANGE
+    change, (least, most) = (
+        np.log(np.maximum(wanted, penalties.least) / penalties.scale),
+        _ESTIMATE_RANGE,
+    )
     due = np.isfinite(change) & (abs(change) > least) & ~penalties.resumed
     change = np.where(due, change.clip(-most, most), 0)
     scale = _rounded(penalties.scale * np.exp(change), batch.run)
