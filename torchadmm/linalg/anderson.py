@@ -22,6 +22,7 @@ class Anderson(PerSample):
     """Extrapolates from the last few steps; a jump that raises the residual is taken back.
 
     Attributes:
+        forgotten: For each slot of the memory, whether it is to be ignored.
         size: The length of the last residual.
         known: Whether there is a last step to compare with.
         jumped: Whether the last point was an extrapolation.
@@ -36,6 +37,7 @@ class Anderson(PerSample):
         self.residual_changes = point.new_zeros(*batch, memory, length)
         self.image_changes = torch.zeros_like(self.residual_changes)
         self.gram = point.new_zeros(*batch, memory, memory)
+        self.forgotten = point.new_ones(*batch, 1, memory, dtype=torch.bool)
         self.image, self.residual = torch.zeros_like(point), torch.zeros_like(point)
         self.known = point.new_zeros(batch, dtype=torch.bool)
         self.jumped = torch.zeros_like(self.known)
@@ -60,8 +62,7 @@ class Anderson(PerSample):
 
         system = self.gram.clone()
         system.diagonal(dim1=-2, dim2=-1).add_(100 * epsilon(point))
-        overlap = residual[..., None, :] @ self.residual_changes.mT
-        weights = torch.linalg.solve_ex(system, overlap.mT).result
+        weights = torch.linalg.solve_ex(system, self._overlap(residual).mT).result
         jump = (weights.mT @ self.image_changes)[..., 0, :].nan_to_num(0, 0, 0)
         jump = jump * ratio(self.reach * size, norm(jump)).clamp(max=1)[..., None]
         # Where the map is a translation the fit is noise, and the way out is straight ahead.
@@ -90,18 +91,20 @@ class Anderson(PerSample):
         self._clear(mask)
 
     def _clear(self, mask: Tensor) -> None:
-        for history in (self.residual_changes, self.image_changes, self.gram):
-            history.masked_fill_(mask[..., None, None], 0)
+        self.gram.masked_fill_(mask[..., None, None], 0)
+        self.forgotten |= mask[..., None, None]
         self.known, self.jumped = self.known & ~mask, self.jumped & ~mask
+
+    def _overlap(self, vector: Tensor) -> Tensor:
+        """With each change of the residual that is remembered, as a row."""
+        return (vector[..., None, :] @ self.residual_changes.mT).masked_fill_(self.forgotten, 0)
 
     def _record(self, residual_change: Tensor, image_change: Tensor, moved: Tensor) -> None:
         slot = self.count % self.gram.shape[-1]
         self.count += 1
-        scale = ratio(1.0, moved).masked_fill_(~self.known, 0)[..., None]
-        # A jump that was taken back may have overflowed, and 0 · inf would stay in the memory.
-        newest = self.residual_changes[..., slot, :] = (residual_change * scale).nan_to_num_(
-            0, 0, 0
-        )
+        scale = ratio(1.0, moved).nan_to_num_(0)[..., None]
+        newest = torch.mul(residual_change, scale, out=self.residual_changes[..., slot, :])
         torch.mul(image_change, scale, out=self.image_changes[..., slot, :])
-        overlap = (newest[..., None, :] @ self.residual_changes.mT)[..., 0, :]
+        self.forgotten[..., 0, slot] = ~self.known
+        overlap = self._overlap(newest)[..., 0, :]
         self.gram[..., slot, :] = self.gram[..., :, slot] = overlap
