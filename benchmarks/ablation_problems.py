@@ -83,9 +83,6 @@ def compressed_patches(count: int, dtype: torch.dtype) -> Case:
     return lasso((sensor @ torch.kron(basis, basis)).to(dtype), y.to(dtype), 0.02)
 
 
-def basis_pursuit() -> Case:
-    fit = compressed_patches(8, torch.float64).problem.functions[0]
-    return Case(ta.Problem([fn.L1(), fn.Box(-0.01, 0.01)], [fit.A, -1], fit.target), 1e-2)
 
 
 def lasso_path() -> Case:
@@ -120,12 +117,11 @@ def sampled_patches() -> Case:
     return Case(lasso(A.to_sparse(), torch.tensor(x).flatten(1) @ A.T, 0.1)[0], 1e-3)
 
 
-def patches_again() -> Case:
-    """From the solution before a change of 1%."""
-    y = patches(8, 3000)
-    start = ta.solve(lasso(overcomplete_dct(), y, 0.1).problem).state
+def again(A: Tensor, y: Tensor, weight: float) -> Case:
+    """A lasso, from its solution before a change of 1%."""
+    start = ta.solve(lasso(A.clone(), y, weight).problem).state
     moved = y + 0.01 * normalize(torch.randn_like(y))
-    return Case(lasso(overcomplete_dct(), moved, 0.1).problem, None, {"start": start})
+    return Case(lasso(A, moved, weight).problem, None, {"start": start})
 
 
 def poisson_regression() -> Case:
@@ -304,9 +300,9 @@ PROBLEMS: dict[str, Builder] = {
     "tall lassos of digits": tall_regression,
     "oversampled patches": oversampled_patches,
     "sampled patches": sampled_patches,
-    "patches by DCT, again": patches_again,
+    "patches by DCT, again": lambda: again(overcomplete_dct(), patches(8, 6000), 0.1),
+    "digits by digits, again": lambda: again(digits()[:256].T.contiguous(), digits()[256:], 0.05),
     "Poisson regression": poisson_regression,
-    "basis pursuit of patches": basis_pursuit,
     "paragraphs by paragraphs": word_counts,
     "groups of digits": lambda: Case(
         ta.Problem([fn.LeastSquares(digits()[:256].T, digits()[256:556]), fn.GroupL1(0.05, 2)])

@@ -218,7 +218,6 @@ WORK = {
     "active set": lambda: iterations(digits(4, fn.L1(0.05), torch.float64)),
     "cost of exchanges": lambda: calls(lassos(64, rows=100, columns=200), "cholesky"),
     "exchanges": lambda: iterations(hunt.draw(hunt.linear_programs, 0).problem(torch.float64)),
-    "no overlap at a rough tolerance": lambda: calls(digits(200, fn.L1(0.05)), "bmm", tol=0.1),
     "pivots from a polished start": lambda: iterations(
         problem := digits(200, fn.L1(0.05)), start=solved(problem).state
     ),

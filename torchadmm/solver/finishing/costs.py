@@ -32,8 +32,8 @@ _PIVOT, _PRICED_ENTRY, _SLOT, _INVERSE_ENTRY = 2e7, 100, 2000, 60
 """A pivot's fixed overhead; and for each of a sample's entries, free ones, and pairs of those."""
 _PIVOTS_FOR_EACH, _PIVOTS_FROM_A_GUESS, _STRAGGLING = 1.5, 6, 2.5
 """Pivots for each entry that has to move, or in all; and the slowest sample's over the typical."""
-_WRONGLY_GUESSED = 0.1
-"""The share of a large guess that takes a pivot."""
+_WRONGLY_GUESSED = 7.0
+"""The share of a guess that is wrong and takes a pivot, over the iterate's speed."""
 _PIVOT_LAUNCHES = 9
 """On an accelerator, in iterations."""
 _LAUNCHES, _ACCELERATED = 60, 0.1
@@ -63,10 +63,10 @@ class Costs:
             return (_POLISH + work) / self.iteration(samples)
         return _LAUNCHES + _ACCELERATED * work / self.iteration(samples)
 
-    def pivots(self, samples: int, free: Any, moved: Any, near: Array) -> Any:
+    def pivots(self, samples: int, free: Any, moved: Any, near: Array, speed: Array) -> Any:
         """In iterations: from a guess where that is `near`, or else moving so many entries."""
         samples, entries = max(samples, SMALL_BATCH), self.rows or self.size
-        wrong = np.maximum(_PIVOTS_FROM_A_GUESS, _WRONGLY_GUESSED * free)
+        wrong = np.maximum(_PIVOTS_FROM_A_GUESS, _WRONGLY_GUESSED * speed * free)
         count = np.where(near, wrong, _PIVOTS_FOR_EACH * moved)
         each = count * (entries * (_PRICED_ENTRY + free) + free * (_SLOT + _INVERSE_ENTRY * free))
         each = each + near * free**2 * (_GATHERED_ENTRY + 8 * free)

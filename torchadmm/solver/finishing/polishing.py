@@ -28,8 +28,6 @@ _NEAR, _FAIRLY_NEAR = 3e-3, 0.03
 """Speeds: below which few entries still change sides; and below which the guess spares pivots."""
 _OVERLAP_POWER = 4
 """On coherent columns ADMM is slower than its early rate says, by this power of the overlap."""
-_ROUGH = 3e-3
-"""A tolerance that ADMM reaches soon, however coherent the columns are."""
 _EXTRA_BUDGET = 30
 """A try may cost as much as the iterations so far, and so many more."""
 
@@ -70,14 +68,14 @@ class Polishing(PerSample):
 
         def pays(free: Any, moved: Any, overlap: Any) -> Array:
             worth = np.minimum(budget * overlap**_OVERLAP_POWER, batch.settings.limit)
-            return _agreed(self.costs.pivots(len(batch), free, moved, near) < worth, waiting)
+            cost = self.costs.pivots(len(batch), free, moved, near, batch.trend.speed)
+            return _agreed(cost < worth, waiting)
 
-        plain = batch.settings.tol >= _ROUGH
-        if not (chosen := pays(1, 1, 1 if plain else self.overlap)).any():
+        if not (chosen := pays(1, 1, self.overlap)).any():
             return chosen
         free, moved = _counts(batch.run, batch.state)
-        if plain or not (chosen := pays(free, moved, self.overlap)).any():
-            return pays(free, moved, 1)
+        if not (chosen := pays(free, moved, self.overlap)).any():
+            return chosen
         self.overlap = np.where(chosen, _overlap(batch.run, batch.state), self.overlap)
         return pays(free, moved, self.overlap)
 
