@@ -83,8 +83,6 @@ def compressed_patches(count: int, dtype: torch.dtype) -> Case:
     return lasso((sensor @ torch.kron(basis, basis)).to(dtype), y.to(dtype), 0.02)
 
 
-
-
 def lasso_path() -> Case:
     X, y = table("diabetes")
     largest = (X.T @ y).abs().max()
