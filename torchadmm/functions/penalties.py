@@ -31,8 +31,9 @@ def soft_threshold(v: Tensor, threshold: Scalar) -> Tensor:
 
 
 def _clipped(v: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """On a CPU, `clamp` is not vectorised for bounds that broadcast."""
-    return v.maximum(lower).minimum(upper) if v.is_cpu else v.clamp(lower, upper)
+    """On a CPU, `clamp` is not vectorised for bounds that broadcast along the last dimension."""
+    slow = v.is_cpu and lower.shape[-1:] != v.shape[-1:]
+    return v.maximum(lower).minimum(upper) if slow else v.clamp(lower, upper)
 
 
 def prox_cost(f: Function, x: Tensor, v: Tensor, t: Scalar) -> Tensor:

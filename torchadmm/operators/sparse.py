@@ -93,7 +93,8 @@ class SparseMatrix(Operator, declares={"matrix": Data(2)}):
         )
         x = x.to(dtype).resolve_conj()
         columns = x.reshape(x.shape[:-1].numel(), x.shape[-1]).mT.contiguous()
-        return (rows @ columns).mT.reshape(*x.shape[:-1], size)
+        # Left transposed, it would slow down each entrywise operation that follows.
+        return (rows @ columns).mT.contiguous().reshape(*x.shape[:-1], size)
 
     def _compressed(self, adjoint: bool, dtype: torch.dtype) -> Tensor:
         entries = self._entries().detach().to(dtype)
