@@ -49,6 +49,9 @@ RULES: dict[str, dict[str, Any]] = {
     "pivots": {f"{_FINISHING}.polishing.Polishing._pivot": _NOTHING},
     "cost of pivots": {f"{_FINISHING}.costs.Costs.pivots": _returning(0.0)},
     "overlap of the columns": {f"{_FINISHING}.polishing._OVERLAP_POWER": 0},
+    "overlap bounded by the condition": {
+        f"{_FINISHING}.polishing._condition": _returning(math.inf)
+    },
     "pivots from a polished start": {f"{_FINISHING}.finishers.polish_start": _NOTHING},
     "guesses in groups": {f"{_FINISHING}.pivoting._GROUP_ENTRIES": math.inf},
     "guesses in size classes": {f"{_FINISHING}.tableau._SIZE_CLASSES": 1},

@@ -78,6 +78,12 @@ def digits(count, penalty, dtype=torch.float32):
     return ta.Problem([fn.LeastSquares(X[:80].T, X[80 : 80 + count]), penalty])
 
 
+def common_factor():
+    """The columns all point somewhat alike, and are yet far from dependent."""
+    A = normalize(randn(600, 100) + 0.5 * randn(600, 1), dim=0).float()
+    return ta.Problem([fn.LeastSquares(A, torch.rand(4, 100) @ A.T), fn.L1(0.1)])
+
+
 def sums_of_digits():
     X = normalize(table("digits")[0]).float()
     return ta.Problem([fn.LeastSquares(X[:30].T / 3, X[30:94]), fn.Boolean()])
@@ -218,6 +224,7 @@ WORK = {
     "active set": lambda: iterations(digits(4, fn.L1(0.05), torch.float64)),
     "cost of exchanges": lambda: calls(lassos(64, rows=100, columns=200), "cholesky"),
     "exchanges": lambda: iterations(hunt.draw(hunt.linear_programs, 0).problem(torch.float64)),
+    "overlap bounded by the condition": lambda: calls(common_factor(), "bmm"),
     "pivots from a polished start": lambda: iterations(
         problem := digits(200, fn.L1(0.05)), start=solved(problem).state
     ),

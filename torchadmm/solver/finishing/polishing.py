@@ -67,7 +67,8 @@ class Polishing(PerSample):
         """Each test costs more than the last, and is made only if that one passes."""
 
         def pays(free: Any, moved: Any, overlap: Any) -> Array:
-            worth = np.minimum(budget * overlap**_OVERLAP_POWER, batch.settings.limit)
+            slowdown = np.fmin(overlap**_OVERLAP_POWER, _condition(batch))
+            worth = np.minimum(budget * slowdown, batch.settings.limit)
             cost = self.costs.pivots(len(batch), free, moved, near, batch.trend.speed)
             return _agreed(cost < worth, waiting)
 
@@ -118,6 +119,11 @@ def _try_pivots(batch: Batch, state: State, chosen: Array, near: Array) -> bool:
         improve = functools.partial(pivoted, form, near=guessed, tol=batch.settings.tol)
         propose(batch, chosen & (near == guessed), state, Finisher.ACTIVE_SET, improve)
     return True
+
+
+def _condition(batch: Batch) -> Array:
+    """The mean curvature over the harmonic one bounds how slow ADMM gets. Often it is infinite."""
+    return batch.penalties.curvature / batch.penalties.least
 
 
 def _agreed(flags: Array, voters: Array) -> Array:
