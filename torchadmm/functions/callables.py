@@ -50,7 +50,8 @@ class Smooth(_FromCallable):
     def gradient(self, x: Tensor) -> Tensor:
         value, pull = linearise(self.function, x)
         # A callable with batched data of its own widens the batch, and each sample needs its x.
-        if value.numel() > x.shape[: -self.ndim].numel() or value.ndim > x.ndim - self.ndim:
+        batch = x.shape[: -self.ndim]
+        if (not batch or 1 in batch) and value.shape != batch:
             x = widened(x, (*value.shape, *x.shape[-self.ndim :]))
             value, pull = linearise(self.function, x)
         return pull(torch.ones_like(value))[0]

@@ -51,7 +51,7 @@ class Penalties(PerSample):
         first: The scale that the data suggests.
         even: The levels that make the copies' operators equally strong.
         curvature: The functions' typical curvature in the same units, or 0.
-        least: A scale below which no direction converges faster, or 0.
+        least: A floor under the first scale and its early estimate, or 0.
         changed: Whether the scale or the levels differ from the run's.
         polished: Whether it starts from an answer that the active set had finished.
         resumed: Whether the scale and the levels are those that an earlier solve ended with.

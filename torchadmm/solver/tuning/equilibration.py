@@ -49,7 +49,7 @@ class Scaling(NamedTuple):
         weights: On the squares of the rows, with geometric mean about 1; None if all are alike.
         curvature: The functions' typical curvature in those units, for each sample; or 0.
         stiffness: Typical prices over typical bounds in those units, for each sample; or 0.
-        least: A penalty below which no direction converges faster, for each sample; or 0.
+        least: A floor under the first penalty, for each sample; or 0.
     """
 
     weights: Diagonal | None
