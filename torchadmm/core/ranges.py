@@ -30,6 +30,11 @@ _LEAST_MARGIN = 2.5e-7
 """The same in absolute terms, so that the value is still inside after rounding to float32."""
 _EIGENVALUE_FLOOR = 1e-6
 """As a share of the trace; float32 cannot tell a smaller eigenvalue from zero."""
+_FORMS = (
+    "a real number",
+    "a real number, or a vector with one for each row of the constraint",
+    "a real number, a vector (its diagonal) or a square matrix",
+)
 
 
 def _to_unit(raw: Tensor) -> Tensor:
@@ -77,10 +82,8 @@ class Ranged:
         if isinstance(value, Tensor):
             square = value.ndim < 2 or value.shape[0] == value.shape[1]
             if value.ndim > self._most_dimensions or not square or value.is_complex():
-                forms = ", a vector (its diagonal) or a square matrix" * bool(self._most_dimensions)
-                raise ValueError(
-                    f"{self._name} must be a real number{forms}; got shape {tuple(value.shape)}"
-                )
+                forms = _FORMS[self._most_dimensions]
+                raise ValueError(f"{self._name} must be {forms}; got shape {tuple(value.shape)}")
             value = value if value.is_floating_point() else value.double()
         return value
 
@@ -235,7 +238,7 @@ class Positive(Ranged):
             rounding = epsilon(value) * float(spectrum.abs().max())
         least = float(spectrum.min())
         if not (least >= -8 * rounding if self._zero else least > rounding):
-            if value.ndim == 0:
+            if value.ndim == 0 or self._most_dimensions < 2:
                 wanted = "lie in [0, inf)" if self._zero else "be positive, in (0, inf)"
                 raise ValueError(f"{self._name} must {wanted}; got {least:.6g}")
             raise ValueError(
@@ -266,6 +269,16 @@ class Positive(Ranged):
         scale = factor.diagonal()
         raw: Tensor = (factor / scale[:, None]).tril(-1) * math.sqrt(len(value))
         return raw + scale.log().diag()
+
+
+class ForEachRow(Positive):
+    """A penalty: one number, or one for each row of the constraint.
+
+    The vector is the penalty 1 on a constraint whose rows are scaled by its square roots, so
+    whatever holds for every beta and every constraint still holds.
+    """
+
+    _most_dimensions = 1
 
 
 class Definite(Positive):

@@ -3,7 +3,7 @@
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
 from ..core.problem import Problem
-from ..core.ranges import GOLDEN_RATIO, Interval, Positive
+from ..core.ranges import GOLDEN_RATIO, ForEachRow, Interval
 from ..core.run import run_of
 from ..core.state import State
 from .base import Learn, Step
@@ -19,7 +19,7 @@ class ADMM(Step):
     It converges on convex problems. With `Sparse`, `Rank` or `Boolean` it is a heuristic.
 
     Args:
-        beta: The penalty, the lecture's ρ; positive.
+        beta: The penalty, the lecture's ρ; positive, and a number or one for each row.
         tau: The dual step length, in (0, (1 + √5)/2).
         learn: See `Step`.
         strict: See `Step`.
@@ -30,7 +30,7 @@ class ADMM(Step):
         [1.0, 0.0]
     """
 
-    beta = Positive()
+    beta = ForEachRow()
     tau = Interval(0, GOLDEN_RATIO)
     block_count = 2
 

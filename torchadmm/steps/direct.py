@@ -8,7 +8,7 @@ from .._support.errors import ConvergenceWarning
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
 from ..core.problem import Problem
-from ..core.ranges import Positive
+from ..core.ranges import ForEachRow
 from ..core.run import run_of
 from ..core.state import State
 from .base import Learn, Step
@@ -24,12 +24,12 @@ class DirectADMM(Step):
     more it can diverge, and warns so.
 
     Args:
-        beta: The penalty; positive.
+        beta: The penalty; positive, and a number or one for each row.
         learn: See `Step`.
         strict: See `Step`.
     """
 
-    beta = Positive()
+    beta = ForEachRow()
 
     def __init__(self, beta: Scalar = 1.0, *, learn: Learn = False, strict: bool = True) -> None:
         super().__init__(beta=beta, learn=learn, strict=strict)

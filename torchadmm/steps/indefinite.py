@@ -1,11 +1,13 @@
 """ADMM with an indefinite proximal term and an early multiplier update."""
 
+import numpy as np
+
 from .._support.errors import whole_number
 from .._support.precision import full_precision
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
 from ..core.problem import Problem
-from ..core.ranges import Coupled, Definite, Positive, as_number
+from ..core.ranges import Coupled, Definite, ForEachRow, as_number
 from ..core.run import Run, run_of
 from ..core.state import State, multiplier_of
 from .base import Learn, Step
@@ -20,10 +22,10 @@ class IndefiniteADMM(Step):
         y⁺ = argmin L(x⁺, ·, λ⁺) + ½‖· − y‖²_D₀,    D₀ = D − (1 − τ)βBᵀB
 
     By default τ and γ lie at the corner of the paper's range, γ = 2/(1 + β) and τ = 1/(2 − γ);
-    for β ≤ 1, where that range is empty, at the corner for β = 2.
+    for β ≤ 1, where that range is empty, and for a β for each row, at the corner for β = 2.
 
     Args:
-        beta: The penalty; positive.
+        beta: The penalty; positive, and a number or one for each row.
         tau: The share of the penalty that stays in the y-step, in [1/(2 − γ), 1).
         gamma: The dual step length, in (0, 1).
         D: Positive definite: a number, a diagonal or a matrix. None means ρI − τβBᵀB with ρ
@@ -32,7 +34,7 @@ class IndefiniteADMM(Step):
         strict: See `Step`.
     """
 
-    beta = Positive()
+    beta = ForEachRow()
     gamma = Coupled(0, 1, "tau", lambda tau: (0, 2 - 1 / tau, "(]"))
     tau = Coupled(0.5, 1, "gamma", lambda gamma: (1 / (2 - gamma), 1, "[)"))
     D = Definite(optional=True)
@@ -48,7 +50,8 @@ class IndefiniteADMM(Step):
         learn: Learn = False,
         strict: bool = True,
     ) -> None:
-        b, t, g = as_number(beta, "beta"), as_number(tau, "tau"), as_number(gamma, "gamma")
+        b = 1.0 if np.ndim(beta) else as_number(beta, "beta")
+        t, g = as_number(tau, "tau"), as_number(gamma, "gamma")
         corner = 2 / (1 + b) if b > 1 else 2 / 3
         if gamma is None:
             gamma = g = corner if t is None or t <= 0.5 else min(corner, 2 - 1 / t)

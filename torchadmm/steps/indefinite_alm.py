@@ -3,7 +3,7 @@
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
 from ..core.problem import Problem
-from ..core.ranges import Coupled, Definite, Positive, as_number
+from ..core.ranges import Coupled, Definite, ForEachRow, as_number
 from ..core.run import run_of
 from ..core.state import State
 from .base import Learn, Step
@@ -17,7 +17,7 @@ class IndefiniteALM(Step):
         λ⁺ = λ − γβ(Ax⁺ − b)
 
     Args:
-        beta: The penalty; positive.
+        beta: The penalty; positive, and a number or one for each row.
         tau: The share of the penalty that stays in the subproblem, in ((2 + γ)/4, 1). By default
             0.8 for γ = 1, and as far into its range for any other γ.
         gamma: The dual step length, in (0, 2). By default 1, or less if `tau` demands it.
@@ -27,7 +27,7 @@ class IndefiniteALM(Step):
         strict: See `Step`.
     """
 
-    beta = Positive()
+    beta = ForEachRow()
     gamma = Coupled(0, 2, "tau", lambda tau: (0, 4 * tau - 2, "()"))
     tau = Coupled(0.5, 1, "gamma", lambda gamma: ((2 + gamma) / 4, 1, "()"))
     D = Definite(optional=True)

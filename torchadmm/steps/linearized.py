@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from .._support.tensors import Scalar, reflect
 from ..core.lagrangian import Lagrangian
 from ..core.problem import Problem
-from ..core.ranges import Interval, Positive, as_number
+from ..core.ranges import ForEachRow, Interval, Positive, as_number
 from ..core.run import run_of
 from ..core.state import State
 from ..operators.systems import Term
@@ -37,6 +38,8 @@ class _MultipleOfBeta(Positive):
 
     def store(self, step: Any, values: dict[str, Any]) -> None:
         moves = values["r"] is not None and ("beta" in step.learn or "r" in step.learn)
+        if moves and np.ndim(values["beta"]):
+            raise ValueError("to learn beta or r with a beta for each row, leave r=None")
         step.least_ratio = (
             as_number(values["r"], "r") / as_number(values["beta"], "beta") if moves else None
         )
@@ -65,7 +68,7 @@ class LinearizedADMM(Step):
         λ⁺ = λ − β(Ax⁺ + By⁺ − b)
 
     Args:
-        beta: The penalty; positive.
+        beta: The penalty; positive, and a number or one for each row.
         tau: The share of r that is used, in (0.75, 1].
         r: The paper's γ; greater than β‖BᵀB‖, and by default just so. That bound is not known
             before there is a problem, so r keeps its ratio to a learned beta, and a learned r
@@ -74,7 +77,7 @@ class LinearizedADMM(Step):
         strict: See `Step`.
     """
 
-    beta = Positive()
+    beta = ForEachRow()
     tau = Interval(0.75, 1, "(]")
     r = _MultipleOfBeta()
     block_count = 2

@@ -12,7 +12,7 @@ from .._support.tensors import Scalar, inner, is_number, ratio, spread, tensor_l
 from .._support.tracing import readable
 from ..core.lagrangian import Lagrangian
 from ..core.problem import Problem
-from ..core.ranges import Coupled, Positive, Range, Unlearned, as_number, smaller
+from ..core.ranges import Coupled, ForEachRow, Range, Unlearned, as_number, smaller
 from ..core.run import Run, run_of
 from ..core.state import State
 from ..functions.base import is_convex, value_of
@@ -61,7 +61,7 @@ class MoreauADMM(Step):
     guarantee for small β. A search that finds no s takes the shortest and warns.
 
     Args:
-        beta: The penalty; positive.
+        beta: The penalty; positive, and a number or one for each row.
         gamma: The smoothing parameter, in (0, 1/ρ). If learned it stays below 1 or its start,
             whichever is larger, and γ and α shrink together where a problem's ρ demands it.
         alpha: The centre's step length, in [γ, 2γ); 1.8γ by default. α = γ has no inertia.
@@ -71,7 +71,7 @@ class MoreauADMM(Step):
         strict: See `Step`.
     """
 
-    beta = Positive()
+    beta = ForEachRow()
     gamma = _Smoothing(0, math.inf, "alpha", lambda alpha: (alpha / 2, alpha, "(]"))
     alpha = Coupled(0, math.inf, "gamma", lambda gamma: (gamma, 2 * gamma, "[)"))
     sigma = Unlearned(0, 1)
@@ -170,9 +170,9 @@ class MoreauADMM(Step):
     def _backtrack(self, L: Lagrangian, d: Tensor, tries: int) -> tuple[Tensor, Tensor]:
         run, y = L.penalty.run, L.blocks[1]
         ndim, dual_ndim = run.examples[1].ndim, run.examples[-1].ndim
-        moved, beta = run.operators[1].apply(d), L.penalty.scale
-        slope = beta * inner(L.residual(), moved, dual_ndim) - inner(L.multiplier, moved, dual_ndim)
-        bend, size = beta * inner(moved, moved, dual_ndim), inner(d, d, ndim)
+        moved = run.operators[1].apply(d)
+        slope = inner(L.penalty.times(L.residual()) - L.multiplier, moved, dual_ndim)
+        bend, size = inner(L.penalty.times(moved), moved, dual_ndim), inner(d, d, ndim)
 
         def value(point: Tensor) -> Tensor:
             terms = value_of(run.functions[1], point)

@@ -12,7 +12,7 @@ from .._support.errors import whole_number
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
 from ..core.problem import Problem
-from ..core.ranges import Below, Positive
+from ..core.ranges import Below, ForEachRow
 from ..core.run import run_of
 from ..core.state import State
 from ..linalg.cache import recorded
@@ -42,7 +42,7 @@ class PredictionCorrection(Step):
 
     Args:
         blocks: The number of blocks p, at least 2.
-        beta: The penalty; positive.
+        beta: The penalty; positive, and a number or one for each row.
         D: p × p, or a number or diagonal, with 0 ≺ D ≺ Qᵀ + Q. By default Gaussian back
             substitution with ν = 0.9 for the sequential Q, and (Qᵀ + Q)/2 for any other.
         predictor: "sequential" uses each new block at once. "parallel" uses the carried products
@@ -51,7 +51,7 @@ class PredictionCorrection(Step):
         strict: See `Step`.
     """
 
-    beta = Positive()
+    beta = ForEachRow()
     D = Below()
 
     def __init__(

@@ -5,7 +5,7 @@ from typing import Any
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
 from ..core.problem import Problem
-from ..core.ranges import GOLDEN_RATIO, Coupled, Positive, Range, as_number, smaller
+from ..core.ranges import GOLDEN_RATIO, Coupled, ForEachRow, Range, as_number, smaller
 from ..core.run import run_of
 from ..core.state import State
 from .base import Learn, Step
@@ -29,7 +29,7 @@ class SymmetricADMM(Step):
         λ⁺ = λ' − τβ(Ax⁺ + By⁺ − b)
 
     Args:
-        beta: The penalty; positive.
+        beta: The penalty; positive, and a number or one for each row.
         gamma: The length of the first multiplier update, in (−1, 1). By default 0.6, or that
             share of what a τ above 1 allows.
         tau: The length of the second, with τ > 0, γ + τ > 0 and |γ| < 1 + τ − τ².
@@ -37,7 +37,7 @@ class SymmetricADMM(Step):
         strict: See `Step`.
     """
 
-    beta = Positive()
+    beta = ForEachRow()
     gamma = Coupled(-1, 1, "tau", _gamma_given)
     tau = Coupled(0, GOLDEN_RATIO, "gamma", _tau_given)
     block_count = 2
