@@ -152,6 +152,16 @@ def unflatten(flat: Tensor, models: Sequence[Tensor]) -> list[Tensor]:
     return pieces
 
 
+def product(first: Scalar, second: Scalar) -> Scalar:
+    """With no kernel if the first is a plain 1, and a cheap one if it is −1."""
+    return second if is_number(first, 1) else -second if is_number(first, -1) else first * second
+
+
+def reciprocal(value: Scalar) -> Scalar:
+    """In one kernel; `1 / tensor` takes two."""
+    return value.reciprocal() if isinstance(value, Tensor) else 1 / value
+
+
 def combine(scales: Sequence[Scalar], tensors: Sequence[Tensor]) -> Tensor:
     """Σ scale × tensor, in one kernel for each term after the first if the first scale is 1."""
     result = tensors[0] if is_number(scales[0], 1) else scales[0] * tensors[0]

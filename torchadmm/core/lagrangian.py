@@ -56,9 +56,9 @@ class Lagrangian:
             tau: The share of the block's own penalty that stays in the subproblem.
             center: By default, the block's current value.
         """
-        shortcut = self.penalty.shortcuts[block]
         plain = type(D) is type(tau) is float and D == 0 and tau == 1
-        if shortcut is not None and plain and self._products[shortcut[0]] is None:
+        shortcut = self.penalty.shortcut(block) if plain else None
+        if shortcut is not None and self._products[shortcut[0]] is None:
             # Small problems spend their time in Python, so the commonest update takes no detour.
             other, pull, near = shortcut
             x = self.blocks[other]

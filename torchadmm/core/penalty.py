@@ -3,19 +3,28 @@
 import functools
 import math
 import weakref
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._support.tensors import Map, Scalar, is_number, largest, like, spread, tensor_like
+from .._support.tensors import (
+    Map,
+    Scalar,
+    is_number,
+    largest,
+    like,
+    product,
+    reciprocal,
+    spread,
+    tensor_like,
+)
 from .._support.tracing import readable
-from ..functions import Function
-from ..functions.base import Minimizer, subproblem_solver
+from ..functions.base import Minimizer, accepts_diagonal, is_convex, prox_map, subproblem_solver
 from ..functions.structure import adapts
 from ..linalg.cache import Memo, same
 from ..operators import Dense, Diagonal, Operator
-from ..operators.base import POWER_MARGIN, estimated_norm
+from ..operators.base import POWER_MARGIN, Product, estimated_norm
 from ..operators.systems import Context, System, Term, as_terms
 from .run import Run
 
@@ -74,22 +83,24 @@ class Penalty:
         self._run, self.beta, example = weakref.ref(run), beta, run.examples[-1]
         self.scale, weights, _ = as_term(beta, example, "beta")
         self.weights: Operator | None = weights or run.penalty_weights
+        if weights is not None and run.penalty_weights is not None:
+            self.weights = Product(run.penalty_weights, weights)
         if run.penalty_scale is not None:
             self.scale = self.scale * run.penalty_scale
         values = 1.0 if self.weights is None else self.weights.as_diagonal()
         scale = self.scale_for(example.ndim)
-        self.factor = scale if values is None or self.weights is None else scale * values
-        self.reciprocal = 1 / self.factor
+        self.factor = scale if values is None or self.weights is None else product(scale, values)
+        self.reciprocal = reciprocal(self.factor)
         self.full: Map | None = None
         self.inverse: Map | None = None
         if values is None and self.weights is not None:
             solve = System([Term(1.0, self.weights)], example).inverse(Context())
             self.full, self.inverse = self.weights.apply, lambda v: solve(v, v)
         problem = run.problem
-        self.numbers, self.adaptive = run.memo.get(
-            "blocks", (problem,), lambda: _traits(problem.functions, problem.operators)
+        self.numbers, self.adaptive, self._consensus, self._entrywise = run.memo.get(
+            "blocks", (problem,), lambda: _traits(problem)
         )
-        self.shortcuts: list[Shortcut | None] = [None] * len(self.numbers)
+        self._shortcuts: list[Shortcut | None] = [None] * len(self.numbers)
         self.solvers: list[BlockSolver | None] = [None] * len(self.numbers)
 
     @property
@@ -131,6 +142,15 @@ class Penalty:
             return self.scale_for(ndim) * spread(torch.where(size > 0, size, 1), ndim), margin
         return self.scale_for(ndim) * (size or 1.0), margin
 
+    def shortcut(self, block: int) -> Shortcut | None:
+        """None until `solver` has found one, unless it is plain that the update is a prox."""
+        if self._shortcuts[block] is None and self._entrywise[block] and self.full is None:
+            number = self.numbers[block]
+            t = product(number**-2, self.reciprocal)
+            if (near := prox_map(self.run.problem.functions[block], t)) is not None:
+                self._shortcuts[block] = Shortcut(1 - block, product(number, t), near)
+        return self._shortcuts[block]
+
     def solver(self, block: int, D: Scalar | Term, tau: Scalar) -> BlockSolver:
         known = self.solvers[block]
         if known is None or self.adaptive[block] or not (same(known.D, D) and same(known.tau, tau)):
@@ -157,10 +177,9 @@ class Penalty:
         plain = is_number(D, 0) and is_number(tau, 1) and self.full is None
         pull = None
         if plain and number and minimizer.near is not None and len(self.numbers) > 1:
-            pull = self.reciprocal if number == 1 else self.reciprocal / number
-            consensus = len(self.numbers) == 2 and sum(self.numbers) == 0 and run.problem.b is None
-            if consensus and True not in self.adaptive:
-                self.shortcuts[block] = Shortcut(1 - block, pull, minimizer.near)
+            pull = product(1 / number, self.reciprocal)
+            if self._consensus:
+                self._shortcuts[block] = Shortcut(1 - block, pull, minimizer.near)
         proximal = None if is_number(D, 0) else self.metric(block, D, 0.0)
         return BlockSolver(D, tau, minimizer, M, proximal, pull)
 
@@ -200,9 +219,12 @@ def _has_no_zero(term: Term) -> bool:
     return bool(((term.scale * values).real > 0).all())
 
 
-def _traits(
-    functions: tuple[Function, ...], operators: tuple[Operator, ...]
-) -> tuple[list[float], list[bool]]:
-    numbers = [A.as_diagonal() for A in operators]
-    adaptive = [adapts(f) for f in functions]
-    return [n if isinstance(n, float) else 0.0 for n in numbers], adaptive
+def _traits(problem: Any) -> tuple[list[float], list[bool], bool, list[bool]]:
+    """Besides two of `Penalty`'s attributes: whether x − y = 0, and which proxes take any beta."""
+    diagonals = [A.as_diagonal() for A in problem.operators]
+    numbers = [n if isinstance(n, float) else 0.0 for n in diagonals]
+    adaptive = [adapts(f) for f in problem.functions]
+    opposite = len(numbers) == 2 and numbers[0] == -numbers[1] != 0
+    consensus = opposite and problem.b is None and True not in adaptive
+    entrywise = [consensus and is_convex(f) and accepts_diagonal(f) for f in problem.functions]
+    return numbers, adaptive, consensus, entrywise
