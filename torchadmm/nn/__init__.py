@@ -5,6 +5,7 @@ from .frozen import Frozen
 from .graphical_lasso import GraphicalLasso
 from .image_recovery import ImageRecovery
 from .lasso import Lasso
+from .learned_qp import LearnedQP
 from .qp import QP
 from .robust_pca import RobustPCA
 from .sparse_coder import SparseCoder
@@ -17,6 +18,7 @@ __all__ = [
     "GraphicalLasso",
     "ImageRecovery",
     "Lasso",
+    "LearnedQP",
     "NonnegativeCompletion",
     "RobustPCA",
     "SparseCoder",

@@ -39,33 +39,34 @@ class Frozen(nn.Module):
         self._records: dict[Any, Record] = {}
         self._edits: list[tuple[int, object]] = []
 
-    def forward(self, *inputs: Tensor) -> Any:
+    def forward(self, *inputs: Tensor, **options: Any) -> Any:
+        """`options`, such as `iterations=`, go to the layer."""
         if torch.compiler.is_dynamo_compiling():
-            return self.layer(*inputs)
-        kind = tuple((x.dtype, x.device) for x in inputs)
+            return self.layer(*inputs, **options)
+        kind = (*((x.dtype, x.device) for x in inputs), repr(options))
         if all(map(readable, inputs)):
             # Counters, unlike values, are on the host.
             edits = [(id(t), edit_count(t)) for t in tensors_in(self.layer)]
             if edits != self._edits:
                 self._records, self._edits = {}, edits
             if kind not in self._records:
-                self._records[kind] = self._recorded(inputs)
+                self._records[kind] = self._recorded(inputs, options)
         with self._records.get(kind, Record()).playing(), values_hidden():
-            return self.layer(*inputs)
+            return self.layer(*inputs, **options)
 
-    def _recorded(self, inputs: tuple[Tensor, ...]) -> Record:
+    def _recorded(self, inputs: tuple[Tensor, ...], options: dict[str, Any]) -> Record:
         probe, record = Record(), Record()
         with torch.inference_mode(False):
             marked = [x.detach().clone().requires_grad_(is_inexact(x)) for x in inputs]
             with torch.enable_grad(), probe.playing():
-                self.layer(*marked)
+                self.layer(*marked, **options)
             if probe.saw_tracked:
                 raise ValueError(
                     "this module factorises a matrix that depends on its input, so it cannot be "
                     "frozen. Give the matrix to the layer's constructor."
                 )
             with torch.no_grad(), record.playing(), values_hidden():
-                self.layer(*marked)
+                self.layer(*marked, **options)
         return record
 
     def _apply(self, *arguments: Any, **options: Any) -> Self:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import torch
 
@@ -90,14 +91,30 @@ def solve(
     if iterations is not None:
         layers = as_layers(default_step(problem, False) if step is None else step, problem)
         return solve_fixed(layers, whole_number(iterations, "iterations", least=0), start, settings)
-    # The loop reads values, so a compiled graph breaks here and goes on after it.
+    return _outside_any_graph(problem, step, start, settings)
+
+
+def solve_from_near(
+    problem: Problem, start: State, tol: float, limit: int, rescue: bool, quiet: bool = False
+) -> Solution:
+    """As `solve`, but the start is judged as it is, and then pivoted from, before any iteration."""
+    settings = Settings(True, tol, limit, rescue, history=False, progress=False, near=True)
+    return _outside_any_graph(problem, None, start, settings, quiet)
+
+
+def _outside_any_graph(*arguments: Any) -> Solution:
+    """The loop reads values, so a compiled graph breaks here and goes on after it."""
     compiling = torch.compiler.is_dynamo_compiling()
     run = torch.compiler.disable(_until_converged) if compiling else _until_converged
-    return run(problem, step, start, settings)
+    return run(*arguments)
 
 
 def _until_converged(
-    problem: BaseProblem, step: Step | Unrolled | None, start: State | None, settings: Settings
+    problem: BaseProblem,
+    step: Step | Unrolled | None,
+    start: State | None,
+    settings: Settings,
+    quiet: bool = False,
 ) -> Solution:
     check_start(start)
     if start is not None:
@@ -111,7 +128,7 @@ def _until_converged(
         outcomes = to_tolerance(layers, start, settings)
         solution, settings, codes = outcomes.solution(), outcomes.settings, outcomes.status.tolist()
     dtype = solution.primal_residual.dtype
-    if failures := _failures(codes, dtype, settings):
+    if not quiet and (failures := _failures(codes, dtype, settings)):
         warn_caller(failures)
     state = mapped(solution.state, lambda t: cast(t, dtype))  # It may be in float64 by now.
     return dataclasses.replace(solution, state=with_tuning_of(solution.state, owned(state)))

@@ -31,7 +31,10 @@ _FILLS_A_DEVICE = 2**20
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """What `solve` was asked. `tuned` says that the caller gave no step; a NaN `tol`, no tol."""
+    """What `solve` was asked. `tuned` says that the caller gave no step; a NaN `tol`, no tol.
+
+    `near` says that the start may be a solution already, or at least tells its active set.
+    """
 
     tuned: bool
     tol: float
@@ -39,6 +42,7 @@ class Settings:
     rescue: bool
     history: bool
     progress: bool
+    near: bool = False
 
 
 @dataclasses.dataclass

@@ -21,7 +21,8 @@ from .layers import Layers
 from .movement import measure
 from .outcomes import Outcomes
 from .progress import Bar
-from .stopping.judging import judge_now, judge_those_due
+from .solution import Finisher
+from .stopping.judging import judge_now, judge_those_due, propose
 from .stopping.rules import converged, rules_for
 from .stopping.verdict import default_tolerance
 from .trend import ROUND, SLOW_FROM
@@ -81,8 +82,11 @@ def _iterate(batch: Batch, outcomes: Outcomes, bar: Bar) -> None:
     if batch.count:
         bar.advance()
         outcomes.record(batch)
+    if batch.settings.near:
+        propose(batch, batch.running, batch.state, Finisher.ADMM)
     if batch.head_start is not None:
         batch.head_start(batch)
+    if batch.judged.any():
         converged(batch)
         if not _dismiss(batch, ~batch.running, outcomes, bar):
             return

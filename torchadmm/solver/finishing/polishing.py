@@ -104,8 +104,8 @@ class Polishing(PerSample):
 
 
 def polish_start(batch: Batch) -> None:
-    """Before any iteration: pivots from a start that the active set had finished."""
-    chosen = _agreed(batch.penalties.polished, batch.unsolved)
+    """Before any iteration: pivots from a start that is near, or that they had finished."""
+    chosen = _agreed(batch.penalties.polished | batch.settings.near, batch.unsolved)
     if chosen.any():
         _try_pivots(batch, batch.previous, chosen, chosen)
 

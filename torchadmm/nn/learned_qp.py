@@ -1,0 +1,251 @@
+"""A solver that learns one family of quadratic programs."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._support.conversion import as_scalar, as_tensor, as_variable
+from .._support.errors import whole_number
+from .._support.precision import cast, full_precision, real_dtype
+from .._support.tensors import broadcast
+from .._support.tracing import readable
+from ..core.problem import Problem
+from ..core.run import Run
+from ..core.state import State, mapped, multiplier_of
+from ..functions import Box, Quadratic
+from ..linalg.products import matvec
+from ..solver.api import check_limits, solve_from_near
+from ..solver.fixed import iterate
+from ..solver.solution import Solution
+from ..solver.stopping.verdict import default_tolerance
+from ..solver.unrolled import Unrolled, as_layers
+from .layer import as_output
+from .row_layers import AdaptiveRowLayer, RowLayer, RowObjective
+from .whitening import Whitened, Whitening
+
+_NO_BOUND = {"lower": -math.inf, "upper": math.inf}
+_MARGIN, _TIGHTEST = 0.01, 1e-10
+"""The whitened problem is solved to this share of the tolerance, so that the user's passes too."""
+
+
+class LearnedQP(nn.Module):
+    """Minimises ½xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper, where only q and the bounds vary.
+
+    It eliminates the equalities, whitens, and runs over-relaxed ADMM. Each layer learns its
+    relaxation and a penalty for each row, within their ranges, so repeating the last converges.
+    It is useful untrained; `torchadmm fit --data.programs` trains it.
+
+    Args:
+        P: Positive semidefinite: (n, n), its diagonal or a number. It is copied, and not learned.
+        A: (m, n), likewise; or a number, for bounds on x itself.
+        equalities: The rows whose two bounds are equal in every sample: a mask, or their indices.
+        depth: The number of layers.
+        adaptive: Each layer but the last also raises the penalty of the rows that are active in a
+            sample. That takes far fewer iterations, but each factorises a matrix for each sample.
+
+    Attributes:
+        step: The `Unrolled` layers. Their betas are for the whitened inequalities.
+
+    Shape:
+        q (..., n), lower and upper (..., m), to x (..., n).
+
+    Example:
+        >>> A = torch.tensor([[1.0, 1.0], [1.0, 0.0]])
+        >>> net = ta.nn.LearnedQP(torch.eye(2), A, equalities=[True, False])
+        >>> net(torch.tensor([-1.0, -0.5]), [1.0, 0.0], [1.0, 0.6]).detach().round(decimals=3)
+        tensor([0.6000, 0.4000])
+    """
+
+    P: Tensor
+    A: Tensor
+    equalities: Tensor
+
+    def __init__(
+        self, P: Any, A: Any, equalities: Any = None, depth: int = 20, *, adaptive: bool = False
+    ) -> None:
+        super().__init__()
+        P, A = _matrices(P, A)
+        equalities = _mask(equalities, len(A)).to(A.device)
+        for name, value in (("P", P), ("A", A), ("equalities", equalities)):
+            self.register_buffer(name, value)
+        self.depth, self.adaptive = whole_number(depth, "depth"), adaptive
+        self.whitening = Whitening(P, A, equalities)
+        # Where the equalities leave no row, the layers never run.
+        rows = max(len(self.whitening.rows), 1)
+        shared = nn.Parameter(torch.zeros(rows, dtype=torch.float64, device=A.device))
+        first = AdaptiveRowLayer if adaptive else RowLayer
+        layers = [*(first(shared) for _ in range(depth - 1)), RowLayer(shared)]
+        self.step = Unrolled(layers, depth).to(A.device)
+
+    def forward(
+        self, q: Any, lower: Any, upper: Any, iterations: int | Sequence[int] | None = None
+    ) -> Tensor:
+        """x after `depth` iterations, or as many as asked. Nothing is read from the device.
+
+        So nothing is checked either, but x is NaN for a sample whose bounds cross, or differ in an
+        equality. For a list of counts, their results are stacked along a first dimension.
+        """
+        q, several = as_tensor(q, "q"), isinstance(iterations, Sequence)
+        asked = iterations if isinstance(iterations, Sequence) else [iterations]
+        counts = [self.depth if k is None else whole_number(k, "iterations", 0) for k in asked]
+        data, batch = self._flattened(q, lower, upper)
+        with full_precision():
+            samples = self.whitening(*data)
+            variables = [self._variable(samples, state) for state in self._states(samples, counts)]
+            points = [self.whitening.point(samples, z) for z in variables]
+        x = torch.stack(points) if several else points[0].contiguous()
+        return as_output(x.reshape((*x.shape[:-2], *batch, len(self.P))), q)
+
+    def solve(
+        self,
+        q: Any,
+        lower: Any,
+        upper: Any,
+        tol: float | None = None,
+        *,
+        max_iterations: int = 10_000,
+        rescue: bool = True,
+    ) -> Solution:
+        """Run the layers, and leave to `ta.solve` what they have not solved to the tolerance.
+
+        It works on the whitened problem first, but the verdict is on `problem`. The counts include
+        the layers, which `max_iterations` does not limit. Gradients are implicit, and reach q and
+        the bounds.
+        """
+        limit = check_limits(tol, max_iterations)
+        data, batch = self._flattened(as_tensor(q, "q"), lower, upper)
+        tol = default_tolerance(data[0]) if tol is None else tol
+        with torch.no_grad(), full_precision():
+            start, counts, finishers = self._start(*(t.double() for t in data), tol, limit, rescue)
+
+        def unflattened(rows: Tensor) -> Tensor:
+            return rows.reshape((*batch, *rows.shape[1:]))
+
+        problem = self.problem(*map(unflattened, data))
+        solution = solve_from_near(problem, mapped(start, unflattened), tol, limit, rescue)
+        assert solution.finished_by is not None
+        return dataclasses.replace(
+            solution,
+            iterations=solution.iterations + unflattened(counts),
+            finished_by=torch.maximum(solution.finished_by, unflattened(finishers)),
+        )
+
+    def problem(self, q: Any, lower: Any, upper: Any) -> Problem:
+        """The problem as you state it, which `ta.nn.QP` solves too."""
+        q = as_tensor(q, "q")
+        problem = Problem([Quadratic(self.P, q), Box(lower, upper)], [self.A, -1.0])
+        return problem.to(self._dtype(q))
+
+    def extra_repr(self) -> str:
+        (m, n), equal = self.A.shape, len(self.whitening.equal_rows)
+        shown = f"{n} variables, {equal} equalities, {m - equal} inequalities, depth={self.depth}"
+        return shown + ", adaptive=True" * self.adaptive
+
+    def _dtype(self, q: Tensor) -> torch.dtype:
+        return real_dtype((q if q.is_floating_point() else self.P).dtype)
+
+    def _flattened(self, q: Tensor, lower: Any, upper: Any) -> tuple[list[Tensor], Sequence[int]]:
+        """Each with one sample a row, at the precision of q; and the batch's shape."""
+        (m, n), dtype, data = self.A.shape, self._dtype(q), []
+        for name, value, size in (("q", q, n), ("lower", lower, m), ("upper", upper, m)):
+            value = as_scalar(_NO_BOUND.get(name) if value is None else value, name)
+            if not isinstance(value, Tensor):
+                value = self.A.new_full((), value, dtype=dtype)
+            if value.is_complex() or (value.ndim and value.shape[-1] != size):
+                raise ValueError(
+                    f"{name} must be real and end in shape ({size},), to match A of shape "
+                    f"{(m, n)}; got {value.dtype} of shape {tuple(value.shape)}"
+                )
+            data.append(cast(value, dtype, self.A.device).expand(*value.shape[:-1], size))
+        batches = [tuple(t.shape[:-1]) for t in data]
+        joint = broadcast(*batches[:2])
+        if joint is None or (batch := broadcast(joint, batches[2])) is None:
+            raise ValueError(f"the batches of q, lower and upper must broadcast; got {batches}")
+        return [t.expand(*batch, -1).reshape(math.prod(batch), t.shape[-1]) for t in data], batch
+
+    def _states(self, samples: Whitened, counts: Sequence[int]) -> list[State]:
+        """After each of these counts. Both blocks are the whitened rows' values."""
+        box, free = Box(samples.lower, samples.upper), self.whitening.unconstrained_rows(samples)
+        inside = box.project(free)
+        # With rows of unit length, this is the multiplier of a row that is active alone.
+        states = {0: State((free, inside), inside - free)}
+        if not self.whitening.rows.numel():
+            return [states[0]] * len(counts)
+
+        def keep(k: int, _: Run, state: State) -> State:
+            if k + 1 in counts:
+                states[k + 1] = state
+            return state
+
+        problem = Problem([RowObjective(self.whitening, samples.slope), box])
+        iterate(as_layers(self.step, problem), max(counts), states[0], keep, warn=False)
+        return [states[count] for count in counts]
+
+    def _variable(self, samples: Whitened, state: State) -> Tensor:
+        return self.whitening.variable(samples, state.x, multiplier_of(state))
+
+    def _start(
+        self, q: Tensor, lower: Tensor, upper: Tensor, tol: float, limit: int, rescue: bool
+    ) -> tuple[State, Tensor, Tensor]:
+        """A state of `problem`; and for each sample, its iterations so far and their `Finisher`."""
+        whitening, samples = self.whitening, self.whitening(q, lower, upper)
+        (state,) = self._states(samples, [self.depth])
+        z, multiplier = self._variable(samples, state), multiplier_of(state)
+        counts, finishers = torch.zeros(2, len(q), dtype=torch.int64, device=q.device)
+        if whitening.rows.numel() and readable(q):
+            seen, tighter = whitening.rows.shape[1], max(tol * _MARGIN, _TIGHTEST)
+            start = State((z[:, :seen], state.y), multiplier)
+            found = solve_from_near(whitening.problem(samples), start, tighter, limit, rescue, True)
+            z, multiplier = torch.cat([found.x, z[:, seen:]], -1), multiplier_of(found.state)
+            counts, finishers = found.iterations, found.finished_by
+        x, P, A = whitening.point(samples, z), self.P.double(), self.A.double()
+        multiplier = whitening.multiplier(samples, multiplier, matvec(P, x) + q, A)
+        # An active row must lie exactly on its bound.
+        y = torch.where(multiplier < 0, upper, matvec(A, x).clamp(lower, upper))
+        state = State((x, torch.where(multiplier > 0, lower, y)), multiplier)
+        return state, counts + self.depth, finishers
+
+
+def _matrices(P: Any, A: Any) -> tuple[Tensor, Tensor]:
+    """Both dense and in full, and P symmetric."""
+    P, A = as_variable(P, "P"), as_variable(A, "A")
+    for name, matrix in (("P", P), ("A", A)):
+        if matrix.requires_grad:
+            raise ValueError(
+                f"LearnedQP factorises {name} once, so no gradient can reach it. Give "
+                f"{name}.detach(), or use ta.nn.QP to learn {name}."
+            )
+        if matrix.is_complex() or not matrix.isfinite().all():
+            raise ValueError(f"{name} must be real and finite")
+    n = next((matrix.shape[-1] for matrix in (A, P) if matrix.ndim), 0)
+    if not n or A.ndim not in (0, 2) or P.shape not in ((), (n,), (n, n)):
+        raise ValueError(
+            "P must have shape (n, n) and A shape (m, n), the same for all samples; "
+            f"got {tuple(P.shape)} and {tuple(A.shape)}"
+        )
+    device = (A if A.ndim else P).device
+    P, A = ((M if M.ndim == 2 else M.expand(n).diag()).to(device) for M in (P, A))
+    Quadratic(P)  # It refuses one that is not semidefinite.
+    return (P + P.T) / 2, A.clone()
+
+
+def _mask(equalities: Any, rows: int) -> Tensor:
+    marks = as_tensor([] if equalities is None else equalities, "equalities").cpu()
+    if marks.dtype == torch.bool and marks.shape == (rows,):
+        return marks.clone()
+    every = torch.arange(rows)
+    if marks.numel() and (
+        marks.dtype == torch.bool
+        or marks.ndim > 1
+        or not torch.isin(marks, every).all()
+        or len(marks.unique()) < marks.numel()
+    ):
+        raise ValueError(
+            f"equalities must be {rows} booleans, one for each row of A, or distinct indices from "
+            f"0 to {rows - 1}; got {marks.dtype} of shape {tuple(marks.shape)}"
+        )
+    return torch.isin(every, marks)
