@@ -7,6 +7,8 @@ if TYPE_CHECKING:
     from .files import read_array
     from .images.data import ImageData
     from .images.module import ImageModule
+    from .programs.data import ProgramData
+    from .programs.module import ProgramModule
     from .runs.network_module import NetworkModule
     from .runs.pairs import PairData
     from .signals.data import RecoveryData
@@ -17,6 +19,8 @@ __all__ = [
     "ImageModule",
     "NetworkModule",
     "PairData",
+    "ProgramData",
+    "ProgramModule",
     "RecoveryData",
     "RecoveryModule",
     "read_array",
@@ -27,6 +31,8 @@ _HOMES = {
     "ImageModule": ".images.module",
     "NetworkModule": ".runs.network_module",
     "PairData": ".runs.pairs",
+    "ProgramData": ".programs.data",
+    "ProgramModule": ".programs.module",
     "RecoveryData": ".signals.data",
     "RecoveryModule": ".signals.module",
     "read_array": ".files",

@@ -6,15 +6,19 @@ from collections.abc import Sequence
 import torchadmm as ta
 
 from ..images.evaluating import evaluate_images
+from ..programs.stored import evaluate_programs
 from ..signals.stored import SignalModel, evaluate_signals
 from .models import model_parser, open_model
 
 
 def evaluate(arguments: Sequence[str]) -> None:
     parser = model_parser(
-        "evaluate", "Score a model on known signals or images, beside a baseline."
+        "evaluate", "Score a model on known signals, images or QPs, beside a baseline."
     )
-    parser.add_argument("signals", help="a file with one signal a row, or a folder of pictures")
+    parser.add_argument(
+        "signals",
+        help="a file with one signal a row, a folder of pictures, or a file with q, l and u",
+    )
     source = parser.add_mutually_exclusive_group()
     source.add_argument(
         "--snr",
@@ -30,5 +34,7 @@ def evaluate(arguments: Sequence[str]) -> None:
     network, path = open_model(options)
     if isinstance(network, ta.nn.ImageRecovery):
         evaluate_images(network, options)
+    elif isinstance(network, ta.nn.LearnedQP):
+        evaluate_programs(network, options)
     else:
         evaluate_signals(SignalModel(network, path, options), options)

@@ -22,6 +22,7 @@ from torchadmm.solver.progress import is_watched
 
 from ..images.job import ImageJob
 from ..images.sensing import KINDS
+from ..programs.job import DEPTH, ProgramJob
 from ..runs.best_model import BestModel, MetricsTable
 from ..runs.checkpoints import RESTART, WholeCheckpoints, check_resumable, read_checkpoint
 from ..runs.console import say
@@ -45,6 +46,7 @@ _NOT_THE_USERS_CONCERN = (
     "add_instantiator|JSONARGPARSE_DEPRECATION",
     "GPU available but not used",
 )
+_USUAL_DEPTH = 16
 _TRAINER_DEFAULTS = {
     "gradient_clip_val": 1.0,
     "devices": 1,
@@ -80,10 +82,16 @@ class _Command(LightningCLI):
             parser.add_argument(f"--data.{kind}", type=str | None, help=f"A file with {meaning}.")
         parser.add_argument("--data.crop_size", type=int | None, help="For images: a crop's side.")
         parser.add_argument("--model.width", type=int | None, help="For images: hidden channels.")
+        parser.add_argument(
+            "--data.programs", type=str | None, help="A file with P, A, q, l and u."
+        )
+        parser.add_argument(
+            "--model.adaptive", type=bool | None, help="For programs: see LearnedQP."
+        )
         parser.link_arguments("data.matrix", "model.matrix", apply_on="instantiate")
         parser.link_arguments("data.basis", "model.basis", apply_on="instantiate")
         parser.link_arguments("data.real", "model.real", apply_on="instantiate")
-        parser.set_defaults({"data.batch_size": None})
+        parser.set_defaults({"data.batch_size": None, "model.depth": None})
         parser.link_arguments("seed_everything", "data.seed", compute_fn=_data_seed)
 
     def before_instantiate_classes(self) -> None:
@@ -92,6 +100,8 @@ class _Command(LightningCLI):
         # The saved config must not repeat this run's permission to overwrite, or its folder.
         overwrite, asked = config.pop("overwrite"), config.pop("ckpt_path")
         config.trainer.default_root_dir = None
+        if config.model.depth is None:
+            config.model.depth = _USUAL_DEPTH if config.data.programs is None else DEPTH
         self.resolved = self.parser.dump(config, skip_unset=False)
         config.trainer.default_root_dir = str(self.folder)
         if not overwrite:
@@ -108,9 +118,11 @@ class _Command(LightningCLI):
         for notice in idle_settings(self.config):
             say(f"warning: {notice}")
         config = self.config
-        self.job: Job = (
-            ImageJob(config) if is_for_images(config) else SignalJob(config, self.stored)
-        )
+        self.job: Job
+        if config.data.programs is not None:
+            self.job = ProgramJob(config)
+        else:
+            self.job = ImageJob(config) if is_for_images(config) else SignalJob(config, self.stored)
         self.datamodule, self.model = self.job.data, self.job.module
         if self.stored is not None:
             check_resumable(self.model, self.stored, self.checkpoint)

@@ -17,15 +17,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _run(arguments: list[str]) -> None:
     parser = Parser(
-        prog="torchadmm", description="Train unrolled ADMM networks for sparse signals and images."
+        prog="torchadmm", description="Train unrolled ADMM networks for signals, images and QPs."
     )
     # Loading torch would make the help slow.
     version = importlib.import_module("torchadmm").__version__ if "--version" in arguments else ""
     parser.add_argument("--version", action="version", version=f"torchadmm {version}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("fit", help="train a network and write DIR/model.pt", add_help=False)
-    commands.add_parser("recover", help="apply a model to measurements", add_help=False)
-    commands.add_parser("evaluate", help="score a model on known signals or images", add_help=False)
+    commands.add_parser("recover", help="apply a model to measurements or QPs", add_help=False)
+    commands.add_parser(
+        "evaluate", help="score a model on known signals, images or QPs", add_help=False
+    )
     command = parser.parse_args(arguments[:1]).command
     if command == "fit" and {"-h", "--help"} & set(arguments):
         print(FIT_HELP, FILE_HELP, sep="\n")

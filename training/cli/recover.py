@@ -11,20 +11,23 @@ import torchadmm as ta
 from ..files import write_array
 from ..images.measuring import last_factor
 from ..images.recovering import recover_images
+from ..programs.stored import solve_programs
 from ..signals.stored import SignalModel, recover_signals
 from .models import model_parser, open_model
 
 
 def recover(arguments: Sequence[str]) -> None:
-    parser = model_parser("recover", "Recover signals or images from measurements.")
+    parser = model_parser("recover", "Recover signals or images from measurements, or solve QPs.")
     parser.add_argument(
         "measurements",
-        help="a file with one measurement a row; for images, an array, picture or folder",
+        help="a file with one measurement a row; for images, an array, picture or folder; "
+        "for quadratic programs, a file with q, l and u",
     )
     parser.add_argument(
         "--output", required=True, help="the file to write, or a folder for pictures"
     )
     parser.add_argument("--residuals", type=Path, help="where to write each row's ‖Ax − y‖/‖y‖")
+    parser.add_argument("--tol", type=float, help="for quadratic programs; by default 1e-8")
     scans = parser.add_argument_group("for a Fourier mask")
     scans.add_argument("--complex", action="store_true", help="the images have a phase")
     scans.add_argument(
@@ -41,7 +44,11 @@ def recover(arguments: Sequence[str]) -> None:
         operator, ta.operators.MaskedFourier
     ):
         raise ValueError("--complex and --centred_image are for a model with a Fourier mask")
-    if isinstance(network, ta.nn.ImageRecovery):
+    if isinstance(network, ta.nn.LearnedQP):
+        residuals, written = solve_programs(network, options, path)
+    elif options.tol is not None:
+        raise ValueError("--tol is for a model of quadratic programs")
+    elif isinstance(network, ta.nn.ImageRecovery):
         residuals, written = recover_images(network, options, path, to_folder)
     else:
         residuals, written = recover_signals(SignalModel(network, path, options), options, path)

@@ -11,13 +11,23 @@ from ..signals.module import RecoveryModule
 
 def idle_settings(config: Any) -> Iterator[str]:
     """A sentence for each one that was changed although the others leave it no say."""
-    reasons = _idle_for_images() if is_for_images(config) else _idle_for_signals(config)
+    if config.data.programs is not None:
+        reasons = _idle_for_programs()
+    else:
+        reasons = _idle_for_images() if is_for_images(config) else _idle_for_signals(config)
+        reasons["model.adaptive"] = "it is for data.programs"
     for key, reason in reasons.items():
         group, name = key.split(".")
         owner = inspect.signature(RecoveryData if group == "data" else RecoveryModule)
         default = owner.parameters[name].default if name in owner.parameters else None
         if reason and config[key] != default:
             yield f"{key} has no effect: {reason}"
+
+
+def _idle_for_programs() -> dict[str, Any]:
+    data = ("images", "snr", "crop_size", *KINDS)
+    keys = [*_idle_for_images(), *(f"data.{name}" for name in data), "model.width"]
+    return dict.fromkeys(keys, "data.programs states the whole task")
 
 
 def _idle_for_images() -> dict[str, Any]:

@@ -39,10 +39,16 @@ Images: give --data.images and one of the four files after it.
   --model.width 32          the hidden channels of the prior
   --data.patch_size 16      with none of the four: patches of this side are the signals
 
-Both:
+Quadratic programs, of which only q, l and u vary:
+  --data.programs FILE      arrays P, A, q, l and u, with one sample a row
+  --model.adaptive false    true: far fewer iterations, but each costs more
+
+Signals and images:
   --data.snr DB             noise, or a range [low,high]; by default none
-  --model.depth 16          the number of layers
-  --data.batch_size N       by default 64 signals or fewer, or one crop
+
+All:
+  --model.depth N           the number of layers; by default 16, or 20 for programs
+  --data.batch_size N       by default 64 signals or fewer, one crop, or 128 programs
   --model.learning_rate 0.03
   --seed_everything 0       the same seed gives the same model
 

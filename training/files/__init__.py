@@ -1,7 +1,7 @@
 """Arrays and pictures in the files that people have."""
 
 from .folders import read_folder, read_stack
-from .reading import WrongWidth, locate, read_array, read_grid, single
+from .reading import WrongWidth, locate, read_array, read_grid, read_named, single
 from .writing import check_writable, write_array
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "read_array",
     "read_folder",
     "read_grid",
+    "read_named",
     "read_stack",
     "single",
     "write_array",

@@ -3,7 +3,7 @@
 import contextlib
 import importlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +83,33 @@ def read_grid(source: str | os.PathLike[str], name: str) -> Any:
             place = tuple(int(k) + 1 for k in np.argwhere(~np.isfinite(array))[0])
             raise Refused(f"its entry {place}, counted from 1, is NaN or infinite")
     return array.swapaxes(-1, -2) if "transpose" in options else array
+
+
+def read_named(
+    source: str | os.PathLike[str], name: str, needed: Sequence[str], optional: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Several real arrays of one file. They may hold infinities."""
+    file, words = locate(source, name)
+    with blaming(name, file), formats.unpacked(file) as path:
+        kind = formats.format_of(path)
+        contents = _CONTENTS[kind](path) if kind in _CONTENTS else {}
+        present = [key for key, entry in contents.items() if key and entry.read]
+        if words:
+            raise Refused(f"it is read as a whole, so {words[0]!r} means nothing")
+        if not set(needed) <= set(present):
+            raise Refused(
+                f"it must hold arrays named {', '.join(needed)}, as np.savez writes them; "
+                f"it has {', '.join(present) or 'none with a name'}"
+            )
+        keys = [key for key in (*needed, *optional) if key in present]
+        arrays = {key: chosen(contents, [key], file)[0] for key in keys}
+        for key, array in arrays.items():
+            if array.dtype.kind not in "biuf" or not array.size:
+                raise Refused(
+                    f"its {key} must hold real numbers; got {array.size} of {array.dtype}"
+                )
+    single = {key for key, array in arrays.items() if array.dtype.str[1:] in ("f2", "f4")}
+    return {key: np.array(a, np.float32 if key in single else float) for key, a in arrays.items()}
 
 
 @contextlib.contextmanager

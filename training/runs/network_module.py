@@ -80,6 +80,10 @@ class NetworkModule(lightning.LightningModule):
             size,
         )
 
+    def is_sound(self, batch: Any) -> bool:
+        """Whether to train on it."""
+        return all(bool(t.isfinite().all() & t.any()) for t in _tensors(batch))
+
     def on_train_batch_start(self, batch: Any, index: int) -> None:
         # Set anew in each step, so that a resumed run takes a new rate or length.
         factor = rate_factor(self.global_step, self.trainer.estimated_stepping_batches)
@@ -92,9 +96,7 @@ class NetworkModule(lightning.LightningModule):
             group["lr"] = factor * self.learning_rate * group.get("share", 1)
 
     def training_step(self, batch: Any, index: int) -> Tensor:
-        parts = batch.values() if isinstance(batch, dict) else _pair(batch)
-        tensors = [part for part in parts if isinstance(part, Tensor)]
-        self._sound = all(bool(t.isfinite().all() & t.any()) for t in tensors)
+        self._sound = self.is_sound(batch)
         # Some parameters reach no output, and DDP wants a gradient for everything.
         nothing = 0 * torch.cat([p.flatten().real for p in self.parameters()]).sum()
         if not self._sound:
@@ -103,7 +105,9 @@ class NetworkModule(lightning.LightningModule):
         loss, error, size = self.assess(batch)
         if not loss.isfinite():
             raise ValueError(self._diverged("its loss is"))
-        self.log("train_db", decibels(error, size), prog_bar=True, batch_size=len(tensors[0]))
+        self.log(
+            "train_db", decibels(error, size), prog_bar=True, batch_size=len(_tensors(batch)[0])
+        )
         return loss + nothing
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -152,6 +156,11 @@ class NetworkModule(lightning.LightningModule):
             f"training diverged in step {self.global_step + 1}: {subject} not finite; lower "
             "model.learning_rate"
         )
+
+
+def _tensors(batch: Any) -> list[Tensor]:
+    parts = batch.values() if isinstance(batch, dict) else _pair(batch)
+    return [part for part in parts if isinstance(part, Tensor)]
 
 
 def _pair(batch: Any) -> list[Tensor]:

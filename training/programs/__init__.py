@@ -1,0 +1,1 @@
+"""Solvers for one family of quadratic programs."""

@@ -1,0 +1,83 @@
+"""What `fit` trains for a family of quadratic programs, for how long, and what it reports."""
+
+import copy
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+
+import torchadmm as ta
+
+from ..runs.console import say
+from ..runs.drawn_data import Batch
+from .data import BATCH_SIZE, ProgramData
+from .exact import HORIZON, TARGET, described, error_curves, iterations_needed
+from .module import ProgramModule
+
+DEPTH = 20
+_STEPS, _ADAPTIVE_STEPS = 700, 300
+
+
+class ProgramJob:
+    # Most of the gain comes late, as the rate falls.
+    may_stop = False
+
+    def __init__(self, config: Any) -> None:
+        size, model = config.data.batch_size, config.model
+        self.data = data = ProgramData(
+            config.data.programs, BATCH_SIZE if size is None else size, config.data.seed
+        )
+        network = ta.nn.LearnedQP(
+            data.P, data.A, data.equalities, model.depth, adaptive=bool(model.adaptive)
+        )
+        (m, n), equal = data.A.shape, int(data.equalities.sum())
+        say(f"the family has {n} variables, and {m} rows of which {equal} are equalities")
+        self.untrained = copy.deepcopy(network)
+        self.module = ProgramModule(network, model.learning_rate)
+        steps = _ADAPTIVE_STEPS if model.adaptive else _STEPS
+        self.limits = {"max_steps": steps, "max_time": {"minutes": 3}}
+
+    def plot(self, batch: Batch, before: Tensor) -> Figure:
+        self.curves = {
+            "before training": error_curves(self.untrained, batch, HORIZON),
+            "after training": error_curves(self.module.network, batch, HORIZON),
+        }
+        return _plot_run(self.module.network, self.curves)
+
+    def conclude(self, batch: Batch, before: float, after: float, folder: Path) -> None:
+        depth = min(self.module.network.depth, HORIZON)
+        print(f"On {len(batch['q'])} samples held out:")
+        for name, curves in self.curves.items():
+            print(
+                f"{name}: mean error {curves[depth].mean():.1e} after {depth} iterations; "
+                f"iterations to {TARGET:g}, median and 95th percentile: {described(curves)}"
+            )
+
+
+@torch.no_grad()
+def _plot_run(network: ta.nn.LearnedQP, curves: dict[str, Tensor]) -> Figure:
+    """The error by iteration, and the learned penalties."""
+    figure = Figure(figsize=(11, 4), layout="constrained")
+    errors, penalties = figure.subplots(1, 2)
+    slowest = max(iterations_needed(each).double().quantile(0.95) for each in curves.values())
+    shown = int(max(1.2 * slowest, 2 * network.depth)) + 1
+    for (name, each), colour in zip(curves.items(), ("grey", "C0"), strict=True):
+        for share, label, style in ((0.5, "median", "--"), (0.95, "95th percentile", "-")):
+            line = each[:shown].quantile(share, 1).clamp(min=1e-16)
+            errors.semilogy(line, style, color=colour, label=f"{name}, {label}")
+    errors.axhline(TARGET, color="black", linewidth=0.5)
+    errors.set(xlabel="iteration", ylabel="relative error in x", title="Samples held out")
+    errors.set_ylim(bottom=TARGET**2)
+    errors.legend(fontsize="small")
+
+    logs = torch.stack([network.step[k].beta for k in range(network.depth)]).log10()
+    extent = (0.5, network.depth + 0.5, logs.shape[1] + 0.5, 0.5)
+    image = penalties.imshow(logs.T, aspect="auto", extent=extent, interpolation="nearest")
+    figure.colorbar(image, label="log₁₀ β")
+    penalties.set(xlabel="layer; the last repeats", ylabel="inequality", title="Learned penalties")
+    for axis in (errors.xaxis, penalties.xaxis, penalties.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True))
+    return figure

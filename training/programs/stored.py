@@ -1,0 +1,52 @@
+"""`torchadmm recover` and `evaluate` for a solver of quadratic programs."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import torchadmm as ta
+
+from ..files import check_writable, locate, write_array
+from ..runs.console import say
+from .exact import HORIZON, TARGET, described, error_curves, failures, solutions, solved
+from .family import read_samples
+
+
+def solve_programs(
+    network: ta.nn.LearnedQP, options: argparse.Namespace, path: Path
+) -> tuple[Any, str]:
+    """Returns the relative residuals of the samples, and what it wrote."""
+    inputs = [path, locate(options.measurements, "programs")[0]]
+    check_writable(options.output, inputs)
+    if options.residuals is not None:
+        check_writable(options.residuals, [*inputs, options.output], "--residuals")
+    samples = read_samples(options.measurements, "programs", network.P, network.A)
+    parts = [
+        (s.x, s.status, torch.maximum(s.primal_residual, s.dual_residual))
+        for s in solutions(network, samples, options.batch_size, options.tol)
+    ]
+    x, status, residuals = (torch.cat(each).cpu() for each in zip(*parts, strict=True))
+    failed = status != ta.Status.CONVERGED
+    if failed.any():
+        say(f"warning: {failures(status)}, and are written as NaN")
+    write_array(options.output, x.masked_fill(failed[:, None], torch.nan).numpy(), "x")
+    return residuals.numpy(), f"{len(x)} solutions of length {x.shape[1]} to {options.output}"
+
+
+def evaluate_programs(network: ta.nn.LearnedQP, options: argparse.Namespace) -> None:
+    if options.snr is not None or options.measurements is not None:
+        raise ValueError("--snr and --measurements are not for a model of quadratic programs")
+    samples = read_samples(options.signals, "programs", network.P, network.A)
+    batch, depth = solved(network, samples, "programs", options.batch_size), network.depth
+    untrained = ta.nn.LearnedQP(
+        network.P, network.A, network.equalities, depth, adaptive=network.adaptive
+    )
+    print(f"Relative error in x of {len(batch['q'])} samples after {depth} iterations,")
+    print(f"and iterations to {TARGET:g} (median, 95th percentile)")
+    print(f"{'mean':>9}{'median':>9}{'worst':>9}{'iterations':>20}")
+    for name, each in (("the model", network), ("the same, untrained", untrained)):
+        curves = error_curves(each, batch, max(HORIZON, depth))
+        scores = (f(curves[depth]) for f in (torch.mean, torch.median, torch.max))
+        print(*(f"{score:9.1e}" for score in scores), f"{described(curves):>20}  {name}", sep="")
