@@ -39,11 +39,12 @@ class Frozen(nn.Module):
         self._records: dict[Any, Record] = {}
         self._edits: list[tuple[int, object]] = []
 
-    def forward(self, *inputs: Tensor, **options: Any) -> Any:
-        """`options`, such as `iterations=`, go to the layer."""
+    def forward(self, *inputs: Tensor, iterations: int | None = None) -> Any:
+        """`iterations` is for a layer that takes it in each call, as `LearnedQP` does."""
+        options = {} if iterations is None else {"iterations": iterations}
         if torch.compiler.is_dynamo_compiling():
             return self.layer(*inputs, **options)
-        kind = (*((x.dtype, x.device) for x in inputs), repr(options))
+        kind = tuple((x.dtype, x.device) for x in inputs)
         if all(map(readable, inputs)):
             # Counters, unlike values, are on the host.
             edits = [(id(t), edit_count(t)) for t in tensors_in(self.layer)]

@@ -24,7 +24,7 @@ from ..solver.solution import Solution
 from ..solver.stopping.verdict import default_tolerance
 from ..solver.unrolled import Unrolled, as_layers
 from .layer import as_output
-from .row_layers import AdaptiveRowLayer, RowLayer, RowObjective
+from .row_layers import RowObjective, row_layers
 from .whitening import Whitened, Whitening
 
 _NO_BOUND = {"lower": -math.inf, "upper": math.inf}
@@ -74,12 +74,7 @@ class LearnedQP(nn.Module):
             self.register_buffer(name, value)
         self.depth, self.adaptive = whole_number(depth, "depth"), adaptive
         self.whitening = Whitening(P, A, equalities)
-        # Where the equalities leave no row, the layers never run.
-        rows = max(len(self.whitening.rows), 1)
-        shared = nn.Parameter(torch.zeros(rows, dtype=torch.float64, device=A.device))
-        first = AdaptiveRowLayer if adaptive else RowLayer
-        layers = [*(first(shared) for _ in range(depth - 1)), RowLayer(shared)]
-        self.step = Unrolled(layers, depth).to(A.device)
+        self.step = Unrolled(row_layers(self.whitening, depth, adaptive), depth).to(A.device)
 
     def forward(
         self, q: Any, lower: Any, upper: Any, iterations: int | Sequence[int] | None = None

@@ -1,5 +1,6 @@
 """The layers of `LearnedQP`: over-relaxed ADMM between the rows' values and their bounds."""
 
+import math
 from typing import Any, Self
 
 import torch
@@ -20,7 +21,7 @@ from ..steps import SymmetricADMM
 from .whitening import Whitening
 
 _FIRST_BETA = 2.0
-"""Whitened, a row that is active alone has curvature 1, and several together have more."""
+"""Over the rows' typical singular value: nearly dependent rows need a stiffer penalty."""
 _FIRST_BOOST = 3.0
 """A logarithm: an active row starts so far above its usual penalty, and any other so far below."""
 
@@ -59,6 +60,17 @@ class RowObjective(Function, declares={"slope": Data(1)}):
         return matvec(self._rows, z).to(v.dtype)
 
 
+def row_layers(whitening: Whitening, depth: int, adaptive: bool) -> list["RowLayer"]:
+    """The last is never adaptive, so that repeating it converges."""
+    rows = whitening.rows
+    singular_values = torch.linalg.vector_norm(rows, dim=0)  # Its columns are orthogonal.
+    first = math.log(_FIRST_BETA) - singular_values.log().mean().nan_to_num(0)
+    # Where the equalities leave no row, the layers never run.
+    shared = nn.Parameter(first.repeat(max(len(rows), 1)))
+    kind = AdaptiveRowLayer if adaptive else RowLayer
+    return [*(kind(shared) for _ in range(depth - 1)), RowLayer(shared)]
+
+
 class _SumOfTerms(ForEachRow):
     """log β has a term for the layer and the row together, and one for each of them alone.
 
@@ -83,7 +95,7 @@ class RowLayer(SymmetricADMM):
     beta = _SumOfTerms()
 
     def __init__(self, shared: nn.Parameter) -> None:
-        super().__init__(torch.full_like(shared, _FIRST_BETA), learn=("beta", "gamma"))
+        super().__init__(torch.ones_like(shared), learn=("beta", "gamma"))
         self.row_term, self.layer_term = shared, nn.Parameter(shared.new_zeros(()))
 
     def _signature(self) -> list[str]:
