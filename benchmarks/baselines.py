@@ -6,6 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+import torchadmm as ta
+from torchadmm import functions as fn
+
 
 def nmse(estimate: Tensor, truth: Tensor) -> Tensor:
     return 10 * ((estimate - truth).abs().square().sum() / truth.abs().square().sum()).log10()
@@ -44,6 +47,34 @@ class ALISTA(nn.Module):
             x = v.detach().sign() * (v.abs() - threshold * ~passes).relu()
             estimates.append(x)
         return estimates
+
+
+def train_plain_admm(
+    A: Tensor, draw: Callable[[], dict[str, Tensor]], nonnegative: bool, steps: int = 1000
+) -> Callable[[Tensor], Tensor]:
+    """16 layers of `ProximalADMM` on a lasso. Each learns β, a diagonal D and the weight."""
+    gain = float(A.abs().square().sum(0).mean())
+    level = float((draw()["measurements"] @ A.conj()).abs().mean())
+    step = ta.ProximalADMM(0.1 * gain, torch.full(A.shape[1:], 0.01 * gain), learn=("beta", "D"))
+    net, logs = ta.Unrolled(step, 16), torch.nn.Parameter(torch.zeros(16))
+
+    def estimate(y: Tensor) -> Tensor:
+        fit, priors = fn.LeastSquares(A, y), [fn.L1(0.1 * level * log.exp()) for log in logs]
+        priors = [prior + fn.NonNegative() for prior in priors] if nonnegative else priors
+        return net([ta.Problem([fit, prior]) for prior in priors]).y
+
+    parameters = [logs, *net.parameters()]
+    optimizer = torch.optim.Adam(parameters, 0.03)
+    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    with torch.enable_grad():
+        for _ in range(steps):
+            batch = draw()
+            optimizer.zero_grad()
+            nmse(estimate(batch["measurements"]), batch["signals"]).backward()
+            torch.nn.utils.clip_grad_norm_(parameters, 1.0)
+            optimizer.step()
+            decay.step()
+    return estimate
 
 
 def train_alista(A: Tensor, draw: Callable[[], dict[str, Tensor]], steps: int = 2000) -> ALISTA:

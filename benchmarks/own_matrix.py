@@ -1,4 +1,4 @@
-"""`torchadmm fit` on other kinds of matrix and signal, beside the lasso, OMP and VAMP.
+"""`torchadmm fit` on other kinds of matrix and signal, beside plain ADMM and three peers.
 
 python benchmarks/own_matrix.py [--rows 60 --columns 120] [FAMILY...]
 
@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from baselines import nmse, omp, vamp
+from baselines import nmse, omp, train_plain_admm, vamp
 from signal_families import FAMILIES, gaussian
 from timing import header, row
 
@@ -53,25 +53,34 @@ def compare(name: str, options: argparse.Namespace) -> None:
     A = torch.tensor(family.matrix(rng, *sizes))
     examples, x = (torch.tensor(family.signals(rng, n, sizes[1])) for n in (EXAMPLES, TESTS))
     y, folder = measure(A, x, SNR, rng), options.folder / f"{name} {sizes}"
+    measured = measure(A, examples, SNR, rng)
     if name == WRONG:
-        pairs = {"signals": examples, "measurements": measure(A, examples, SNR, rng)}
+        pairs = {"signals": examples, "measurements": measured}
         A = A + 0.1 * torch.tensor(gaussian(rng, *sizes))
         model, seconds = trained(folder, {"matrix": A, **pairs})
     else:
         model, seconds = trained(folder, {"matrix": A, "signals": examples}, f"--data.snr={SNR}")
+
+    def draw() -> dict[str, torch.Tensor]:
+        rows = rng.integers(EXAMPLES, size=64)
+        return {"signals": single(examples[rows]), "measurements": single(measured[rows])}
+
+    nonnegative = not examples.is_complex() and bool((examples >= 0).all())
+    plain = train_plain_admm(single(A), draw, nonnegative)
     noise = y.var(-1, keepdim=True).clamp(min=1e-20) * 10 ** (-SNR / 10)
     density = float((x != 0).double().mean())
     # Each peer gets the best of its settings on the test signals themselves.
     passed = [vamp(A, y, density, k * noise, d) for k in (1, 10, 100) for d in (0.3, 0.6, 0.9)]
     errors = [
         nmse(model(single(y)), x),
+        nmse(plain(single(y)), x),
         nmse(tuned_lasso(single(A), None, single(y), single(x)).estimates, x),
         *(
             min(nmse(e.nan_to_num(), x) for e in each)
             for each in (omp(A, y, [0.01, 0.015, 0.03, 0.1, 0.3]), passed)
         ),
     ]
-    cells = [f"{value:.1f}".replace("-", "−") for value in (*errors, errors[1] - errors[0])]
+    cells = [f"{value:.1f}".replace("-", "−") for value in (*errors, errors[2] - errors[0])]
     row(name, *cells, "reweighted" if model.reweighted else "ADMM", seconds)
 
 
@@ -82,6 +91,7 @@ if __name__ == "__main__":
     parser.add_argument("--columns", type=int, default=120)
     parser.add_argument("--folder", type=Path, default=Path("runs/own_matrix"))
     arguments = parser.parse_args()
-    header("family", "ours", "lasso", "OMP", "VAMP", "gain over the lasso", "layers", "seconds")
+    peers = "plain learned ADMM", "lasso", "OMP", "VAMP"
+    header("family", "ours", *peers, "gain over the lasso", "layers", "seconds")
     for each in arguments.families:
         compare(each, arguments)

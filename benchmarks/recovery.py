@@ -167,7 +167,7 @@ def robustness(bench: Bench) -> None:
         "10%, no noise": "usual-None",
         "5 to 20%, no noise": "densities",
         "10%, SNR 40": "usual-40",
-        "5 to 20%, SNR 20 to 60": "robust",
+        "5 to 20%, SNR 20 to 100": "robust",
     }
     _table(
         ["trained on", "10%, none", "15%, none", "10%, SNR 40", "15%, SNR 40", "10%, SNR 20"],

@@ -5,5 +5,6 @@ model:
   step_args: {beta: 0.5}
 data:
   snr: 30
+  density_margin: 0
 trainer:
   max_steps: 600

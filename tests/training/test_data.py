@@ -55,3 +55,13 @@ def test_with_a_range_each_draw_counts_alike():
     errors = torch.where(draws < 10, 1e-2, 1e-6)
     assert pooled_decibels(errors, torch.ones(1000), draws) == pytest.approx(-40, abs=1e-3)
     assert "draws" not in RecoveryData(columns=20, snr=20).validation_batch()
+
+
+def test_at_one_density_a_quarter_of_the_training_batches_are_denser():
+    def shares(**options):
+        batches = RecoveryData(**options).train_dataloader()
+        return torch.stack([(batch["signals"] != 0).float().mean() for batch in batches])
+
+    assert 0.12 < (shares() > 0.106).float().mean() < 0.35
+    assert 0.15 < shares().max() < 0.167
+    assert shares(density_margin=0).max() < 0.106

@@ -31,7 +31,16 @@ def _idle_for_programs() -> dict[str, Any]:
 
 
 def _idle_for_images() -> dict[str, Any]:
-    data = ("matrix", "signals", "measurements", "density", "rows", "columns", "refine_matrix")
+    data: tuple[str, ...] = (
+        "matrix",
+        "signals",
+        "measurements",
+        "density",
+        "rows",
+        "columns",
+        "refine_matrix",
+    )
+    data += ("density_margin",)
     model = ("task", "step", "step_args", "diagonal", "per_coefficient", "weight", "reweighted")
     keys = [*(f"data.{name}" for name in data), *(f"model.{name}" for name in model)]
     return dict.fromkeys(keys, "it is for sparse signals") | {
@@ -47,6 +56,7 @@ def _idle_for_signals(config: Any) -> dict[str, Any]:
         "data.rows": matrix and "data.matrix sets the size",
         "data.columns": (matrix + files) and f"{(matrix + files)[0]} sets the size",
         "data.density": files and f"the signals come from {files[0]}",
+        "data.density_margin": files and f"the signals come from {files[0]}",
         "data.patch_size": not data.images and "it is for data.images",
         "data.refine_matrix": not (data.signals and data.measurements)
         and "it is for measured pairs",

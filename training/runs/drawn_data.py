@@ -21,8 +21,12 @@ class DrawnData(lightning.LightningDataModule):
     seed: int
 
     def draw(self, count: int, rng: np.random.Generator) -> Batch:
-        """A training batch."""
+        """So many samples, from those that are not held out."""
         raise NotImplementedError
+
+    def training_batch(self, rng: np.random.Generator) -> Batch:
+        """What `stream` gives."""
+        return self.draw(self.batch_size, rng)
 
     def validation_batch(self) -> Batch:
         """All that is held out."""
@@ -31,7 +35,7 @@ class DrawnData(lightning.LightningDataModule):
     def stream(self, rank: int, epoch: int) -> Iterator[Batch]:
         """One process's batches in one epoch."""
         rng = self._rng(TRAINING, rank, epoch)
-        return (self.draw(self.batch_size, rng) for _ in range(self.batches_in_an_epoch))
+        return (self.training_batch(rng) for _ in range(self.batches_in_an_epoch))
 
     def train_dataloader(self) -> DataLoader[Any]:
         return DataLoader(_Stream(self), batch_size=None)

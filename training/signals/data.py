@@ -22,6 +22,8 @@ from .patches import dct_basis, random_patches, read_images, tile
 from .tables import load_table, measure
 
 _VALIDATION_SIZE = 1000
+_DENSER_SHARE = 0.25
+"""Of the training batches. At one density alone, how a network fares just above it is luck."""
 
 
 class RecoveryData(DrawnData):
@@ -46,6 +48,8 @@ class RecoveryData(DrawnData):
         batch_size: Signals in a batch, for each process.
         seed: For the drawn matrix, the signals and the noise.
         refine_matrix: Given signals and their measurements, fit the matrix to them.
+        density_margin: If `density` is one number, a quarter of the training batches are denser,
+            by up to this share of it.
 
     Attributes:
         real: Whether the signals are real and the matrix complex.
@@ -66,6 +70,7 @@ class RecoveryData(DrawnData):
         batch_size: int = 64,
         seed: int = 0,
         refine_matrix: bool = True,
+        density_margin: float = 0.6,
     ) -> None:
         super().__init__()
         check_sizes(rows=rows, columns=columns, patch_size=patch_size, batch_size=batch_size)
@@ -74,7 +79,9 @@ class RecoveryData(DrawnData):
         if measurements is not None and (matrix is None or snr is not None):
             raise ValueError("data.measurements needs data.matrix, and cannot take data.snr")
         self.density = as_range(density, "density", "lie in (0, 1]", 0, 1)
-        self.snr = snr_range(snr)
+        if not 0 <= density_margin < math.inf:
+            raise ValueError(f"data.density_margin must be at least 0; got {density_margin}")
+        self.snr, self.density_margin = snr_range(snr), density_margin
         self.patch_size, self.batch_size, self.seed = patch_size, batch_size, seed
         self.has_signals = measurements is None or signals is not None
         self.validation_size = _VALIDATION_SIZE
@@ -109,16 +116,23 @@ class RecoveryData(DrawnData):
         self.real = self.matrix.is_complex() and known is not None and not known.is_complex()
 
     def draw(self, count: int, rng: np.random.Generator) -> Batch:
-        """A training batch."""
+        """So many signals, from those that are not held out, with their measurements."""
         if self._images:
             signals = random_patches(self._images, self.patch_size, count, rng)
         elif self._table:
             chosen = rng.integers(_length(self._table), size=count)
             return self._measured({key: rows[chosen] for key, rows in self._table.items()}, rng)
         else:
-            shape = (count, self.matrix.shape[1])
-            support = rng.random(shape, dtype=np.float32) < rng.uniform(*self.density)
-            signals = normal(shape, self.matrix.is_complex(), rng) * torch.from_numpy(support)
+            signals = self._sparse(count, self.density, rng)
+        return self._measured({"signals": signals}, rng)
+
+    def training_batch(self, rng: np.random.Generator) -> Batch:
+        """As `draw`, but with the margin."""
+        low, high = self.density
+        has_margin = self.density_margin and low == high and not (self._images or self._table)
+        if not has_margin or rng.random() >= _DENSER_SHARE:
+            return self.draw(self.batch_size, rng)
+        signals = self._sparse(self.batch_size, (low, low * (1 + self.density_margin)), rng)
         return self._measured({"signals": signals}, rng)
 
     def validation_batch(self) -> Batch:
@@ -139,6 +153,11 @@ class RecoveryData(DrawnData):
                 part | {"draws": torch.full((_length(part),), k)} for k, part in enumerate(parts)
             ]
         return {key: torch.cat([p[key] for p in parts])[: self.validation_size] for key in parts[0]}
+
+    def _sparse(self, count: int, density: tuple[float, float], rng: np.random.Generator) -> Tensor:
+        shape = (count, self.matrix.shape[1])
+        support = rng.random(shape, dtype=np.float32) < rng.uniform(*density)
+        return normal(shape, self.matrix.is_complex(), rng) * torch.from_numpy(support)
 
     def _draw_matrix(self, rows: int, columns: int) -> Tensor:
         matrix = self._rng(MATRIX).standard_normal((rows, columns))
