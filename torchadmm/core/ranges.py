@@ -81,7 +81,8 @@ class Ranged:
         value = as_scalar(value, self._name)
         if isinstance(value, Tensor):
             square = value.ndim < 2 or value.shape[0] == value.shape[1]
-            if value.ndim > self._most_dimensions or not square or value.is_complex():
+            fits = value.ndim <= self._most_dimensions and square and value.numel()
+            if not fits or value.is_complex():
                 forms = _FORMS[self._most_dimensions]
                 raise ValueError(f"{self._name} must be {forms}; got shape {tuple(value.shape)}")
             value = value if value.is_floating_point() else value.double()

@@ -27,6 +27,8 @@ from .layer import as_output
 from .row_layers import RowObjective, row_layers
 from .whitening import Whitened, Whitening
 
+_INFINITE = 1e19
+"""From here on a bound is none: many programs write 1e20 or 1e30 for infinity."""
 _NO_BOUND = {"lower": -math.inf, "upper": math.inf}
 _MARGIN, _TIGHTEST = 0.01, 1e-10
 """The whitened problem is solved to this share of the tolerance, so that the user's passes too."""
@@ -45,7 +47,11 @@ class LearnedQP(nn.Module):
         equalities: The rows whose two bounds are equal in every sample: a mask, or their indices.
         depth: The number of layers.
         adaptive: Each layer but the last also raises the penalty of the rows that are active in a
-            sample. That takes far fewer iterations, but each factorises a matrix for each sample.
+            sample. Once trained it takes far fewer iterations, but each factorises a matrix for
+            each sample.
+        damping: Whitening takes P to have this much more curvature, as a share of its largest.
+            The problem stays the same. Without it the layers are slow on a nearly linear objective,
+            such as one with a tiny ridge. `fit` chooses it.
 
     Attributes:
         step: The `Unrolled` layers. Their betas are for the whitened inequalities.
@@ -65,7 +71,14 @@ class LearnedQP(nn.Module):
     equalities: Tensor
 
     def __init__(
-        self, P: Any, A: Any, equalities: Any = None, depth: int = 20, *, adaptive: bool = False
+        self,
+        P: Any,
+        A: Any,
+        equalities: Any = None,
+        depth: int = 20,
+        *,
+        adaptive: bool = False,
+        damping: float = 0.0,
     ) -> None:
         super().__init__()
         P, A = _matrices(P, A)
@@ -73,7 +86,10 @@ class LearnedQP(nn.Module):
         for name, value in (("P", P), ("A", A), ("equalities", equalities)):
             self.register_buffer(name, value)
         self.depth, self.adaptive = whole_number(depth, "depth"), adaptive
-        self.whitening = Whitening(P, A, equalities)
+        if not 0 <= damping < math.inf:
+            raise ValueError(f"damping must be a number, at least 0; got {damping!r}")
+        self.damping = float(damping)
+        self.whitening = Whitening(P, A, equalities, self.damping)
         self.step = Unrolled(row_layers(self.whitening, depth, adaptive), depth).to(A.device)
 
     def forward(
@@ -81,12 +97,14 @@ class LearnedQP(nn.Module):
     ) -> Tensor:
         """x after `depth` iterations, or as many as asked. Nothing is read from the device.
 
-        So nothing is checked either, but x is NaN for a sample whose bounds cross, or differ in an
-        equality. For a list of counts, their results are stacked along a first dimension.
+        So there is no verdict and no warning; but x is NaN for a sample whose bounds cross, or
+        differ in an equality. For a list of counts, a first dimension stacks the results.
         """
         q, several = as_tensor(q, "q"), isinstance(iterations, Sequence)
         asked = iterations if isinstance(iterations, Sequence) else [iterations]
         counts = [self.depth if k is None else whole_number(k, "iterations", 0) for k in asked]
+        if not counts:
+            raise ValueError("iterations must be a whole number, or list at least one")
         data, batch = self._flattened(q, lower, upper)
         with full_precision():
             samples = self.whitening(*data)
@@ -115,7 +133,7 @@ class LearnedQP(nn.Module):
         data, batch = self._flattened(as_tensor(q, "q"), lower, upper)
         tol = default_tolerance(data[0]) if tol is None else tol
         with torch.no_grad(), full_precision():
-            start, counts, finishers = self._start(*(t.double() for t in data), tol, limit, rescue)
+            start, counts, finishers = self._start(data, tol, limit, rescue)
 
         def unflattened(rows: Tensor) -> Tensor:
             return rows.reshape((*batch, *rows.shape[1:]))
@@ -155,7 +173,10 @@ class LearnedQP(nn.Module):
                     f"{name} must be real and end in shape ({size},), to match A of shape "
                     f"{(m, n)}; got {value.dtype} of shape {tuple(value.shape)}"
                 )
-            data.append(cast(value, dtype, self.A.device).expand(*value.shape[:-1], size))
+            value = cast(value, dtype, self.A.device)
+            if name in _NO_BOUND:
+                value = torch.where(value.abs() < _INFINITE, value, value.detach() * math.inf)
+            data.append(value.expand(*value.shape[:-1], size))
         batches = [tuple(t.shape[:-1]) for t in data]
         joint = broadcast(*batches[:2])
         if joint is None or (batch := broadcast(joint, batches[2])) is None:
@@ -184,9 +205,10 @@ class LearnedQP(nn.Module):
         return self.whitening.variable(samples, state.x, multiplier_of(state))
 
     def _start(
-        self, q: Tensor, lower: Tensor, upper: Tensor, tol: float, limit: int, rescue: bool
+        self, data: list[Tensor], tol: float, limit: int, rescue: bool
     ) -> tuple[State, Tensor, Tensor]:
         """A state of `problem`; and for each sample, its iterations so far and their `Finisher`."""
+        q, lower, upper = (t.double() for t in data)
         whitening, samples = self.whitening, self.whitening(q, lower, upper)
         (state,) = self._states(samples, [self.depth])
         z, multiplier = self._variable(samples, state), multiplier_of(state)
@@ -194,12 +216,14 @@ class LearnedQP(nn.Module):
         if whitening.rows.numel() and readable(q):
             seen, tighter = whitening.rows.shape[1], max(tol * _MARGIN, _TIGHTEST)
             start = State((z[:, :seen], state.y), multiplier)
-            found = solve_from_near(whitening.problem(samples), start, tighter, limit, rescue, True)
+            found = solve_from_near(
+                whitening.problem(samples), start, tighter, limit, rescue, quiet=True
+            )
             z, multiplier = torch.cat([found.x, z[:, seen:]], -1), multiplier_of(found.state)
             counts, finishers = found.iterations, found.finished_by
         x, P, A = whitening.point(samples, z), self.P.double(), self.A.double()
         multiplier = whitening.multiplier(samples, multiplier, matvec(P, x) + q, A)
-        # An active row must lie exactly on its bound.
+        # An active row must lie exactly on its bound: the lower one, if its multiplier is positive.
         y = torch.where(multiplier < 0, upper, matvec(A, x).clamp(lower, upper))
         state = State((x, torch.where(multiplier > 0, lower, y)), multiplier)
         return state, counts + self.depth, finishers
@@ -230,17 +254,13 @@ def _matrices(P: Any, A: Any) -> tuple[Tensor, Tensor]:
 
 def _mask(equalities: Any, rows: int) -> Tensor:
     marks = as_tensor([] if equalities is None else equalities, "equalities").cpu()
-    if marks.dtype == torch.bool and marks.shape == (rows,):
-        return marks.clone()
-    every = torch.arange(rows)
-    if marks.numel() and (
-        marks.dtype == torch.bool
-        or marks.ndim > 1
-        or not torch.isin(marks, every).all()
-        or len(marks.unique()) < marks.numel()
-    ):
+    every, numbers = torch.arange(rows, device="cpu"), marks.double()
+    is_mask = marks.shape == (rows,) and bool(((numbers == 0) | (numbers == 1)).all())
+    named = torch.isin(every, numbers)
+    are_indices = marks.dtype != torch.bool and marks.ndim < 2 and named.sum() == marks.numel()
+    if is_mask == are_indices and rows:  # Two zeros and ones could be either.
         raise ValueError(
             f"equalities must be {rows} booleans, one for each row of A, or distinct indices from "
-            f"0 to {rows - 1}; got {marks.dtype} of shape {tuple(marks.shape)}"
+            f"0 to {rows - 1}; got {marks.tolist()}"
         )
-    return torch.isin(every, marks)
+    return numbers == 1 if is_mask else named

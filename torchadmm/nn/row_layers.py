@@ -22,8 +22,9 @@ from .whitening import Whitening
 
 _FIRST_BETA = 2.0
 """Over the rows' typical singular value: nearly dependent rows need a stiffer penalty."""
-_FIRST_BOOST = 3.0
-"""A logarithm: an active row starts so far above its usual penalty, and any other so far below."""
+_FIRST_BOOST = 1.5
+"""A logarithm: an active row starts so far above its usual penalty, and any other so far below.
+With more, the active set of an untrained network oscillates."""
 
 
 class RowObjective(Function, declares={"slope": Data(1)}):

@@ -1,4 +1,8 @@
-"""A family of quadratic programs in the coordinates in which ADMM is fast on all of them."""
+"""A family of quadratic programs in the coordinates in which ADMM is fast on all of them.
+
+The equalities are Ex = e, and the other rows are C. With x = E⁺e + Tz, a sample becomes:
+minimise ½zᵀDz + gᵀz subject to l ≤ Bz ≤ u, where D is diagonal and B = SCT for a diagonal S.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,21 +17,20 @@ from ..linalg.products import matmul
 from ..linalg.rank import DEPENDENT
 
 _SWEEPS = 10
-"""Of Ruiz's equilibration, which keeps the variables' units out of the decisions on rank."""
-_INFINITE = 1e19
-"""Files hold bounds such as 1e20 in the place of infinity."""
+"""Of Ruiz's equilibration. On a sparse matrix, many more would drive its factors apart."""
+_LEAST_NOISE = 1e-10
+"""Rows this close to dependent count as dependent, since files seldom hold all digits."""
 _FIT = 1e4
 """The weight of the rows' values when z is read from them. At its square root, it also bounds
 how much their rounding is amplified."""
 
 
 class Whitened(NamedTuple):
-    """Samples as: minimise ½ Σ curvature z² + slopeᵀz subject to lower ≤ rows @ z ≤ upper.
-
-    The samples are in the rows, but next to each other in memory, which is faster for short rows.
+    """Samples, one in each row. They are next to each other in memory, as short rows are slow.
 
     Attributes:
-        origin: The x at z = 0, which meets the equalities. NaN if the bounds are not of the family.
+        slope: g.
+        origin: E⁺e; NaN if the bounds cross, or differ in an equality.
         unit: What the objective was divided by.
     """
 
@@ -39,20 +42,26 @@ class Whitened(NamedTuple):
 
 
 class Whitening(nn.Module):
-    """Eliminates the equalities by x = origin + basis @ z, and scales the other rows.
+    """S gives each row unit length in the variables in which P is the identity.
 
-    Each gets unit length in the variables in which P is the identity. Where P is flat, its typical
-    curvature stands in. z is then turned so that both P and the rows' Gram matrix are diagonal.
+    Where P is flat, its typical curvature stands in. T makes both D and BᵀB diagonal.
 
     Args:
         P: Symmetric and semidefinite, (n, n).
         A: (m, n).
         equalities: (m,), true for those rows.
+        damping: See `LearnedQP`.
 
     Attributes:
-        rows: The inequalities, on the first entries of z. They do not see the others.
-        curvature: Of each entry of z.
-        is_linear: Whether no curvature is left, so that the objective has no scale of its own.
+        basis: T.
+        rows: B, without its last columns where those are zero: the entries of z that no row sees.
+        curvature: The diagonal of D.
+        row_scales: The diagonal of S.
+        particular: E⁺.
+        shift: CE⁺, by which e moves the bounds.
+        pull: TᵀPE⁺, so that g = Tᵀq + pull @ e.
+        unconstrained: From g to Bz at the least objective, as far as that has curvature.
+        is_linear: Whether D is zero, so that the objective has no scale of its own.
     """
 
     basis: Tensor
@@ -66,63 +75,65 @@ class Whitening(nn.Module):
     equal_rows: Tensor
     other_rows: Tensor
 
-    def __init__(self, P: Tensor, A: Tensor, equalities: Tensor) -> None:
+    def __init__(self, P: Tensor, A: Tensor, equalities: Tensor, damping: float) -> None:
         super().__init__()
         device, equal = A.device, equalities.cpu()
         # Rounding in the data must not pass for curvature, nor for a further equality.
-        noise_of_P, noise_of_A = (_noise(matrix) for matrix in (P, A))
+        noise_of_P, noise_of_A = _noise(P.dtype, len(P)), max(_noise(A.dtype, 1), _LEAST_NOISE)
         P, A = (matrix.to("cpu", torch.float64) for matrix in (P, A))
-        units, sizes = _equilibration(P, A)
-        particular, free = _eliminated((sizes[:, None] * A * units)[equal], noise_of_A)
-        particular, C = units[:, None] * particular * sizes[equal], A[~equal]
-        # A row that the equalities fix has nothing left but rounding.
-        is_free = norm(C * units @ free) > noise_of_A * norm(C * units)
-        white, curved = _whitened(units[:, None] * P * units, free, noise_of_P)
-        white = units[:, None] * white
-        scales = torch.where(is_free, ratio(1.0, norm(C @ white)), sizes[~equal])
+        of_columns, of_rows = _equilibration(P, A)
+        even, C = of_rows[:, None] * A * of_columns, A[~equal]
+
+        inverse, free = _eliminated(even[equal], noise_of_A)
+        particular = of_columns[:, None] * inverse * of_rows[equal]
+        white, curvature, is_curved = _whitened(
+            of_columns[:, None] * P * of_columns, free, noise_of_P, damping
+        )
+        white = of_columns[:, None] * white
+
+        # Of a row that the equalities fix, nothing but rounding is left.
+        is_free = norm(even[~equal] @ free) > noise_of_A
+        scales = torch.where(is_free, ratio(1.0, norm(C @ white)), of_rows[~equal])
         rows = (is_free * scales)[:, None] * C @ white
-        turn, seen = _diagonalising(curved, rows, noise_of_A)
-        basis, curvature = white @ turn, curved @ turn.square()
-        values = {
-            "basis": basis,
+        turn, seen = _diagonalising(curvature, rows, noise_of_A)
+        buffers = {
+            "basis": white @ turn,
             "rows": rows @ turn[:, :seen],
-            "curvature": curvature * (curvature > noise_of_A),
+            "curvature": curvature @ turn.square(),
             "row_scales": scales,
             "particular": particular,
             "shift": C @ particular,
-            "pull": basis.T @ P @ particular,
-            "unconstrained": -(curved * rows) @ torch.linalg.pinv(turn).T,
+            "pull": (white @ turn).T @ P @ particular,
+            "unconstrained": -(is_curved * rows) @ torch.linalg.pinv(turn).T,
             "equal_rows": equal.nonzero()[:, 0],
             "other_rows": (~equal).nonzero()[:, 0],
         }
-        for name, value in values.items():
+        for name, value in buffers.items():
             self.register_buffer(name, value.contiguous().to(device))
         self.is_linear = not self.curvature.any()
 
     def forward(self, q: Tensor, lower: Tensor, upper: Tensor) -> Whitened:
         """For samples in the rows of all three, at the precision of q."""
         slope, origin = _times(self.basis.mT, q), q.new_zeros(())
-        is_sound = (lower <= upper).all(-1, keepdim=True)
+        are_equal: Tensor | bool = True
         if len(self.equal_rows):
             low, high = (bound.index_select(-1, self.equal_rows) for bound in (lower, upper))
-            value = (low + high) / 2
-            rounding = ROUNDING * torch.finfo(q.dtype).eps * value.abs().amax(-1, keepdim=True)
+            e = (low + high) / 2
+            rounding = ROUNDING * torch.finfo(q.dtype).eps * e.abs()
             are_equal = ((high - low).abs() <= rounding).all(-1, keepdim=True)
-            slope, origin = slope + _times(self.pull, value), _times(self.particular, value)
-            shift = _times(self.shift, value)
+            slope, origin = slope + _times(self.pull, e), _times(self.particular, e)
+            shift = _times(self.shift, e)
             lower, upper = (b.index_select(-1, self.other_rows) - shift for b in (lower, upper))
-            is_sound = are_equal & (lower <= upper).all(-1, keepdim=True)
+        origin = torch.where((lower <= upper).all(-1, keepdim=True) & are_equal, origin, torch.nan)
         scales = cast(self.row_scales, q.dtype)
         lower, upper = ((bound * scales).T.contiguous().T for bound in (lower, upper))
-        unit: Scalar = 1.0
-        if self.is_linear:
-            unit = ratio(_typical(slope), _typical(torch.cat([lower, upper], -1)), 1.0)
-            unit = torch.where(unit > 0, unit, 1.0)
-            slope = slope / unit
-        return Whitened(slope, lower, upper, torch.where(is_sound, origin, torch.nan), unit)
+        if not (self.is_linear and self.rows.numel()):
+            return Whitened(slope, lower, upper, origin, 1.0)
+        price = norm(slope)[:, None] / slope.shape[-1] ** 0.5
+        unit = torch.where(price > 0, price, 1.0) / _typical_bound(lower, upper)
+        return Whitened(slope / unit, lower, upper, origin, unit)
 
     def unconstrained_rows(self, samples: Whitened) -> Tensor:
-        """Their values where the objective is least, as far as it has curvature."""
         return _times(self.unconstrained, samples.slope)
 
     def problem(self, samples: Whitened) -> Problem:
@@ -132,7 +143,10 @@ class Whitening(nn.Module):
         return Problem([objective, Box(samples.lower, samples.upper)], [self.rows, -1.0])
 
     def variable(self, samples: Whitened, values: Tensor, multiplier: Tensor) -> Tensor:
-        """The z that gives the rows these values. What they hardly see, the multiplier decides."""
+        """The z with Bz = values: it minimises the Lagrangian plus _FIT · ½‖Bz − values‖².
+
+        So the multiplier decides only what the rows hardly see.
+        """
         unseen = len(self.curvature) - self.rows.shape[1]
         rows = nn.functional.pad(self.rows, (0, unseen))
         stiffness = cast(self.curvature + _FIT * rows.square().sum(0), values.dtype)
@@ -143,7 +157,7 @@ class Whitening(nn.Module):
         return samples.origin + _times(self.basis, z)
 
     def multiplier(self, samples: Whitened, own: Tensor, gradient: Tensor, A: Tensor) -> Tensor:
-        """That of all rows of A, from that of the whitened ones and the objective's gradient."""
+        """The λ with Aᵀλ = Px + q, from that gradient and from the multiplier of B."""
         whole = own.new_zeros(len(own), len(A))
         whole[:, self.other_rows] = own * samples.unit * cast(self.row_scales, own.dtype)
         whole[:, self.equal_rows] = _times(self.particular.mT, gradient - _times(A.mT, whole))
@@ -172,30 +186,40 @@ def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
     return matmul(cast(matrix, vectors.dtype), vectors.T).T
 
 
-def _typical(values: Tensor) -> Tensor:
-    """A mean of each sample's finite sizes that neither zeros nor a few loose bounds decide."""
-    counts = (values.abs() < _INFINITE) & (values != 0)
-    roots = (torch.where(counts, values, 1.0).abs().sqrt() * counts).sum(-1, keepdim=True)
-    return (roots / counts.sum(-1, keepdim=True).clamp(min=1)).square()
+def _typical_bound(lower: Tensor, upper: Tensor) -> Tensor:
+    """The lower quartile of the rows' least bounds that are not zero. Many others may be loose."""
+    sizes = torch.minimum(*(torch.where(b == 0, torch.inf, b.abs()) for b in (lower, upper)))
+    count = (sizes < torch.inf).sum(-1, keepdim=True)
+    return torch.where(count > 0, sizes.sort().values.gather(-1, count // 4), 1.0)
 
 
-def _noise(matrix: Tensor) -> float:
-    """The relative singular value that its rounding, or that of a factorisation, could fake."""
-    own = torch.finfo(matrix.dtype if matrix.is_floating_point() else torch.float64).eps
-    return DEPENDENT * max(own, max(matrix.shape) * torch.finfo(torch.float64).eps)
+def _noise(dtype: torch.dtype, size: int) -> float:
+    """The relative singular value that rounding, in the data or in a factorisation, could fake."""
+    return DEPENDENT * max(torch.finfo(dtype).eps, size * torch.finfo(torch.float64).eps)
 
 
 def _equilibration(P: Tensor, A: Tensor) -> tuple[Tensor, Tensor]:
-    """Factors for the variables and for the rows, that even out the columns of P and A."""
-    units, sizes = P.new_ones(len(P)), A.new_ones(len(A))
+    """Factors for the columns and for the rows, that keep units out of the decisions on rank."""
+    of_columns = _geometric_scaling(torch.cat([A.abs(), P.diagonal().abs().sqrt()[None]]))
+    P_squared, A_squared = P.square(), A.square()
     for _ in range(_SWEEPS):
-        scaled = sizes[:, None] * A * units
-        curvature = units[:, None] * P * units
-        curvature = curvature * ratio(1.0, curvature.diagonal().mean())
-        columns = norm(torch.cat([curvature, scaled]).mT)
-        units = units * ratio(1.0, columns.sqrt(), 1.0)
-        sizes = ratio(1.0, norm(A * units), 1.0)
-    return units, sizes
+        squares = of_columns.square()
+        size = ratio(1.0, (P.diagonal() * squares).mean()) ** 2
+        columns = size * (P_squared @ squares) + ratio(1.0, A_squared @ squares) @ A_squared
+        of_columns = of_columns * ratio(1.0, (columns * squares) ** 0.25, 1.0)
+        of_columns = of_columns / of_columns.log().mean().exp()
+    return of_columns, ratio(1.0, norm(A * of_columns), 1.0)
+
+
+def _geometric_scaling(sizes: Tensor) -> Tensor:
+    """The columns' factors that, with some for the rows, bring the logarithms nearest to zero."""
+    beside = torch.minimum(sizes.amax(0), sizes.amax(1, keepdim=True))
+    counts = (sizes > _LEAST_NOISE * beside).double()
+    logs, shares = sizes.where(counts > 0, 1).log(), ratio(counts, counts.sum(1, keepdim=True))
+    normal = counts.sum(0).diag() - counts.T @ shares
+    inverse = torch.linalg.pinv(normal, atol=_LEAST_NOISE, hermitian=True)
+    factors: Tensor = (inverse @ (logs.sum(1) @ shares - logs.sum(0))).exp()
+    return factors
 
 
 def _eliminated(equalities: Tensor, noise: float) -> tuple[Tensor, Tensor]:
@@ -205,12 +229,16 @@ def _eliminated(equalities: Tensor, noise: float) -> tuple[Tensor, Tensor]:
     return right[:rank].T @ (left[:, :rank] / values[:rank]).T, right[rank:].T
 
 
-def _whitened(P: Tensor, free: Tensor, noise: float) -> tuple[Tensor, Tensor]:
-    """A basis of the same space in which P is diagonal, and that diagonal: 1, or 0 where flat."""
+def _whitened(P: Tensor, free: Tensor, noise: float, damping: float) -> tuple[Tensor, ...]:
+    """A basis of the same space in which P is diagonal; that diagonal; and where it is not flat."""
     values, vectors = torch.linalg.eigh(free.T @ P @ free)
-    curved = values > noise * torch.linalg.matrix_norm(P, 2)
-    typical = values[curved].log().mean().exp().nan_to_num(1.0)
-    return free @ vectors * torch.where(curved, values, typical).rsqrt(), curved.double()
+    top = torch.linalg.matrix_norm(P, 2)
+    is_curved = values > noise * top
+    typical = values[is_curved].log().mean().exp().nan_to_num(1.0)
+    metric = torch.where(is_curved, values, typical) + damping * top * is_curved.any()
+    # What float32 makes look flat may be the user's own curvature, so the problem keeps it.
+    is_kept = (values > _noise(torch.float64, len(P)) * top) & is_curved.any()
+    return free @ vectors * metric.rsqrt(), is_kept * values / metric, is_curved
 
 
 def _diagonalising(curvature: Tensor, rows: Tensor, noise: float) -> tuple[Tensor, int]:
@@ -218,7 +246,8 @@ def _diagonalising(curvature: Tensor, rows: Tensor, noise: float) -> tuple[Tenso
 
     It leaves out what has no curvature and meets no row: along that, x stays at the origin.
     """
-    left, values, right = torch.linalg.svd(torch.cat([curvature.diag(), rows]), full_matrices=False)
+    both = torch.cat([curvature.sqrt().diag(), rows])
+    left, values, right = torch.linalg.svd(both, full_matrices=False)
     rank = _rank(values, noise)
     _, shares, turn = torch.linalg.svd(left[len(curvature) :, :rank])
     return right[:rank].T / values[:rank] @ turn.T, _rank(shares, noise)

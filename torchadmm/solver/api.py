@@ -97,7 +97,7 @@ def solve(
 def solve_from_near(
     problem: Problem, start: State, tol: float, limit: int, rescue: bool, quiet: bool = False
 ) -> Solution:
-    """As `solve`, but the start is judged as it is, and then pivoted from, before any iteration."""
+    """As `solve`, but it first judges the start as it is, and then tries the start's active set."""
     settings = Settings(True, tol, limit, rescue, history=False, progress=False, near=True)
     return _outside_any_graph(problem, None, start, settings, quiet)
 

@@ -28,12 +28,12 @@ def solutions(
 ) -> Iterator[ta.Solution]:
     """One for each batch. Whoever asks looks at the statuses."""
     for first in range(0, len(samples.q), batch_size):
-        part = (t.to(network.A.device) for t in samples.rows(slice(first, first + batch_size)))
+        q, lower, upper = (t[first : first + batch_size].to(network.A.device) for t in samples)
         with (
             torch.no_grad(),
             warnings.catch_warnings(action="ignore", category=ta.ConvergenceWarning),
         ):
-            solution = network.solve(*part, tol=tol)
+            solution = network.solve(q, lower, upper, tol)
         yield solution
 
 

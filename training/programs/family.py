@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..files import read_named
 
-_INFINITE = 1e19
-"""Many files write 1e20 or 1e30 for infinity."""
+_ROUNDING = 1e-6
+"""By this share, an entry of a file's matrix may differ from the model's."""
 
 
 class Samples(NamedTuple):
@@ -38,9 +38,12 @@ def read_samples(source: str, name: str, P: Tensor, A: Tensor) -> Samples:
     arrays = read_named(source, name, ("q", "l", "u"), optional=("P", "A"))
     for key, own in (("P", P.cpu().double().numpy()), ("A", A.cpu().double().numpy())):
         given = np.atleast_2d(arrays.get(key, own))
+        sizes = abs(own)
         if key == "P":
-            given = np.diag(given[0]) if len(given) == 1 else (given + given.T) / 2
-        if given.shape != own.shape or abs(given - own).max(initial=0) > 1e-6 * abs(own).max():
+            given = np.diag(given[0]) if len(given) == 1 else given
+            given = (given + given.T) / 2 if given.shape == own.shape else given
+            sizes = np.sqrt(np.outer(sizes.diagonal(), sizes.diagonal()))
+        if given.shape != own.shape or not (abs(given - own) <= _ROUNDING * sizes).all():
             raise ValueError(
                 f"{name}: {source} has another {key} than the model, which is for one family. "
                 "Train a model on this one."
@@ -62,8 +65,7 @@ def _samples(arrays: dict[str, Any], A: Tensor, subject: str) -> Samples:
         wrong = np.isnan(table) | (np.isinf(table) & (key == "q"))
         if wrong.any():
             raise ValueError(f"{subject}: row {wrong.any(1).argmax() + 1} of {key} is not a number")
-        endless = (abs(table) >= _INFINITE) & (key != "q")
-        tables.append(torch.from_numpy(np.where(endless, np.copysign(np.inf, table), table)))
+        tables.append(torch.from_numpy(table))
     counts = [len(table) for table in tables]
     if len(set(counts) - {1}) > 1:
         raise ValueError(f"{subject}: q, l and u must have equally many rows; they have {counts}")

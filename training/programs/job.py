@@ -1,6 +1,8 @@
 """What `fit` trains for a family of quadratic programs, for how long, and what it reports."""
 
-import copy
+import functools
+import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +17,13 @@ from ..runs.console import say
 from ..runs.drawn_data import Batch
 from .data import BATCH_SIZE, ProgramData
 from .exact import HORIZON, TARGET, described, error_curves, iterations_needed
-from .module import ProgramModule
+from .module import ProgramModule, log_penalties
 
 DEPTH = 20
 _STEPS, _ADAPTIVE_STEPS = 700, 300
+_DAMPINGS = [10.0**power for power in range(-8, 9)]
+_CLEAR_GAIN = 10.0
+"""In dB. A smaller gain from damping is one that training finds as well."""
 
 
 class ProgramJob:
@@ -30,12 +35,11 @@ class ProgramJob:
         self.data = data = ProgramData(
             config.data.programs, BATCH_SIZE if size is None else size, config.data.seed
         )
-        network = ta.nn.LearnedQP(
-            data.P, data.A, data.equalities, model.depth, adaptive=bool(model.adaptive)
-        )
+        make = functools.partial(ta.nn.LearnedQP, data.P, data.A, data.equalities, model.depth)
         (m, n), equal = data.A.shape, int(data.equalities.sum())
         say(f"the family has {n} variables, and {m} rows of which {equal} are equalities")
-        self.untrained = copy.deepcopy(network)
+        self.untrained = make(adaptive=bool(model.adaptive))
+        network = make(adaptive=bool(model.adaptive), damping=_damping(make, data))
         self.module = ProgramModule(network, model.learning_rate)
         steps = _ADAPTIVE_STEPS if model.adaptive else _STEPS
         self.limits = {"max_steps": steps, "max_time": {"minutes": 3}}
@@ -58,11 +62,26 @@ class ProgramJob:
 
 
 @torch.no_grad()
+def _damping(make: Callable[..., ta.nn.LearnedQP], data: ProgramData) -> float:
+    """Only samples can tell that P is too small to matter beside q."""
+    batch = {key: rows[:BATCH_SIZE] for key, rows in data.validation_batch().items()}
+
+    def error(damping: float) -> float:
+        return float(ProgramModule(make(damping=damping)).errors(batch).nan_to_num(torch.inf))
+
+    best = min(_DAMPINGS, key=error)
+    if error(best) > error(0.0) - _CLEAR_GAIN:
+        return 0.0
+    say(f"the objective is nearly linear, so the whitening is damped by {best:g}")
+    return best
+
+
+@torch.no_grad()
 def _plot_run(network: ta.nn.LearnedQP, curves: dict[str, Tensor]) -> Figure:
     """The error by iteration, and the learned penalties."""
     figure = Figure(figsize=(11, 4), layout="constrained")
     errors, penalties = figure.subplots(1, 2)
-    slowest = max(iterations_needed(each).double().quantile(0.95) for each in curves.values())
+    slowest = max(float(iterations_needed(c).double().quantile(0.95)) for c in curves.values())
     shown = int(max(1.2 * slowest, 2 * network.depth)) + 1
     for (name, each), colour in zip(curves.items(), ("grey", "C0"), strict=True):
         for share, label, style in ((0.5, "median", "--"), (0.95, "95th percentile", "-")):
@@ -73,7 +92,7 @@ def _plot_run(network: ta.nn.LearnedQP, curves: dict[str, Tensor]) -> Figure:
     errors.set_ylim(bottom=TARGET**2)
     errors.legend(fontsize="small")
 
-    logs = torch.stack([network.step[k].beta for k in range(network.depth)]).log10()
+    logs = log_penalties(network) / math.log(10)
     extent = (0.5, network.depth + 0.5, logs.shape[1] + 0.5, 0.5)
     image = penalties.imshow(logs.T, aspect="auto", extent=extent, interpolation="nearest")
     figure.colorbar(image, label="log₁₀ β")

@@ -23,6 +23,12 @@ _FIRST_SHIFTS = range(-12, 21)
 _SHARE_OF_THE_RATE = 2.0
 
 
+def log_penalties(network: ta.nn.LearnedQP) -> Tensor:
+    """With a row for each layer."""
+    layers: Any = network.step.layers
+    return torch.stack([layer.beta for layer in layers]).log()
+
+
 class ProgramModule(NetworkModule):
     """Trains a `LearnedQP`, which is `self.network`, on the batches of `ProgramData`.
 
@@ -51,9 +57,8 @@ class ProgramModule(NetworkModule):
     def assess(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         errors = squared_errors(self.network, batch, self._counts)
         logs = (errors + _GOOD_ENOUGH**2).sqrt().mean(1).log()
-        penalties = torch.stack([layer.beta for layer in self.network.step.layers]).log()
         loss = logs @ logs.new_tensor(list(_WEIGHTS.values()))
-        loss = loss + _EVENNESS * penalties.var(1, correction=0).mean()
+        loss = loss + _EVENNESS * log_penalties(self.network).var(1, correction=0).mean()
         error = (2 * logs[list(_WEIGHTS).index(1.0) :].mean()).exp().detach()
         return loss, error, torch.ones_like(error)
 

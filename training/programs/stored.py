@@ -39,14 +39,18 @@ def evaluate_programs(network: ta.nn.LearnedQP, options: argparse.Namespace) -> 
     if options.snr is not None or options.measurements is not None:
         raise ValueError("--snr and --measurements are not for a model of quadratic programs")
     samples = read_samples(options.signals, "programs", network.P, network.A)
+    others = (samples.lower != samples.upper)[:, network.equalities.cpu()].any(-1)
+    if others.any():
+        raise ValueError(
+            f"programs: in row {int(others.int().argmax()) + 1}, l and u differ in an equality of "
+            "the model. Its layers cannot take that sample, although `recover` solves it."
+        )
     batch, depth = solved(network, samples, "programs", options.batch_size), network.depth
-    untrained = ta.nn.LearnedQP(
-        network.P, network.A, network.equalities, depth, adaptive=network.adaptive
-    )
+    untrained = ta.nn.LearnedQP(network.P, network.A, network.equalities, depth)
     print(f"Relative error in x of {len(batch['q'])} samples after {depth} iterations,")
     print(f"and iterations to {TARGET:g} (median, 95th percentile)")
     print(f"{'mean':>9}{'median':>9}{'worst':>9}{'iterations':>20}")
-    for name, each in (("the model", network), ("the same, untrained", untrained)):
+    for name, each in (("the model", network), ("an untrained one", untrained)):
         curves = error_curves(each, batch, max(HORIZON, depth))
         scores = (f(curves[depth]) for f in (torch.mean, torch.median, torch.max))
         print(*(f"{score:9.1e}" for score in scores), f"{described(curves):>20}  {name}", sep="")
