@@ -9,6 +9,7 @@ nav:
   - layers.md
   - training.md
   - images.md
+  - programs.md
   - files.md
   - coming-from.md
   - extending.md
@@ -45,7 +46,7 @@ plugins:
               - "!^(offers_quadratic|on_before_optimizer_step|on_test_epoch_end)$"
               - "!^(on_train_batch_start|on_validation_epoch_end|predict_dataloader)$"
               - "!^(predict_step|prepared_for|problem_type|processes|project|prox_map_with)$"
-              - "!^(batches_in_an_epoch|make_optimizer)$"
+              - "!^(batches_in_an_epoch|is_sound|make_optimizer|training_batch)$"
               - "!^(reads_first_block|self_contained|shape_for|size|stationary|store)$"
               - "!^(stream|subproblem_solver|takes_entrywise_t|test_dataloader|test_step)$"
               - "!^(unchecked_value|value_and_gradient|weighted_gram)$"

@@ -146,6 +146,9 @@ def test_any_misfit_gives_a_working_model_or_a_value_error(path):
     rng, refused = random.Random(0), 0
     inputs = torch.load(FIXTURES / "format-1-outputs.pt")
     inputs |= torch.load(FIXTURES / "format-1-networks-outputs.pt")
+    arguments = {name: pair[:1] for name, pair in inputs.items()}
+    programs = torch.load(FIXTURES / "format-1-programs-outputs.pt")
+    arguments |= {name: pair[0] for name, pair in programs.items()}
     for source in sorted(FIXTURES.glob("format-1*/*.pt")) * 4:
         content = torch.load(source)
         holder, key = rng.choice(list(places(content)))
@@ -154,7 +157,7 @@ def test_any_misfit_gives_a_working_model_or_a_value_error(path):
         try:
             model = ta.load(path)
             if not (key in ("iterations", "rank") and isinstance(holder[key], int)):
-                model(inputs[source.stem][0])  # A huge count of those is sound, only slow.
+                model(*arguments[source.stem])  # A huge count of those is sound, only slow.
         except ValueError:
             refused += 1
     assert refused > 50

@@ -47,6 +47,16 @@ class OnCovariances(OnMatrices):
         return (samples[..., :, None] * samples[..., None, :]).mean(-3) + ridge
 
 
+class Bounded(nn.Module):
+    def __init__(self, weight):
+        super().__init__()
+        self.layer = ta.nn.LearnedQP(torch.rand(SIZE) + 0.5, matrix(), [0], depth=3)
+        self.register_buffer("width", torch.arange(SIZE).sign() * torch.as_tensor(weight))
+
+    def forward(self, y):
+        return self.layer(y, -self.width, self.width)
+
+
 def matrix():
     return torch.eye(SIZE) + torch.randn(SIZE, SIZE) / 5
 
@@ -78,6 +88,7 @@ FIXED_DEPTH = {
         for name, make in LAYERS.items()
     },
     "SparseRecovery": lambda w: ta.nn.SparseRecovery(matrix(), 3),
+    "LearnedQP": Bounded,
     "reweighted": lambda w: ta.nn.SparseRecovery(matrix(), 2, reweighted=True),
     "ImageRecovery": lambda w: OnMatrices(
         ta.nn.ImageRecovery(ta.operators.Convolution([[1.0, 0.2]], (2, 3)), 2, snr=20, width=4)
