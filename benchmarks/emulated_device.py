@@ -64,7 +64,8 @@ class OnDevice(Tensor):
 
     def __new__(cls, values: Tensor) -> "OnDevice":
         layout = values.shape, values.stride(), values.storage_offset()
-        tensor = Tensor._make_wrapper_subclass(cls, *layout, dtype=values.dtype, device=DEVICE)
+        with torch.inference_mode(False):  # Or a view could not share its base's version counter.
+            tensor = Tensor._make_wrapper_subclass(cls, *layout, dtype=values.dtype, device=DEVICE)
         torch._C._set_conj(tensor, values.is_conj())
         torch._C._set_neg(tensor, values.is_neg())
         tensor.values_on_host = values

@@ -140,3 +140,12 @@ def test_moving_a_layer_frees_its_factorisations():
     assert not vars(copy.deepcopy(layer).dictionary.untyped_storage())
     layer.to(DEVICE)
     assert kept() is None
+
+
+def test_a_learned_qp_reads_nothing_even_while_it_trains():
+    net, q = seeded(FIXED_DEPTH["LearnedQP"])().to(DEVICE), data(3).to(DEVICE)
+    with counted() as work:
+        net(q).square().sum().backward()
+    assert work.reads.total() == work.uploads.total() == 0
+    bounds = -net.width, net.width
+    close(net.layer.solve(q, *bounds).x, net.layer(q, *bounds, 300), 1e-3)

@@ -77,6 +77,17 @@ def test_a_model_that_training_spoils_is_not_saved(tmp_path, capsys):
     assert error(net, data) == error(ta.nn.LearnedQP(data["P"], data["A"], depth=4), data)
 
 
+def test_a_run_resumes_only_with_its_own_family(tmp_path, capsys):
+    data, resume = arrays(), ["--model.depth=2", "--overwrite"]
+    fit(tmp_path, data, *resume, steps=2)
+    resume.append(f"--ckpt_path={tmp_path / 'last.ckpt'}")
+    fit(tmp_path, data, *resume, steps=4)
+    assert (tmp_path / "metrics.csv").read_text().splitlines()[-1].startswith("4,")
+    with pytest.raises(SystemExit):
+        fit(tmp_path, data | {"P": 2 * data["P"]}, *resume, steps=6)
+    assert "trained with another P" in capsys.readouterr().err
+
+
 def test_recover_solves_and_marks_what_has_no_solution(run, tmp_path, capsys):
     data = arrays(count=5, seed=2)
     data["l"][3, 0] = 6

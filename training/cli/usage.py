@@ -20,6 +20,7 @@ Sparse signals, from y = Ax + noise:
   --data.rows M             m for a drawn matrix; by default n/2
   --data.columns 500        n for a drawn matrix
   --data.density 0.1        the share of nonzeros in drawn signals, or [low,high]
+  --data.density_margin 0.6 some training signals are denser by up to this share
   --model.reweighted BOOL   the kind of layer; by default a short trial decides
   --model.per_coefficient false
                             true if the entries differ in typical size
@@ -43,10 +44,8 @@ Quadratic programs, of which only q, l and u vary:
   --data.programs FILE      arrays P, A, q, l and u, with one sample a row
   --model.adaptive false    true: far fewer iterations, but each costs more
 
-Signals and images:
-  --data.snr DB             noise, or a range [low,high]; by default none
-
 All:
+  --data.snr DB             noise in y, or a range [low,high]; by default none
   --model.depth N           the number of layers; by default 16, or 20 for programs
   --data.batch_size N       by default 64 signals or fewer, one crop, or 128 programs
   --model.learning_rate 0.03

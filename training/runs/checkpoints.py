@@ -8,6 +8,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchadmm._support.archives import check_archive, read_tensors
 from torchadmm._support.atomic import replacing
+from torchadmm._support.precision import is_inexact
 
 RESTART = "Resume from a sound last.ckpt, or start again with --overwrite and without --ckpt_path."
 
@@ -51,7 +52,8 @@ def _kinds(state: dict[str, torch.Tensor]) -> dict[str, tuple[torch.Size, torch.
 def check_resumable(module: torch.nn.Module, stored: dict[str, torch.Tensor], path: object) -> None:
     """Loading would put the checkpoint's data in the place of what was asked for."""
     remedy = "Give the settings of that run, or start a new one without --ckpt_path."
-    for key, value in module.named_buffers():
+    for key, buffer in module.named_buffers():
+        value = buffer if is_inexact(buffer) else buffer.double()
         known = stored.get(key, value)
         if known.shape != value.shape or (known.to(value) - value).norm() > 1e-5 * value.norm():
             name = key.rpartition(".")[2].rpartition("_")[2].replace("dictionary", "matrix")

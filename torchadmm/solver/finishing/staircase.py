@@ -80,7 +80,8 @@ class Staircase(NamedTuple):
         facts = torch.stack([cost < math.inf, (cost < math.inf) & (length < math.inf)])
         usable, bounded = facts.any(-1).any(1).tolist()
         kept = [k for k, flag in enumerate(usable) if flag] or [0]
-        direction, start, length, cost = (t[:, kept] for t in (direction, start, length, cost))
+        index = torch.tensor(kept, device=cost.device)
+        direction, start, length, cost = (t[:, index] for t in (direction, start, length, cost))
         return LineSegments(direction, start, length, cost, any(bounded))
 
     def snapped(self, z: Tensor) -> Tensor:
