@@ -17,17 +17,16 @@ from .verdict import judge
 
 _WORTH_SLICING = 0.7
 """Up to this share of a batch, copying some samples out costs less than judging them all."""
-_WAITING = 3.0
-"""Samples that can only be judged together aim this far below the tolerance, to be judged once."""
 
 
 def judge_those_due(batch: Batch) -> None:
     """Set `batch.residuals`. A verdict costs several iterations, so most checks ask for none."""
-    trend, tol = batch.trend, batch.settings.tol
-    near = trend.speed * trend.ratio <= (tol / _WAITING if batch.launch_bound else tol)
+    trend = batch.trend
+    near = trend.speed * trend.ratio <= batch.settings.tol
     ending = trend.at_rounding | trend.exploded | ~trend.finite | batch.crossed
     due = batch.running & (near | ending | batch.at_full_check)
     batch.residuals = np.full((len(batch), 3), np.inf)
+    # Where a verdict costs by its kernels, all samples are judged together.
     waits = batch.launch_bound and (due != batch.running).any()
     if not waits:
         judge_now(batch, due)
