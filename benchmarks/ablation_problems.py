@@ -75,12 +75,12 @@ def overcomplete_dct() -> Tensor:
     return normalize(torch.kron(waves, waves), dim=0)
 
 
-def compressed_patches(count: int, dtype: torch.dtype) -> Case:
+def compressed_patches(count: int, dtype: torch.dtype, weight: float = 0.02) -> Case:
     """Half as many random measurements as pixels, and sparsity in the DCT."""
     basis = torch.tensor(scipy.fft.idct(np.eye(24), axis=0, norm="ortho")).contiguous()
     sensor = torch.randn(288, 576, dtype=torch.float64) / 288**0.5
     y = patches(24, count).double() @ sensor.T
-    return lasso((sensor @ torch.kron(basis, basis)).to(dtype), y.to(dtype), 0.02)
+    return lasso((sensor @ torch.kron(basis, basis)).to(dtype), y.to(dtype), weight)
 
 
 def lasso_path() -> Case:
@@ -288,6 +288,7 @@ PROBLEMS: dict[str, Builder] = {
     "compressed patches": lambda: compressed_patches(2000, torch.float32),
     "compressed patches, roughly": lambda: Case(compressed_patches(500, torch.float32)[0], 0.03),
     "compressed patches, float64": lambda: compressed_patches(256, torch.float64),
+    "compressed patches, small weight": lambda: compressed_patches(64, torch.float64, 0.002),
     "a few patches, float64": lambda: compressed_patches(4, torch.float64),
     "lasso path, 500 iterations": lambda: Case(lasso_path()[0], None, {"iterations": 500}),
     "one regression, 3,000 iterations": lambda: Case(

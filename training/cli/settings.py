@@ -31,16 +31,8 @@ def _idle_for_programs() -> dict[str, Any]:
 
 
 def _idle_for_images() -> dict[str, Any]:
-    data: tuple[str, ...] = (
-        "matrix",
-        "signals",
-        "measurements",
-        "density",
-        "rows",
-        "columns",
-        "refine_matrix",
-    )
-    data += ("density_margin",)
+    data = ["matrix", "signals", "measurements", "rows", "columns", "refine_matrix"]
+    data += ["density", "density_margin"]
     model = ("task", "step", "step_args", "diagonal", "per_coefficient", "weight", "reweighted")
     keys = [*(f"data.{name}" for name in data), *(f"model.{name}" for name in model)]
     return dict.fromkeys(keys, "it is for sparse signals") | {
