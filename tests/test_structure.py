@@ -170,3 +170,4 @@ def test_the_library_of_one_format_loads_only_for_that_format(tmp_path):
     total, *loaded = subprocess.check_output([sys.executable, "-c", code, table], text=True).split()
     assert float(total) == 10
     assert not {"h5py", "imagecodecs", "openpyxl", "tifffile", "lightning"} & set(loaded)
+    assert not {"nibabel", "pydicom", "finufft"} & set(loaded)

@@ -68,3 +68,16 @@ def test_part_of_a_single_picture_is_held_out(tmp_path):
     data = RecoveryData(images=str(tmp_path))
     held = set(data.validation_batch()["signals"].flatten().tolist())
     assert not held & set(data.draw(100, np.random.default_rng(0))["signals"].flatten().tolist())
+
+
+@pytest.mark.parametrize("dtype", [np.uint16, np.int16])
+@pytest.mark.parametrize("bits", [10, 12, 14])
+def test_a_cameras_bits_in_16_have_one_white_for_the_folder(bits, dtype, tmp_path, capsys):
+    white = 2**bits - 1
+    bright = (DEEP / DEEP.max() * 0.9 * white).astype(dtype)
+    tifffile.imwrite(tmp_path / "a.tif", bright)
+    Image.fromarray(bright.astype(np.uint16) // 20).save(tmp_path / "b.png")
+    Image.fromarray((DEEP % 4).astype(np.uint8)).save(tmp_path / "c.png")
+    wanted = [bright / white, bright // 20 / white, DEEP % 4 / 255]
+    assert np.stack([*read_folder(tmp_path, "images").values()]) == pytest.approx(np.stack(wanted))
+    assert f"uses {bits} of its 16 bits" in capsys.readouterr().err

@@ -35,7 +35,7 @@ def _run(arguments: list[str]) -> None:
     try:
         # Each command has its own module, so that `recover` does not wait for Lightning to load.
         getattr(importlib.import_module(f".{command}", __package__), command)(arguments[1:])
-    except (OSError, ValueError) as error:
+    except (ImportError, OSError, ValueError) as error:
         parser.exit(2, f"torchadmm {command}: error: {error}\n")
     except KeyboardInterrupt:
         parser.exit(130, f"torchadmm {command}: interrupted\n")

@@ -64,9 +64,9 @@ The run:
   --help-all                list Lightning's options too
 """
 FILE_HELP = """\
-Files may be NumPy, torch, MATLAB, Octave, HDF5, Matrix Market, Excel, a picture or
-text such as CSV. FILE:NAME picks one of several arrays, FILE:transpose swaps rows
-and columns, and FILE:index drops a first column of row labels."""
+Files may be NumPy, torch, MATLAB, Octave, HDF5, Matrix Market, Excel, DICOM, NIfTI,
+BART, a picture or text such as CSV. FILE:NAME picks one of several arrays,
+FILE:transpose swaps rows and columns, and FILE:index drops a column of row labels."""
 
 
 def mistyped(unknown: Sequence[str], flags: Iterable[str]) -> str:

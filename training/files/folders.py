@@ -7,17 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from .formats import is_picture
-from .pictures import frames
+from .formats import is_picture, unpacked
+from .pictures import Frames, frames
 from .reading import blaming, locate, read_grid
 
 _SUFFIXES = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
+_SUFFIXES |= {".dcm", ".nii"}
 _LISTED = 5
+_CAMERA_BITS = 10, 12, 14
+"""Cameras keep so many in files of 16 bits, which do not say so."""
 
 
 def read_folder(folder: Path, name: str, grey: bool = True) -> dict[str, Any]:
     """Its pictures and those of its subfolders, by their paths within it, in that order."""
-    pictures: dict[str, Any] = {}
+    files: dict[str, Frames] = {}
     skipped = []
     for path in _visible_files(folder):
         place = path.relative_to(folder).as_posix()
@@ -25,7 +28,8 @@ def read_folder(folder: Path, name: str, grey: bool = True) -> dict[str, Any]:
         if path.suffix.lower() not in _SUFFIXES and not (path.is_file() and is_picture(path)):
             skipped.append(place)
             continue
-        pictures |= _pages(path, place, name, grey)
+        if path.name != "DICOMDIR":  # It only lists the others.
+            files[place] = _frames(path, name, grey)
     if skipped:
         listed = ", ".join(skipped[:_LISTED]) + ", …" * (len(skipped) > _LISTED)
         print(
@@ -33,9 +37,9 @@ def read_folder(folder: Path, name: str, grey: bool = True) -> dict[str, Any]:
             f"a known kind: {listed}",
             file=sys.stderr,
         )
-    if not pictures:
+    if not files:
         raise ValueError(f"{name}: {folder} holds no picture, such as a PNG, JPEG, TIFF or PGM")
-    return pictures
+    return _pages(files, folder)
 
 
 def read_stack(source: str, name: str, grey: bool) -> tuple[dict[str, Any], bool]:
@@ -46,7 +50,7 @@ def read_stack(source: str, name: str, grey: bool) -> tuple[dict[str, Any], bool
     source, order = (rest, order) if order in ("stack-first", "stack-last") else (source, "")
     path, words = locate(source, name)
     if is_picture(path) and not words:
-        return _pages(path, path.name, name, grey), True
+        return _pages({path.name: _frames(path, name, grey)}, path), True
     array = read_grid(source, name)
     if array.ndim > 2 and order == "stack-last":
         array = np.moveaxis(array, -1, -3)
@@ -62,13 +66,33 @@ def read_stack(source: str, name: str, grey: bool) -> tuple[dict[str, Any], bool
     return {path.name: array}, False
 
 
-def _pages(path: Path, place: str, name: str, grey: bool) -> dict[str, Any]:
-    with blaming(name, path, "picture"):
-        pages = frames(path, grey)
-    if len(pages) == 1:
-        return {place: pages[0]}
-    stem = place.removesuffix(path.suffix)
-    return {f"{stem}[{k}]{path.suffix}": page for k, page in enumerate(pages, 1)}
+def _frames(path: Path, name: str, grey: bool) -> Frames:
+    with blaming(name, path, "picture"), unpacked(path) as plain:
+        return frames(plain, grey)
+
+
+def _pages(files: dict[str, Frames], source: Path) -> dict[str, Any]:
+    """By name. Those of 16 bits share one white, so that a series keeps its changes of light."""
+    deep = {place: file for place, file in files.items() if 255 < file.white <= 65535}
+    common, found = _camera_white(list(deep.values()), source), {}
+    for place, (pages, white) in files.items():
+        suffix = Path(place).suffix
+        for k, page in enumerate(pages, 1):
+            key = f"{place.removesuffix(suffix)}[{k}]{suffix}" if len(pages) > 1 else place
+            found[key] = page * (white / common) if common and place in deep else page
+    return found
+
+
+def _camera_white(files: list[Frames], source: Path) -> int | None:
+    """That of the fewest bits that hold them all, unless they need more than a camera has."""
+    tops = (round(white * float(abs(page).max())) for pages, white in files for page in pages)
+    top = max(tops, default=0)
+    bits = next((bits for bits in _CAMERA_BITS if 0 < top < 2**bits), None)
+    if bits is None:
+        return None
+    white: int = 2**bits - 1
+    print(f"{source} uses {bits} of its 16 bits, so {white} is taken for white", file=sys.stderr)
+    return white
 
 
 def _visible_files(folder: Path) -> list[Path]:

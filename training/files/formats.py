@@ -8,6 +8,7 @@ import re
 import struct
 import tempfile
 import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,14 @@ from typing import Any
 from .decoding import encoding_of
 from .limits import Refused, free_memory
 
-PICTURE, TEXT, WORKBOOK = "picture", "text", "Excel"
+PICTURE, TEXT, WORKBOOK, DICOM, NIFTI = "picture", "text", "Excel", "DICOM", "NIfTI"
+IMAGES = PICTURE, DICOM, NIFTI
 
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _SIGNATURES = {
+    # Its first 128 bytes are free, and often make it look like a TIFF.
+    rb".{128}DICM\x02\0": DICOM,
+    rb"(\x5c\x01\0\0|\0\0\x01\x5c).{340}n\+1\0|.{4}n\+2\0\r\n": NIFTI,
     rb"\x93NUMPY": "NumPy",
     rb"\x80.(\x95.{8})?\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19": "torch",
     rb".{124}(\x00\x01IM|\x01\x00MI)|MATLAB [57]\.\d MAT-file": "MATLAB",
@@ -37,8 +42,7 @@ _UNREAD = {
     rb"RD[XAB]\d\n|X\n\0\0\0": "an R data file",
     rb"SQLite format": "an SQLite database",
     rb"%PDF-": "a PDF",
-    rb".{128}DICM": "a DICOM file",
-    rb".{344}n[+i]1\0": "a NIfTI file",
+    rb".{344}ni1\0|.{4}ni2\0": "the header of a NIfTI pair, where only single .nii files are read",
     rb".{257}ustar|7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd": "an archive that must be unpacked first",
     rb".{4}\0{4}\{\"": "a safetensors file",
     rb"RIFF....WAVE": "a WAV file",
@@ -54,15 +58,16 @@ _OCTAVE = re.compile(
 
 def format_of(path: Path) -> str:
     head = _head(path)
+    if _is_bart(path, head):
+        return "BART"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _zipped_format(path)
     if _is_hdf5(path):
         return "HDF5"
     if re.match(rb"P[1-3]\s", head) and path.suffix.lower() in (".csv", ".tsv", ".txt"):
         return TEXT  # A column headed P1 is also a valid picture, so only the name can tell.
-    for signature, name in _SIGNATURES.items():
-        if re.match(signature, head, re.DOTALL):
-            return name
+    if (name := _signed(head)) is not None:
+        return name
     for signature, name in _UNREAD.items():
         if re.match(signature, head, re.DOTALL):
             raise Refused(f"it is {name}. Save the numbers as .npy, .mat or CSV.")
@@ -77,16 +82,23 @@ def format_of(path: Path) -> str:
 
 
 def is_picture(path: Path) -> bool:
-    head = _head(path)
-    return any(re.match(s, head, re.DOTALL) for s, name in _SIGNATURES.items() if name == PICTURE)
+    """A scanner's image counts too."""
+    return signed_format(path) in IMAGES
+
+
+def signed_format(path: Path) -> str | None:
+    """The one whose signature it starts with, packed or not."""
+    packer = _packer(path)
+    try:
+        return _signed(_head(path, open if packer is None else packer.open))
+    except (OSError, EOFError, lzma.LZMAError, zlib.error):
+        return None  # Whoever reads it tells what is wrong.
 
 
 @contextlib.contextmanager
 def unpacked(path: Path) -> Iterator[Path]:
     """The file itself or, if gzip, bzip2 or xz made it, a temporary one with its content."""
-    head = _head(path)
-    packer = next((module for mark, module in _PACKED.items() if head.startswith(mark)), None)
-    if packer is None:
+    if (packer := _packer(path)) is None:
         yield path
         return
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
@@ -99,9 +111,26 @@ def unpacked(path: Path) -> Iterator[Path]:
         yield copy
 
 
-def _head(path: Path) -> bytes:
-    with path.open("rb") as file:
+def _head(path: Path, opened: Any = open) -> bytes:
+    with opened(path, "rb") as file:
         return file.read(4096)
+
+
+def _packer(path: Path) -> Any:
+    head = _head(path)
+    packer = next((module for mark, module in _PACKED.items() if head.startswith(mark)), None)
+    return None if _is_bart(path, head) else packer
+
+
+def _signed(head: bytes) -> str | None:
+    return next((name for s, name in _SIGNATURES.items() if re.match(s, head, re.DOTALL)), None)
+
+
+def _is_bart(path: Path, head: bytes) -> bool:
+    """Its numbers have no signature, and may start like anything, so only the name can tell."""
+    if path.suffix == ".cfl":
+        return True
+    return path.suffix == ".hdr" and head.startswith(b"# Dimensions")
 
 
 def _is_hdf5(path: Path) -> bool:

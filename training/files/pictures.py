@@ -1,24 +1,34 @@
 """Picture files, at their full depth."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageOps, ImageSequence
 
+from . import dicom, formats, nifti
 from .limits import Refused, check_memory
 
+_SCANNERS = {formats.DICOM: dicom.pages, formats.NIFTI: nifti.pages}
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _INVERTED, _GREY, _RGB = 0, 1, 2
 """TIFF's photometric interpretations."""
 
 
-def frames(path: Path, grey: bool) -> list[Any]:
-    """Each page in levels from 0 to 1, of shape (H, W) or (3, H, W). Floats stay as they are."""
-    with path.open("rb") as file:
-        is_tiff = file.read(2) in (b"II", b"MM")
-    stored = (_deep_tiff(path) if is_tiff else None) or _by_pillow(path, grey)
-    found = []
+class Frames(NamedTuple):
+    """Each page has shape (H, W) or (3, H, W).
+
+    Attributes:
+        white: The stored value that became 1. It is 1 if the pages differ in that.
+    """
+
+    pages: list[Any]
+    white: int
+
+
+def frames(path: Path, grey: bool) -> Frames:
+    """In levels from 0 to 1. Floats, and the values of a scanner's image, stay as they are."""
+    stored, found = _stored(path, grey), []
     for values in stored:
         levels = _levels(values)
         if levels.ndim == 3:  # Transparency is dropped.
@@ -28,16 +38,32 @@ def frames(path: Path, grey: bool) -> list[Any]:
         if not np.isfinite(levels).all():
             raise Refused("it has pixels that are NaN or infinite; fill them in or remove the file")
         found.append(np.ascontiguousarray(levels))
-    return found
+    whites = set(map(_white, stored))
+    return Frames(found, whites.pop() if len(whites) == 1 else 1)
+
+
+def _stored(path: Path, grey: bool) -> list[Any]:
+    """With any colours last."""
+    if (kind := formats.signed_format(path)) in _SCANNERS:
+        return _SCANNERS[kind](path)
+    with path.open("rb") as file:
+        is_tiff = file.read(2) in (b"II", b"MM")
+    return (_deep_tiff(path) if is_tiff else None) or _by_pillow(path, grey)
 
 
 def _levels(values: Any) -> Any:
     if values.dtype.kind in "fbc":
         with np.errstate(over="ignore"):
             return values.astype(np.complex64 if values.dtype.kind == "c" else np.float32)
-    top = np.iinfo(values.dtype).max
+    return values.astype(np.float32) / _white(values)
+
+
+def _white(values: Any) -> int:
+    if values.dtype.kind not in "iu":
+        return 1
+    top = int(np.iinfo(values.dtype).max)
     # 16 bits are often kept in wider integers.
-    return values.astype(np.float32) / (min(top, 65535) if values.max() <= 65535 else top)
+    return min(top, 65535) if values.max() <= 65535 else top
 
 
 def _deep_tiff(path: Path) -> list[Any] | None:

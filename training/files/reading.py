@@ -11,7 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import formats, matlab, matrix_market, octave, python_files, text
+from torchadmm._support.extras import MissingExtra
+
+from . import bart, formats, matlab, matrix_market, octave, python_files, text
 from .contents import OPTIONS, Contents, chosen
 from .decoding import read_lines
 from .limits import Refused
@@ -25,6 +27,7 @@ _CONTENTS: dict[str, Callable[[Path], Contents]] = {
     "HDF5": lambda path: _loaded("hdf5").datasets(path),
     "Matrix Market": matrix_market.matrix,
     "Octave": octave.variables,
+    "BART": bart.array,
 }
 _ROWS_AT_A_TIME = 4096
 
@@ -117,7 +120,7 @@ def blaming(name: str, path: Path, kind: str = "file") -> Iterator[None]:
     """Whatever a library raises becomes one message that names the file."""
     try:
         yield
-    except Refused as error:
+    except (Refused, MissingExtra) as error:
         raise ValueError(f"{name}: {path}: {error}") from None
     except MemoryError:
         raise ValueError(f"{name}: {path}: it is too large for the free memory") from None
@@ -141,8 +144,8 @@ def _read(source: Path, words: list[str], columns: int | None) -> tuple[Any, set
             shown = ":".join([shown, *(word for word in asked if word not in words)])
         for word in set(words) - OPTIONS:
             raise Refused(f"{word!r} is not one of the options {', '.join(sorted(OPTIONS))}")
-        if kind == formats.PICTURE:
-            pages = frames(path, grey=False)
+        if kind in formats.IMAGES:
+            pages = frames(path, grey=False).pages
             return pages[0] if len(pages) == 1 else np.stack(pages), set(words)
         wanted = None if "transpose" in words else columns
         return text.read(lines, set(words), wanted, shown), set(words) - {"index"}
@@ -160,6 +163,8 @@ def locate(source: str | os.PathLike[str], name: str) -> tuple[Path, list[str]]:
         path = Path(":".join(pieces[:count])).expanduser()
         if path.is_file():
             return path, pieces[count:]
+    if (pair := Path(f"{os.fspath(source)}.cfl").expanduser()).is_file():
+        return pair, []  # BART names its files without their suffixes.
     if Path(source).is_dir():
         raise IsADirectoryError(f"{name}: {source} is a folder; expected a file")
     raise FileNotFoundError(f"{name}: there is no file {source}")

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchadmm import operators as op
 
 from ..files import locate, read_grid
-from ..files.formats import is_picture
+from ..files.formats import PICTURE, signed_format
 from ..files.reading import single
 from ..runs.console import say
 
@@ -81,8 +81,9 @@ def _read(kind: str, source: str, name: str) -> Sensing:
     rest, _, order = source.rpartition(":")
     source, order = (rest, order) if order in _ORDERS and kind == "fourier_mask" else (source, "")
     array, path = read_grid(source, name), locate(source, name)[0]
+    is_picture = signed_format(path) == PICTURE
     array = array.squeeze() if array.ndim > 2 else array
-    if is_picture(path) and array.ndim == 3 and len(array) == 3:
+    if is_picture and array.ndim == 3 and len(array) == 3:
         array = array.mean(0)
     if array.ndim != 2 or not array.any() or (kind.endswith("mask") and 1 in array.shape):
         found = f"it has shape {array.shape}" if array.any() else "it is all zero"
@@ -91,7 +92,7 @@ def _read(kind: str, source: str, name: str) -> Sensing:
         array = _as_mask(array, f"{name}: {path}")
     if kind == "fourier_mask":
         array = _in_fft_order(array, order, source)
-    if kind == "kernel" and is_picture(path):
+    if kind == "kernel" and is_picture:
         array = array / array.sum()
         say(f"{path} is a picture, so the kernel is scaled to a sum of 1")
     if kind == "block_matrix":
