@@ -149,3 +149,10 @@ def test_a_learned_qp_reads_nothing_even_while_it_trains():
     assert work.reads.total() == work.uploads.total() == 0
     bounds = -net.width, net.width
     close(net.layer.solve(q, *bounds).x, net.layer(q, *bounds, 300), 1e-3)
+
+
+def test_the_scanners_match_the_cpu():
+    x, rays = torch.rand(2, 12, 12), ta.operators.Radon([0, 40, 100], 12)
+    close(rays.adjoint(rays(x.to(DEVICE))), rays.adjoint(rays(x)), 1e-4)
+    y, maps_of = torch.fft.fft2(torch.randn(3, 1, 1) * x[0]), ta.operators.Coils.from_scan
+    close(maps_of(y.to(DEVICE)).maps.abs(), maps_of(y).maps.abs(), 1e-4)

@@ -147,6 +147,7 @@ def test_any_misfit_gives_a_working_model_or_a_value_error(path):
     inputs = torch.load(FIXTURES / "format-1-outputs.pt")
     inputs |= torch.load(FIXTURES / "format-1-networks-outputs.pt")
     inputs |= torch.load(FIXTURES / "format-1-functions-outputs.pt")
+    inputs |= torch.load(FIXTURES / "format-1-scanners-outputs.pt")
     arguments = {name: pair[:1] for name, pair in inputs.items()}
     programs = torch.load(FIXTURES / "format-1-programs-outputs.pt")
     arguments |= {name: pair[0] for name, pair in programs.items()}

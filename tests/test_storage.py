@@ -89,6 +89,20 @@ def test_each_kind_of_network_gives_its_old_output(name):
     close(ta.load(FIXTURES / f"format-1-networks/{name}.pt")(y), x, 1e-6)
 
 
+@pytest.mark.parametrize("name", ["Radon", "spiral", "columns", "valid", "unknown"])
+def test_each_scanner_gives_its_old_output(name, tmp_path):
+    y, x = torch.load(FIXTURES / "format-1-scanners-outputs.pt")[name]
+    close(reloaded(ta.load(FIXTURES / f"format-1-scanners/{name}.pt"), tmp_path)(y), x, 1e-9)
+
+
+def test_a_missing_extra_is_no_damage(tmp_path, monkeypatch):
+    spiral = ta.operators.NonuniformFourier(torch.rand(5, 2) - 0.5, (3, 4))
+    ta.save(ta.nn.ImageRecovery(spiral, 2, width=4), tmp_path / "model.pt")
+    monkeypatch.setitem(sys.modules, "pytorch_finufft", None)
+    with pytest.raises(ImportError, match=r"torchadmm\[nufft\]"):
+        ta.load(tmp_path / "model.pt")
+
+
 def test_a_frozen_layer_comes_back(tmp_path):
     layer = ta.nn.Frozen(ta.nn.Lasso(torch.randn(6, 6), iterations=3))
     close(reloaded(layer, tmp_path)(data(2)), layer(data(2)), 0)

@@ -77,6 +77,9 @@ LAYERS = {
     "image": lambda w, **k: OnMatrices(
         ta.nn.TotalVariation(trained(0.2), kernel=[[1.0, 0.2]], **k)
     ),
+    "open image": lambda w, **k: OnMatrices(
+        ta.nn.TotalVariation(trained(0.05), kernel=[[1.0, 0.2]], boundary="unknown", **k)
+    ),
     "RobustPCA": lambda w, **k: OnMatrices(ta.nn.RobustPCA(trained(0.8), **k)),
     "GraphicalLasso": lambda w, **k: OnCovariances(ta.nn.GraphicalLasso(trained(0.1), **k)),
     "NonnegativeCompletion": lambda w, **k: OnMatrices(ta.nn.NonnegativeCompletion(1, **k)),

@@ -18,6 +18,7 @@ from torch import Tensor
 from . import functions, nn, operators, steps
 from ._support.archives import check_archive, nodes, read_tensors
 from ._support.atomic import replacing
+from ._support.extras import MissingExtra
 from ._support.parts import Part
 from ._support.precision import is_inexact
 from .functions.base import Composed, Scaled, Sum
@@ -28,7 +29,10 @@ FORMAT_VERSION = 1
 
 _MOST_ENTRIES = 2**28
 """In a shape that a file only states, and holds no values for."""
-_MOST = {"depth": 2**17, "blocks": 2**11, **dict.fromkeys(("levels", "dim", "ndim"), 2**8)}
+_MOST = {
+    **{"depth": 2**17, "detectors": 2**16, "blocks": 2**11},
+    **dict.fromkeys(("levels", "dim", "ndim"), 2**8),
+}
 """Far beyond any use. With a larger count, building the model would exhaust time or memory."""
 _FREE = {"iterations", "max_iterations", "k", "rank", "groups"}
 """Counts for which no constructor allocates anything."""
@@ -66,6 +70,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Raises:
         ValueError: If the file is damaged, is not a torchadmm model, or is of a newer format.
+        ImportError: If it needs an extra that is not installed.
     """
     content = _read(Path(path))
     if not isinstance(content, dict) or content.get("format") != "torchadmm":
@@ -87,6 +92,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         _check_kinds(module.state_dict(), content["state"])
         module.load_state_dict(content["state"], assign=True)
         _tie(module)
+    except MissingExtra:
+        raise
     except Exception as error:  # Constructors expect a caller's mistakes, not arbitrary values.
         raise ValueError(f"{path} is damaged: {error}") from error
     return module

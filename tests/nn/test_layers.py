@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.signal
 import skimage
 import sklearn.datasets
 import sklearn.linear_model
@@ -120,6 +121,22 @@ def test_total_variation_deblurring(isotropic, periodic):
     optimum(cp.sum_squares(blurred - y.numpy()) / 2 + 0.2 * variation)
     layer = ta.nn.TotalVariation(0.2, kernel=[[0.3], [0.7]], isotropic=isotropic, periodic=periodic)
     close(layer(y), x.value, 1e-4)
+
+
+@pytest.mark.parametrize("size", [(2, 3), (4, 1)])
+def test_total_variation_with_an_unknown_boundary(size):
+    y, kernel, weights = randn(5, 4), randn(*size).abs(), 0.1 + randn(5, 4).abs() / 10
+    margins = [((k - 1) // 2, k // 2) for k in size]
+    continued = np.pad(weights, margins, "edge")
+    x, basis = cp.Variable(continued.shape), np.eye(continued.size).reshape(-1, *continued.shape)
+    blur = np.stack([scipy.signal.convolve2d(e, kernel, "valid").ravel() for e in basis], 1)
+    down, across = (np.diff(np.eye(n), axis=0, append=np.eye(n)[-1:]) for n in x.shape)
+    gradients = cp.vstack([cp.vec(down @ x, "C"), cp.vec(x @ across.T, "C")])
+    misfit = cp.sum_squares(blur @ cp.vec(x, "C") - y.numpy().ravel()) / 2
+    optimum(misfit + continued.ravel() @ cp.norm(gradients, 2, axis=0))
+    layer = ta.nn.TotalVariation(weights, kernel=kernel, boundary="unknown")
+    close(layer.solve(y).x, x.value, 1e-4)
+    close(layer(y), x.value[margins[0][0] :, margins[1][0] :][:5, :4], 1e-4)
 
 
 def test_robust_pca():

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.ndimage
+import scipy.signal
 import scipy.sparse
 import torch
 
@@ -29,6 +30,7 @@ def operators():
     yield op.Convolution(randn(3, 2), (4, 5)), (4, 5)
     yield op.Convolution(randn(3, dtype=COMPLEX), 6), (6,)
     yield op.MaskedFourier(torch.rand(4, 5) < 0.5), (4, 5)
+    spiral = op.NonuniformFourier(randn(2, 7, 2).tanh() / 2, (4, 5))
     yield op.MatrixFree(lambda x: x.cumsum(-1)[..., ::2], in_shape=6, out_shape=3), (6,)
     yield op.MatrixFree(lambda x: x.roll(1, -1), lambda y: y.roll(-1, -1), in_shape=5), (5,)
     blur, bank = op.Convolution(randn(2, 3), (4, 5)), op.FilterBank(randn(3, 2, 2), (4, 5))
@@ -59,6 +61,17 @@ def operators():
         op.Dense(randn(3, 4)) @ randn(4, 5) / 2 - randn(3, 5),
         randn(2, 6) @ op.DCT(6).H,
         op.SparseMatrix(thin.to_sparse()).H @ op.Diagonal(randn(5)),
+        op.Convolution(randn(3, 2), (4, 5), boundary="valid"),
+        op.Convolution(randn(4, dtype=COMPLEX), 6, boundary="valid"),
+        op.Convolution(randn(2, 2), (4, 5), boundary="valid") @ blur,
+        op.MaskedFourier(torch.tensor([1, 0, 1, 1, 0]) > 0, shape=(4, 5)),
+        op.MaskedFourier(torch.tensor([[1.0], [0], [2], [1]]), shape=(4, 5)) @ coils,
+        op.Radon([0, 30, 100], 4),
+        op.Radon(90 * randn(4), (3, 5), 7, 2.5),
+        spiral,
+        op.NonuniformFourier(randn(4, 1).tanh() / 2, 6),
+        op.NonuniformFourier(randn(9, 3).tanh() / 2, (2, 1, 3)),
+        op.Diagonal(randn(2, 7)) @ spiral @ op.Coils(randn(3, 4, 5, dtype=COMPLEX)),
     ):
         yield A, A.in_shape
 
@@ -110,6 +123,24 @@ def test_each_operator_serves_in_a_constraint(A, shape):
 def test_convolution_is_scipys():
     image, kernel = randn(6, 7), randn(3, 5)
     close(op.Convolution(kernel, (6, 7))(image), scipy.ndimage.convolve(image, kernel, mode="wrap"))
+
+
+@pytest.mark.parametrize("size", [(3, 5), (2, 4), (6, 1)])
+def test_a_valid_convolution_is_scipys_at_any_size(size):
+    image, kernels = randn(6, 7), randn(2, *size)
+    wanted = np.stack([scipy.signal.convolve2d(image, kernel, "valid") for kernel in kernels])
+    close(op.Convolution(kernels, (6, 7), boundary="valid")(image), wanted)
+    close(op.Convolution(kernels, (9, 9), boundary="valid").for_output(wanted.shape)(image), wanted)
+
+
+@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("batch", [(), (1,), (2, 1)])
+def test_a_mask_of_columns_is_that_mask_in_each_row(batch, real):
+    columns, v, y = torch.rand(*batch, 5) < 0.6, randn(2, 4, 5), randn(2, 4, 5, dtype=COMPLEX)
+    short = op.MaskedFourier(columns, real=real, shape=(4, 5))
+    full = op.MaskedFourier(columns.expand(*batch[:-1], 4, 5), 2, real=real)
+    close(short(v), full(v))
+    close(fn.LeastSquares(short, y).prox(v, 0.7), fn.LeastSquares(full, y).prox(v, 0.7))
 
 
 def test_a_filter_bank_is_its_convolutions():

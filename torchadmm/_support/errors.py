@@ -24,6 +24,12 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def one_of(value: Any, name: str, *choices: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}; got {value!r}")
+    return value
+
+
 def as_shape(value: Any, name: str = "shape") -> tuple[int, ...]:
     sizes = value if isinstance(value, (tuple, list)) else (value,)
     return tuple(whole_number(size, f"each size in {name}") for size in sizes)

@@ -2,18 +2,21 @@
 
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from .._support.conversion import as_tensor
-from .._support.errors import whole_number
+from .._support.errors import one_of, whole_number
 from .._support.parts import Weight, replace
 from .._support.tensors import Map, Scalar, Shape, broadcast
 from ..core.problem import Problem
 from ..core.state import State
-from ..functions import L1, Function, GroupL1, LeastSquares, Polyhedral
+from ..functions import L1, Function, GroupL1, LeastSquares, Polyhedral, Zero
 from ..functions.base import polyhedral, prox_map, value_terms
-from ..operators import Convolution, FiniteDifference
-from ..operators.filters import inside
+from ..functions.separable import Separable
+from ..operators import Convolution, Crop, FiniteDifference
+from ..operators.filters import frame_of, inside
+from ..operators.stack import Stack
 from ..solver.solution import Solution
 from ..solver.unrolled import Unrolled
 from ..steps import Step
@@ -59,13 +62,17 @@ class TotalVariation(Layer):
     Args:
         weight: As in `Lasso`; a tensor broadcasts against y.
         ndim: 1 for signals, 2 for images, 3 for volumes.
-        kernel: The blur, a circular convolution centred on its entry `size // 2`. None denoises.
+        kernel: The blur, centred on its entry `size // 2`. None denoises.
         isotropic: Sum the lengths of the gradients; otherwise, their absolute components.
         periodic: Count the differences across the edges too.
         step: See `Lasso`.
         iterations: See `Lasso`.
         tol: As in `solve`.
         max_iterations: As in `solve`.
+        boundary: Of the blur. "circular" wraps around. With "unknown", as for any photograph, the
+            scene goes on beyond the frame, and is recovered with it (Almeida and Figueiredo,
+            "Deconvolving Images with Unknown Boundaries Using the Alternating Direction Method of
+            Multipliers", 2013). The layer returns the frame, and `solve` the whole scene.
 
     Shape:
         The input's, whose last `ndim` dimensions are one sample.
@@ -83,11 +90,13 @@ class TotalVariation(Layer):
         iterations: int | None = None,
         tol: float | None = None,
         max_iterations: int = 10_000,
+        boundary: str = "circular",
     ) -> None:
         super().__init__(step, iterations, tol, max_iterations)
         self._hold("weight", weight, Weight())
         self._hold("kernel", kernel)
         self.ndim, self.isotropic, self.periodic = whole_number(ndim, "ndim"), isotropic, periodic
+        self.boundary = one_of(boundary, "boundary", "circular", "unknown")
 
     def problem(self, y: Any) -> Problem:
         """The problem that the layer solves for `y`, to pass to `solve`."""
@@ -101,22 +110,47 @@ class TotalVariation(Layer):
             raise ValueError(
                 f"weight of shape {tuple(weight.shape)} must broadcast against y, {tuple(y.shape)}"
             )
-        shape = tuple(map(int, y.shape[-ndim:]))
+        frame = self._frame(y)
+        shape = tuple(map(int, y.shape[-ndim:])) if frame is None else frame.in_shape
+        weight = weight if frame is None else _continued(weight, frame)
         differences = FiniteDifference(shape)
         penalty: Function = GroupL1(dim=-ndim - 1) if self.isotropic and ndim > 1 else L1()
         penalty = replace(
             penalty, weight=weight.unsqueeze(-ndim - 1) if weight.ndim > ndim else weight
         )
-        fit = LeastSquares(1.0 if self.kernel is None else Convolution(self.kernel, shape), y)
         penalty = penalty if self.periodic else _Inside(penalty, shape)
-        return Problem([fit, penalty], [differences, -1.0])
+        if frame is None:
+            fit = LeastSquares(1.0 if self.kernel is None else Convolution(self.kernel, shape), y)
+            return Problem([fit, penalty], [differences, -1.0])
+        # With a copy of the blurred scene, the FFT still solves the first block.
+        stack = Stack([Convolution(self.kernel, shape), differences], shape)
+        copies = Separable([LeastSquares(frame, y), penalty], stack.shapes)
+        return Problem([Zero(), copies], [stack, -1.0])
 
     def forward(self, y: Any, *, start: State | None = None) -> Tensor:
         y = as_tensor(y, "y")
-        state = self._state(self.problem(y), y, start)
-        return as_output(state.x, y)
+        x, frame = self._state(self.problem(y), y, start).x, self._frame(y)
+        return as_output(x if frame is None else frame.apply(x).contiguous(), y)
 
     def solve(self, y: Any, start: State | None = None) -> Solution:
         """The whole `Solution`, with its gradients. Its state is a `start` for a later call."""
         y = as_tensor(y, "y")
         return self._solution(self.problem(y), y, start)
+
+    def _frame(self, y: Tensor) -> Crop | None:
+        """From the scene to what y shows of it, if they differ."""
+        if self.boundary == "circular" or self.kernel is None:
+            return None
+        size, blur = tuple(map(int, y.shape[-self.ndim :])), self.kernel.shape[-self.ndim :]
+        if len(blur) < self.ndim:
+            raise ValueError(f"kernel must have {self.ndim} dimensions; got {tuple(blur)}")
+        return frame_of(tuple(n + int(k) - 1 for n, k in zip(size, blur, strict=True)), size)
+
+
+def _continued(weight: Tensor, frame: Crop) -> Tensor:
+    """A weight for each pixel keeps its outermost values beyond the frame."""
+    for dim in range(-min(weight.ndim, len(frame.start)), 0):
+        if weight.shape[dim] > 1:
+            places = torch.arange(frame.in_shape[dim], device=weight.device) - frame.start[dim]
+            weight = weight.index_select(dim, places.clamp(0, weight.shape[dim] - 1))
+    return weight

@@ -2,10 +2,13 @@
 
 from . import convert as convert  # It registers its conversions.
 from .base import Diagonal, Operator
+from .coils import Coils
 from .dense import Dense
 from .diagonal import Identity, Weighting
 from .filters import Convolution, FilterBank, FiniteDifference
 from .matrix_free import MatrixFree
+from .nonuniform import NonuniformFourier
+from .radon import Radon
 from .response import Filter
 from .sparse import SparseMatrix
 from .transforms import DCT, MaskedFourier, Wavelet
@@ -14,6 +17,7 @@ from .windows import Blockwise, Crop, Pad
 __all__ = [
     "DCT",
     "Blockwise",
+    "Coils",
     "Convolution",
     "Crop",
     "Dense",
@@ -24,8 +28,10 @@ __all__ = [
     "Identity",
     "MaskedFourier",
     "MatrixFree",
+    "NonuniformFourier",
     "Operator",
     "Pad",
+    "Radon",
     "SparseMatrix",
     "Wavelet",
     "Weighting",

@@ -1,4 +1,4 @@
-"""Circular convolutions, which the FFT diagonalises."""
+"""Convolutions, which the FFT diagonalises if they are circular."""
 
 import math
 from typing import Any, Self
@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from .._support.conversion import as_tensor
-from .._support.errors import as_shape
+from .._support.errors import as_shape, one_of
 from .._support.parts import Data, replace
 from .._support.precision import cast
 from .._support.tensors import Scalar, Shape, tensor_like
 from .base import Operator, Shaped
 from .response import Filter, adjoint_filter, apply_filter
+from .windows import Crop
 
 
 def circulant(symbol: Tensor, ndim: int, real: bool) -> "Filtering":
@@ -65,7 +66,7 @@ class _Kernels(_ByFFT, declares={"response": Data(lambda A: len(A.in_shape) + 2,
 
     def prepared_for(self, example: Tensor) -> Self:
         plain = replace(super().prepared_for(example), response=None)
-        return replace(plain, response=plain.as_filter(example).response)
+        return replace(plain, response=_Kernels.as_filter(plain, example).response)
 
     def as_filter(self, example: Tensor) -> Filter:
         response, ndim = self.response, len(self.in_shape)
@@ -79,25 +80,57 @@ class _Kernels(_ByFFT, declares={"response": Data(lambda A: len(A.in_shape) + 2,
 
 
 class Convolution(_Kernels, declares={"kernel": Data(lambda A: len(A.in_shape))}):
-    """Circular convolution, with the kernel's entry `size // 2` as its centre.
+    """Convolution, with the kernel's entry `size // 2` as its centre.
 
     Args:
         kernel: Its last `len(shape)` dimensions are the kernel; any others are batch dimensions.
         shape: The shape of one signal or image.
+        boundary: "circular" wraps around the edges, so that the FFT solves its least squares.
+            "valid" is SciPy's mode of that name, and is how a camera blurs: the scene, of `shape`,
+            goes on beyond the frame, which is shorter by the kernel's size less one.
     """
 
-    def __init__(self, kernel: Any, shape: Shape | int) -> None:
+    def __init__(self, kernel: Any, shape: Shape | int, *, boundary: str = "circular") -> None:
         self.kernel = as_tensor(kernel, "kernel")
-        self.in_shape = self.out_shape = as_shape(shape)
+        self.boundary = one_of(boundary, "boundary", "circular", "valid")
+        self.in_shape = as_shape(shape)
         self._check_fit(self.kernel, "kernel", 0)
+        self.out_shape = tuple(n - m for n, m in zip(self.in_shape, self._margins(), strict=True))
+
+    def apply(self, x: Tensor) -> Tensor:
+        if self.boundary == "circular":
+            return super().apply(x)
+        blurred = apply_filter(super().as_filter(x), x, self.in_shape, self.in_shape)
+        return frame_of(self.in_shape, self.out_shape).apply(blurred)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if self.boundary == "circular":
+            return super().adjoint(y)
+        scene = frame_of(self.in_shape, self.out_shape).adjoint(y)
+        return apply_filter(adjoint_filter(super().as_filter(y)), scene, *[self.in_shape] * 2)
+
+    def as_filter(self, example: Tensor) -> Any:
+        return super().as_filter(example) if self.boundary == "circular" else None
 
     def for_output(self, shape: Shape) -> Operator:
         size = shape[-len(self.in_shape) :]
-        resized = size != self.in_shape and len(size) == len(self.in_shape)
-        return Convolution(self.kernel, size) if resized else self
+        if size == self.out_shape or len(size) != len(self.in_shape):
+            return self
+        scene = tuple(n + m for n, m in zip(size, self._margins(), strict=True))
+        return Convolution(self.kernel, scene, boundary=self.boundary)
+
+    def _margins(self) -> Shape:
+        """By how much the input is longer than the output."""
+        sizes = self.kernel.shape[-len(self.in_shape) :]
+        return tuple(0 if self.boundary == "circular" else size - 1 for size in sizes)
 
     def _kernels(self) -> Tensor:
         return self.kernel.unsqueeze(-len(self.in_shape) - 1)
+
+
+def frame_of(scene: Shape, frame: Shape) -> Crop:
+    """Keeps the entries of a circular convolution that the wrapping does not reach."""
+    return Crop(scene, frame, tuple((n - k) // 2 for n, k in zip(scene, frame, strict=True)))
 
 
 class FilterBank(_Kernels, declares={"filters": Data(lambda A: len(A.out_shape))}):

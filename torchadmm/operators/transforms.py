@@ -12,7 +12,7 @@ from .._support.conversion import as_tensor, as_variable
 from .._support.errors import as_shape, whole_number
 from .._support.parts import Data
 from .._support.precision import cast
-from .._support.tensors import Scalar, Shape, tensor_like
+from .._support.tensors import Scalar, Shape, broadcast, tensor_like
 from .base import Diagonal, Operator, Shaped
 from .diagonal import Identity
 from .filters import Filtering, circulant
@@ -26,20 +26,36 @@ class MaskedFourier(Shaped, declares={"mask": Data(lambda A: A.ndim, decides=Fal
         mask: True, or a real weight, at each measured frequency, in the order of `torch.fft.fftn`.
         ndim: How many trailing dimensions are transformed; by default, all of the mask's.
         real: The variable is real, as a photograph is. Otherwise it is complex.
+        shape: The shape of one signal or image, if the mask only broadcasts against it. A mask of
+            shape (W,) or (1, W) then picks whole columns, as in Cartesian MRI.
     """
 
     makes_complex = True
 
-    def __init__(self, mask: Any, ndim: int | None = None, *, real: bool = False) -> None:
+    def __init__(
+        self,
+        mask: Any,
+        ndim: int | None = None,
+        *,
+        real: bool = False,
+        shape: Shape | int | None = None,
+    ) -> None:
         self.mask = as_tensor(mask, "mask")
-        ndim = whole_number(self.mask.ndim if ndim is None else ndim, "ndim")
-        if ndim > self.mask.ndim or self.mask.is_complex():
+        given = None if shape is None else as_shape(shape)
+        ndim = whole_number(len(given or self.mask.shape) if ndim is None else ndim, "ndim")
+        if (given is None and ndim > self.mask.ndim) or self.mask.is_complex():
             raise ValueError(
                 f"mask must be real, with at least {ndim} dimensions; "
                 f"got {self.mask.dtype} of shape {tuple(self.mask.shape)}"
             )
         self.ndim, self.real, self.real_input = ndim, real, real
-        self.in_shape = self.out_shape = tuple(self.mask.shape[-ndim:])
+        own = tuple(self.mask.shape[-ndim:])
+        if given is not None and (len(given) != ndim or broadcast(own, given) != given):
+            raise ValueError(
+                f"shape must have ndim={ndim} sizes, against which the mask's {own} broadcast; "
+                f"got {given}"
+            )
+        self.in_shape = self.out_shape = given or own
 
     def apply(self, x: Tensor) -> Tensor:
         if self.real and x.is_complex():
@@ -51,7 +67,7 @@ class MaskedFourier(Shaped, declares={"mask": Data(lambda A: A.ndim, decides=Fal
         return x.real if self.real else x
 
     def gram_operator(self) -> Operator:
-        gram = circulant(as_variable(self.mask, "mask").square(), self.ndim, real=False)
+        gram = circulant(self._squares(), self.ndim, real=False)
         if self.real:
             return Filtering(on_reals(gram.as_filter(self.mask)), self.in_shape, self.in_shape)
         return gram
@@ -59,7 +75,11 @@ class MaskedFourier(Shaped, declares={"mask": Data(lambda A: A.ndim, decides=Fal
     def cogram_operator(self) -> Operator:
         if self.real:
             return super().cogram_operator()
-        return Diagonal(as_variable(self.mask, "mask").square())
+        return Diagonal(self._squares())
+
+    def _squares(self) -> Tensor:
+        squares = as_variable(self.mask, "mask").square()
+        return squares.expand(*squares.shape[: -self.ndim], *self.in_shape)
 
     def _transform(self, fft: Any, x: Tensor) -> Tensor:
         dims = tuple(range(-self.ndim, 0))

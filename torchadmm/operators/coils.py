@@ -1,0 +1,130 @@
+"""The coils of an MRI scanner, and their sensitivities from the scan itself."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .._support.conversion import as_tensor
+from .._support.errors import as_shape, whole_number
+from .._support.tensors import Shape, squared
+from .diagonal import Weighting
+
+_KERNEL, _LEAST_KERNEL = 6, 3
+"""Its side in frequencies. It is cut to half that of the calibration region, but not below 3."""
+_SIGNAL = 0.02
+"""A singular value of the calibration matrix below this share of the largest is noise."""
+_OBJECT = 0.8
+"""The eigenvalue is 1 within the object. Below this, a pixel is taken to be outside."""
+_ENTRIES_AT_A_TIME = 2**22
+
+
+class Coils(Weighting, declares={}):
+    """What each coil of a scanner sees: the image times that coil's sensitivity.
+
+    A scan is `MaskedFourier(mask) @ Coils(maps)`, or the same with `NonuniformFourier`.
+
+    Args:
+        maps: Shape (..., coils, *shape). Any further dimensions are batch dimensions.
+        shape: The shape of one image or volume; by default, the last two sizes of `maps`.
+
+    Shape:
+        (..., *shape) to (..., coils, *shape).
+    """
+
+    def __init__(self, maps: Any, shape: Shape | int | None = None) -> None:
+        maps = as_tensor(maps, "maps")
+        shape = as_shape(tuple(maps.shape[-2:]) if shape is None else shape)
+        if maps.ndim <= len(shape):
+            raise ValueError(f"maps must have shape (..., coils, *shape); got {tuple(maps.shape)}")
+        super().__init__(maps, shape, len(shape) + 1)
+
+    @property
+    def maps(self) -> Tensor:
+        return self.weights
+
+    @classmethod
+    def from_scan(cls, y: Any, calibration: int = 24) -> Self:
+        """Estimates the maps from a scan's fully sampled lowest frequencies, without gradients.
+
+        The method is that of Uecker et al., "ESPIRiT: An Eigenvalue Approach to Autocalibrating
+        Parallel MRI", 2014. The squares of the maps sum to 1, so the image's magnitude is the root
+        sum of squares; well outside the object they are zero. The object must fit into the frame.
+
+        Args:
+            y: Shape (..., coils, H, W), in the order of `fft2`, and zero where not measured.
+            calibration: The most frequencies to use along each side.
+        """
+        y, most = as_tensor(y, "y").detach(), whole_number(calibration, "calibration")
+        if y.ndim < 3 or not y.is_complex() or not y.numel() or not y.isfinite().all():
+            raise ValueError(
+                "y must be complex and finite, with shape (..., coils, H, W); "
+                f"got {y.dtype} of shape {tuple(y.shape)}"
+            )
+        regions = [_calibration_region(scan, most) for scan in y.reshape(-1, *y.shape[-3:])]
+        maps = [_espirit(region, y.shape[-2:]).to(y.dtype) for region in regions]
+        return cls(torch.stack(maps).reshape(y.shape))
+
+
+def _calibration_region(y: Tensor, most: int) -> Tensor:
+    """The largest rectangle around zero frequency that is measured in full, with a peak of 1."""
+    y = torch.fft.fftshift(y.to(torch.complex128), (1, 2))
+    energy = squared(y).sum(0).cpu()
+
+    def window(sides: tuple[int, int]) -> tuple[slice, ...]:
+        firsts = [n // 2 - k // 2 for n, k in zip(energy.shape, sides, strict=True)]
+        return tuple(slice(first, first + k) for first, k in zip(firsts, sides, strict=True))
+
+    height, width = (min(most, n) for n in energy.shape)
+    lowest = window((min(height, _LEAST_KERNEL), min(width, _LEAST_KERNEL)))
+    if torch.fft.ifftshift(energy)[lowest].sum() > energy[lowest].sum():
+        raise ValueError(
+            "y has zero frequency in the middle; give torch.fft.ifftshift(y, (-2, -1))"
+        )
+    least = 2 * _LEAST_KERNEL
+    sizes = [(h, w) for h in range(least, height + 1) for w in range(least, width + 1)]
+    full = [sides for sides in sizes if energy[window(sides)].all()]
+    if not full:
+        raise ValueError(
+            f"the maps need the lowest {least} × {least} frequencies, all of them measured; "
+            "y has zeros there, or is smaller. Give Coils the maps of another scan."
+        )
+    region = y[:, *window(max(full, key=lambda sides: (min(sides), math.prod(sides))))]
+    return region / region.abs().max()
+
+
+def _espirit(region: Tensor, shape: Shape) -> Tensor:
+    """At each pixel, the coils' vector that lies nearest to the span of the region's patches."""
+    coils, side = len(region), min(_KERNEL, min(region.shape[1:]) // 2)
+    patches = (
+        region.unfold(1, side, 1).unfold(2, side, 1).movedim(0, 2).reshape(-1, coils * side**2)
+    )
+    _, sizes, kernels = torch.linalg.svd(patches, full_matrices=False)
+    kernels = kernels[sizes > _SIGNAL * sizes[0]].reshape(-1, coils, side, side)
+
+    # The projection onto the kernels acts at each pixel as a matrix. It has so few frequencies
+    # that a small grid gives all of them.
+    lags = 2 * side - 1
+    images = torch.fft.ifft2(kernels, (lags, lags), norm="forward")
+    matrices = torch.einsum("kcij,kdij->ijcd", images, images.conj()) / side**2
+    spectrum = torch.fft.fft2(matrices, dim=(0, 1), norm="forward")
+    down, across = (_waves(n, lags, region.device) for n in shape)
+    columns = torch.einsum("wj,ijcd->iwcd", across, spectrum)
+
+    maps = []
+    for rows in down.split(max(_ENTRIES_AT_A_TIME // (shape[1] * coils**2), 1)):
+        values, vectors = torch.linalg.eigh(torch.einsum("hi,iwcd->hwcd", rows, columns))
+        maps.append(vectors[..., -1] * (values[..., -1:] > _OBJECT))
+    found = torch.cat(maps)
+    # Each vector's phase is free. No single coil sees the whole object, but their main mode does.
+    mode = torch.linalg.svd(region.flatten(1), full_matrices=False)[0][:, 0]
+    phases = (found @ mode.conj()).angle()
+    return (found * torch.exp(-1j * phases)[..., None]).movedim(-1, 0)
+
+
+def _waves(size: int, lags: int, device: torch.device) -> Tensor:
+    """The first columns of an inverse Fourier transform, for the frequencies of `fft(·, lags)`."""
+    places = torch.arange(size, dtype=torch.float64, device=device) / size
+    frequencies = torch.fft.fftfreq(lags, 1 / lags, dtype=torch.float64, device=device)
+    return torch.exp(2j * math.pi * places[:, None] * frequencies)
