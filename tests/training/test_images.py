@@ -1,6 +1,7 @@
 """`fit`, `evaluate` and `recover` on whole images."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -217,3 +218,20 @@ def test_a_mistake_gets_a_message(arguments, message, home, monkeypatch, capsys)
     with pytest.raises(SystemExit, match="2"):
         main(arguments.split())
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("kind", ["columns", "valid"])
+def test_a_model_from_python_is_scored_with_its_own_operator(kind, tmp_path, capsys):
+    if kind == "columns":
+        mask, image = FILES["fourier_mask"][:1], X * (0.6 + 0.8j)
+        A = ta.operators.MaskedFourier(mask, shape=X.shape)
+    else:
+        A, image = ta.operators.Convolution(FILES["kernel"], (9, 9), boundary="valid"), X
+    ta.save(network := ta.nn.ImageRecovery(A, 2), tmp_path / "model.pt")
+    np.save(tmp_path / "x.npy", image)
+    main(["evaluate", str(tmp_path / "model.pt"), str(tmp_path / "x.npy")])
+    A = A if kind == "columns" else A.for_output((46, 46))
+    found = network(A(torch.tensor(image))).detach().numpy()
+    error = found - image if kind == "columns" else found.clip(0, 1) - image
+    score = float(re.search(r"([\d.]+)\s+the model", capsys.readouterr().out)[1])
+    assert score == pytest.approx(-10 * np.log10(np.mean(abs(error) ** 2)), abs=0.05)

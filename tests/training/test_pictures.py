@@ -5,7 +5,7 @@ import tifffile
 from PIL import Image
 
 from torchadmm_training import RecoveryData
-from torchadmm_training.files import read_folder
+from torchadmm_training.files import read_folder, read_stack
 
 DEEP = (np.arange(48 * 64).reshape(48, 64) * 7).astype(np.uint16)
 COLOUR = np.stack([DEEP] * 3, -1)
@@ -81,3 +81,13 @@ def test_a_cameras_bits_in_16_have_one_white_for_the_folder(bits, dtype, tmp_pat
     wanted = [bright / white, bright // 20 / white, DEEP % 4 / 255]
     assert np.stack([*read_folder(tmp_path, "images").values()]) == pytest.approx(np.stack(wanted))
     assert f"uses {bits} of its 16 bits" in capsys.readouterr().err
+
+
+def test_the_bits_are_those_of_the_stored_colours_or_of_a_stated_white(tmp_path):
+    dim = DEEP // 25
+    blue = np.stack([0 * dim, 0 * dim, 4 * dim], -1)
+    (tmp_path / "a.pgm").write_bytes(b"P5 64 48 4095\n" + dim.astype(">u2").tobytes())
+    (tmp_path / "b.ppm").write_bytes(b"P6 64 48 65535\n" + blue.astype(">u2").tobytes())
+    for name, wanted in {"a.pgm": dim, "b.ppm:transpose": 0.114 * 4 * dim.T}.items():
+        (found,) = read_stack(str(tmp_path / name), "images", grey=True)[0].values()
+        assert found == pytest.approx(wanted / 4095, abs=1e-5)

@@ -11,6 +11,7 @@ from pydicom.dataset import Dataset, FileMetaDataset
 
 from torchadmm_training import read_array
 from torchadmm_training.files import read_folder, read_grid, read_stack
+from torchadmm_training.files.writing import write_picture
 
 VOLUME = np.arange(3 * 8 * 10, dtype=np.int16).reshape(3, 8, 10) * 7 - 100
 
@@ -65,11 +66,17 @@ def test_dicom_in_colour(tmp_path):
     assert pages(path)[0] == pytest.approx(VOLUME.astype(np.uint8) / 255)
 
 
-def test_a_folder_of_a_scanner(tmp_path):
-    dicom(tmp_path / "DICOMDIR")
+def test_a_folder_of_a_scanner(tmp_path, capsys):
+    dicom(tmp_path / "report.dcm")
     dicom(tmp_path / "IM1", VOLUME[0])
     nibabel.save(nibabel.Nifti1Image(VOLUME[1], np.eye(4)), tmp_path / "b.nii.gz")
     assert np.stack(list(read_folder(tmp_path, "images").values())) == pytest.approx(VOLUME[:2])
+    assert capsys.readouterr().err.endswith("kind: report.dcm\n")
+    write_picture(tmp_path / "c.png", 1.0 * VOLUME[:1] - 800)
+    assert "black for -900" in capsys.readouterr().err
+    (picture,) = read_folder(tmp_path, "images").values()
+    assert picture == pytest.approx((VOLUME[0] + 100) / np.ptp(VOLUME[0]), abs=0.002)
+    assert "among pictures" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("kind", [nibabel.Nifti1Image, nibabel.Nifti2Image])
@@ -88,13 +95,15 @@ def test_complex_nifti(tmp_path):
     assert pages(tmp_path / "a.nii")[0] == pytest.approx(VOLUME[0] * (1 + 2j))
 
 
-@pytest.mark.parametrize("name", ["scan.cfl", "scan.hdr", "scan"])
+@pytest.mark.parametrize("name", ["scan.cfl", "scan.hdr", "scan", "scan:transpose"])
 def test_barts_coils_come_first(name, tmp_path):
     scan = (VOLUME * (1 + 2j)).astype("<c8")
     scan.view(np.uint8).flat[:2] = list(b"\x1f\x8b")  # By chance, the mark of gzip.
     for spatial in (0, 2):
         bart(tmp_path / "scan", np.expand_dims(np.moveaxis(scan, 0, -1), spatial))
-        assert np.array_equal(read_grid(tmp_path / name, "scan"), scan)
+        assert np.array_equal(
+            read_grid(tmp_path / name, "scan"), scan.swapaxes(1, 2) if ":" in name else scan
+        )
 
 
 def test_barts_real_matrix_is_real(tmp_path):

@@ -15,7 +15,7 @@ def pages(path: Path) -> list[Any]:
     pydicom = from_extra("pydicom", "medical", "a DICOM file")
     file = pydicom.dcmread(path)
     if not {"PixelData", "FloatPixelData", "DoubleFloatPixelData"} & set(file.dir()):
-        raise Refused("it is a DICOM file without an image")
+        return []
     count = int(file.get("NumberOfFrames") or 1)
     check_memory((count, file.Rows, file.Columns, file.SamplesPerPixel))
     colours = (file.SamplesPerPixel,) * (file.SamplesPerPixel > 1)
@@ -25,8 +25,9 @@ def pages(path: Path) -> list[Any]:
         return list(looked_up / np.iinfo(looked_up.dtype).max)
     if colours:
         return list(stored / (2**file.BitsStored - 1))
+    unit = float(file.get("DoseGridScaling") or 1)
     return [
-        pydicom.pixels.apply_modality_lut(values, _scaling(file, k)).astype(np.float32)
+        (unit * pydicom.pixels.apply_modality_lut(values, _scaling(file, k))).astype(np.float32)
         for k, values in enumerate(stored)
     ]
 

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .formats import is_picture, unpacked
-from .pictures import Frames, frames
+from .formats import DICOM, IMAGES, NIFTI, PICTURE, is_picture, signed_format, unpacked
+from .pictures import NO_IMAGE, Frames, frames
 from .reading import blaming, locate, read_grid
 
-_SUFFIXES = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
-_SUFFIXES |= {".dcm", ".nii"}
+_SUFFIXES = {
+    PICTURE: (".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"),
+    DICOM: (".dcm",),
+    NIFTI: (".nii", ".nii.gz"),
+}
 _LISTED = 5
 _CAMERA_BITS = 10, 12, 14
 """Cameras keep so many in files of 16 bits, which do not say so."""
@@ -20,26 +23,30 @@ _CAMERA_BITS = 10, 12, 14
 
 def read_folder(folder: Path, name: str, grey: bool = True) -> dict[str, Any]:
     """Its pictures and those of its subfolders, by their paths within it, in that order."""
-    files: dict[str, Frames] = {}
-    skipped = []
-    for path in _visible_files(folder):
-        place = path.relative_to(folder).as_posix()
-        # A damaged picture is an error, and not just another kind of file.
-        if path.suffix.lower() not in _SUFFIXES and not (path.is_file() and is_picture(path)):
-            skipped.append(place)
-            continue
-        if path.name != "DICOMDIR":  # It only lists the others.
-            files[place] = _frames(path, name, grey)
-    if skipped:
+    kinds = {path: _kind(path) for path in _visible_files(folder)}
+    # A scanner's images have units of their own, and so do not mix with pictures.
+    wanted = {PICTURE} if PICTURE in kinds.values() else set(IMAGES)
+    places = {path: path.relative_to(folder).as_posix() for path in kinds}
+    files = {places[path]: _frames(path, name, grey) for path in kinds if kinds[path] in wanted}
+    files = {place: file for place, file in files.items() if file.pages}
+    if skipped := [place for place in places.values() if place not in files]:
         listed = ", ".join(skipped[:_LISTED]) + ", …" * (len(skipped) > _LISTED)
+        mixed = any(kind in IMAGES and kind not in wanted for kind in kinds.values())
         print(
-            f"warning: {name}: skipped {len(skipped)} files in {folder} that are not pictures of "
-            f"a known kind: {listed}",
+            f"warning: {name}: skipped {len(skipped)} files in {folder} that are "
+            f"{'DICOM or NIfTI among pictures, or ' * mixed}not pictures of a known kind: {listed}",
             file=sys.stderr,
         )
     if not files:
         raise ValueError(f"{name}: {folder} holds no picture, such as a PNG, JPEG, TIFF or PGM")
     return _pages(files, folder)
+
+
+def _kind(path: Path) -> str | None:
+    """By its content, or else its name: a damaged picture is not just another kind of file."""
+    if path.is_file() and (kind := signed_format(path)) in IMAGES:
+        return kind
+    return next((k for k, ends in _SUFFIXES.items() if path.name.lower().endswith(ends)), None)
 
 
 def read_stack(source: str, name: str, grey: bool) -> tuple[dict[str, Any], bool]:
@@ -49,8 +56,11 @@ def read_stack(source: str, name: str, grey: bool) -> tuple[dict[str, Any], bool
     rest, _, order = source.rpartition(":")
     source, order = (rest, order) if order in ("stack-first", "stack-last") else (source, "")
     path, words = locate(source, name)
-    if is_picture(path) and not words:
-        return _pages({path.name: _frames(path, name, grey)}, path), True
+    if is_picture(path) and set(words) <= {"transpose"}:
+        pages = _pages({path.name: _frames(path, name, grey)}, path)
+        if not pages:
+            raise ValueError(f"{name}: {path}: {NO_IMAGE}")
+        return {key: page.swapaxes(-1, -2) if words else page for key, page in pages.items()}, True
     array = read_grid(source, name)
     if array.ndim > 2 and order == "stack-last":
         array = np.moveaxis(array, -1, -3)
@@ -75,7 +85,7 @@ def _pages(files: dict[str, Frames], source: Path) -> dict[str, Any]:
     """By name. Those of 16 bits share one white, so that a series keeps its changes of light."""
     deep = {place: file for place, file in files.items() if 255 < file.white <= 65535}
     common, found = _camera_white(list(deep.values()), source), {}
-    for place, (pages, white) in files.items():
+    for place, (pages, white, _) in files.items():
         suffix = Path(place).suffix
         for k, page in enumerate(pages, 1):
             key = f"{place.removesuffix(suffix)}[{k}]{suffix}" if len(pages) > 1 else place
@@ -85,8 +95,7 @@ def _pages(files: dict[str, Frames], source: Path) -> dict[str, Any]:
 
 def _camera_white(files: list[Frames], source: Path) -> int | None:
     """That of the fewest bits that hold them all, unless they need more than a camera has."""
-    tops = (round(white * float(abs(page).max())) for pages, white in files for page in pages)
-    top = max(tops, default=0)
+    top = round(max((file.peak for file in files), default=0))
     bits = next((bits for bits in _CAMERA_BITS if 0 < top < 2**bits), None)
     if bits is None:
         return None

@@ -9,6 +9,7 @@ from PIL import Image, ImageOps, ImageSequence
 from . import dicom, formats, nifti
 from .limits import Refused, check_memory
 
+NO_IMAGE = "it is a file without an image, such as a report"
 _SCANNERS = {formats.DICOM: dicom.pages, formats.NIFTI: nifti.pages}
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _INVERTED, _GREY, _RGB = 0, 1, 2
@@ -20,26 +21,29 @@ class Frames(NamedTuple):
 
     Attributes:
         white: The stored value that became 1. It is 1 if the pages differ in that.
+        peak: The largest stored magnitude, in any colour.
     """
 
     pages: list[Any]
     white: int
+    peak: float
 
 
 def frames(path: Path, grey: bool) -> Frames:
     """In levels from 0 to 1. Floats, and the values of a scanner's image, stay as they are."""
-    stored, found = _stored(path, grey), []
+    stored, found, peak = _stored(path, grey), [], 0.0
     for values in stored:
         levels = _levels(values)
         if levels.ndim == 3:  # Transparency is dropped.
             levels = levels[..., 0] if levels.shape[-1] < 3 else levels[..., :3]
+        peak = max(peak, _white(values) * float(abs(levels).max(initial=0)))
         if levels.ndim == 3:
             levels = levels @ _LUMA if grey else np.moveaxis(levels, -1, 0)
         if not np.isfinite(levels).all():
             raise Refused("it has pixels that are NaN or infinite; fill them in or remove the file")
         found.append(np.ascontiguousarray(levels))
     whites = set(map(_white, stored))
-    return Frames(found, whites.pop() if len(whites) == 1 else 1)
+    return Frames(found, whites.pop() if len(whites) == 1 else 1, peak)
 
 
 def _stored(path: Path, grey: bool) -> list[Any]:
@@ -105,6 +109,8 @@ def _by_pillow(path: Path, grey: bool) -> list[Any]:
         deep = _deep_colour(path, image)
         if deep is not None:
             return [deep]
+        # Pillow stretches a deep PGM from the white that it states.
+        stretched = image.format == "PPM" and image.mode == "I" and _stated_white(image) < 65535
         found = []
         for _, frame in zip(range(count), ImageSequence.Iterator(image), strict=False):
             upright = ImageOps.exif_transpose(frame)
@@ -112,7 +118,12 @@ def _by_pillow(path: Path, grey: bool) -> list[Any]:
                 has_colour = upright.mode not in ("1", "L", "LA") and not grey
                 upright = upright.convert("RGB" if has_colour else "L")
             found.append(np.asarray(upright))
-        return found
+        return [values / 65535 for values in found] if stretched else found
+
+
+def _stated_white(image: Any) -> int:
+    last = image.tile[0][3][-1]
+    return last if isinstance(last, int) else 65535
 
 
 def _deep_colour(path: Path, image: Any) -> Any | None:
@@ -129,5 +140,6 @@ def _deep_colour(path: Path, image: Any) -> Any | None:
         plain = content.startswith(b"P3")
         body = content[offset:]
         values = np.array(body.split(), int) if plain else np.frombuffer(body, ">u2")
-        return values.reshape(image.height, image.width, 3) / arguments[-1]
+        values = values.reshape(image.height, image.width, 3)
+        return values if arguments[-1] == 65535 else values / arguments[-1]
     return None

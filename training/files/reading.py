@@ -17,7 +17,7 @@ from . import bart, formats, matlab, matrix_market, octave, python_files, text
 from .contents import OPTIONS, Contents, chosen
 from .decoding import read_lines
 from .limits import Refused
-from .pictures import frames
+from .pictures import NO_IMAGE, frames
 
 _CONTENTS: dict[str, Callable[[Path], Contents]] = {
     "NumPy": python_files.npy,
@@ -145,7 +145,8 @@ def _read(source: Path, words: list[str], columns: int | None) -> tuple[Any, set
         for word in set(words) - OPTIONS:
             raise Refused(f"{word!r} is not one of the options {', '.join(sorted(OPTIONS))}")
         if kind in formats.IMAGES:
-            pages = frames(path, grey=False).pages
+            if not (pages := frames(path, grey=False).pages):
+                raise Refused(NO_IMAGE)
             return pages[0] if len(pages) == 1 else np.stack(pages), set(words)
         wanted = None if "transpose" in words else columns
         return text.read(lines, set(words), wanted, shown), set(words) - {"index"}
@@ -161,10 +162,9 @@ def locate(source: str | os.PathLike[str], name: str) -> tuple[Path, list[str]]:
     pieces = os.fspath(source).split(":")
     for count in range(len(pieces), 0, -1):
         path = Path(":".join(pieces[:count])).expanduser()
-        if path.is_file():
-            return path, pieces[count:]
-    if (pair := Path(f"{os.fspath(source)}.cfl").expanduser()).is_file():
-        return pair, []  # BART names its files without their suffixes.
+        for file in (path, Path(f"{path}.cfl")):  # BART names its files without their suffixes.
+            if file.is_file():
+                return file, pieces[count:]
     if Path(source).is_dir():
         raise IsADirectoryError(f"{name}: {source} is a folder; expected a file")
     raise FileNotFoundError(f"{name}: there is no file {source}")

@@ -23,6 +23,8 @@ ARRAY_SUFFIXES = list(_BINARY)
 PICTURE_SUFFIXES = [".png", ".tif", ".tiff", ".pgm", ".bmp", ".jpg", ".jpeg"]
 _BRIGHTEST = 1.5
 """Recovered grey levels overshoot 1 a little. Beyond this they are on another scale."""
+_UNDERSHOOT = 0.25
+"""Of the largest value. Lower ones are no ringing, but part of the scale, as in Hounsfield's."""
 
 
 def check_writable(
@@ -56,12 +58,12 @@ def write_picture(path: Path, channels: Any) -> None:
 
             tifffile.imwrite(file, levels, photometric="rgb" if levels.ndim == 3 else "minisblack")
             return
-        top = float(levels.max())
-        if top > _BRIGHTEST or 0 < top < 1 / 16:
-            print(
-                f"{path}: white stands for {top:.4g}; .tif or .npy keep the values", file=sys.stderr
-            )
-            levels = levels / top
+        low, top = float(levels.min()), float(levels.max())
+        low = low if low < -_BRIGHTEST and -_UNDERSHOOT * top > low != top else 0.0
+        if low or top > _BRIGHTEST or 0 < top < 1 / 16:
+            ends = f"white stands for {top:.4g}" + f", and black for {low:.4g}" * bool(low)
+            print(f"{path}: {ends}; .tif or .npy keep the values", file=sys.stderr)
+            levels = (levels - low) / (top - low)
         picture = Image.fromarray((255 * levels.clip(0, 1)).round().astype(np.uint8))
         picture.save(file, Image.registered_extensions()[path.suffix.lower()], quality=95)
 

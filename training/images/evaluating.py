@@ -11,7 +11,7 @@ import torchadmm as ta
 
 from ..runs.console import progress_bar
 from ..runs.scores import noise_label, print_scores
-from .measuring import load_images, measure_images, peak_of, plain_inverse, psnr
+from .measuring import load_images, measure_images, peak_of, plain_inverse, psnr, with_phase
 
 
 @torch.no_grad()
@@ -46,12 +46,12 @@ def _operator_for(A: ta.operators.Operator, image: Tensor, name: str) -> ta.oper
     if isinstance(A, ta.operators.Blockwise):
         counts = [-(-size // side) for size, side in zip(shape, A.block, strict=True)]
         return A.for_output((*counts, len(A.matrix))).prepared_for(image)
-    A = A.for_output(shape).prepared_for(image)
+    if isinstance(A, ta.operators.Convolution) and len(A.in_shape) == len(shape):
+        A = ta.operators.Convolution(A.kernel, shape, boundary=A.boundary)
+    A = A.prepared_for(image)
     if A.in_shape not in (None, shape):
         raise ValueError(
             f"{name} has shape {shape}, but the model measures images of shape {A.in_shape}. Crop "
             "it, or give a mask of its size with --fourier_mask or --pixel_mask."
         )
-    if image.is_complex() and isinstance(A, ta.operators.MaskedFourier):
-        return ta.operators.MaskedFourier(A.mask)
-    return A
+    return with_phase(A) if image.is_complex() else A

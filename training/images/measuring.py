@@ -39,6 +39,13 @@ def last_factor(A: ta.operators.Operator) -> ta.operators.Operator:
     return last_factor(A.left) if hasattr(A, "left") else A
 
 
+def with_phase(A: ta.operators.Operator) -> ta.operators.Operator:
+    """A Fourier mask for complex images, in place of one for real images."""
+    if not isinstance(A, ta.operators.MaskedFourier):
+        return A
+    return ta.operators.MaskedFourier(A.mask, shape=A.in_shape)
+
+
 def measured_entries(A: ta.operators.Operator) -> Tensor | None:
     """Where the output of a mask is not simply zero."""
     last = last_factor(A)

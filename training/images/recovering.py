@@ -16,7 +16,7 @@ from ..files.reading import single
 from ..files.writing import ARRAY_SUFFIXES, PICTURE_SUFFIXES, write_picture
 from ..runs.console import progress_bar, say
 from ..runs.scores import relative_residuals
-from .measuring import last_factor, measured_entries
+from .measuring import last_factor, measured_entries, with_phase
 from .sensing import KINDS
 
 _PIXELS_AT_A_TIME = 2**18
@@ -33,7 +33,7 @@ def recover_images(
     """Returns the relative residuals, and what it wrote."""
     output, source = options.output, options.measurements
     if options.complex and isinstance(network.operator, MaskedFourier):
-        network = network.with_operator(MaskedFourier(network.operator.mask))
+        network = network.with_operator(with_phase(network.operator))
     # The last dimension of block measurements is no side of an image.
     told = isinstance(network.operator, Blockwise) and not Path(source).is_dir()
     told = told and not source.endswith(":stack-first")
