@@ -44,6 +44,12 @@ def test_radon_sees_the_corners_as_scikit_image_does_without_its_circle(shape):
     close(op.Radon(ANGLES, shape, detectors)(image), wanted)
 
 
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_radon_in_half_precision(dtype):
+    A, x = op.Radon([0, 33.3, 123.4], 256), torch.rand(256, 256)
+    close(A.adjoint(A(x.to(dtype))).float() / 500, A.adjoint(A(x)) / 500, 0.01)
+
+
 def test_an_axis_off_the_middle_shifts_the_sinogram():
     image = phantom(20)
     close(op.Radon(ANGLES, 20, axis=7)(image)[:, :-3], op.Radon(ANGLES, 20)(image)[:, 3:])
@@ -131,6 +137,19 @@ def test_estimated_maps_unfold_half_a_scan_to_the_root_sum_of_squares(shape, uni
     assert (fit.prox(0 * image, 1e4).abs() - image.abs()).norm() < 0.01 * image.norm()
 
 
+@pytest.mark.parametrize(("coils", "snr"), [(2, 10), (3, 5)])
+def test_the_maps_of_a_noisy_scan_with_few_coils(coils, snr):
+    image, maps, y = scan((64, 64), coils)
+    found = op.Coils.from_scan(y + 10 ** (-snr / 20) * y.std() * torch.randn_like(y)).maps
+    assert (found.conj() * maps).sum(0).abs()[image.abs() > 0.05].min() > 0.99
+
+
+def test_a_network_takes_one_scan_with_its_samples_in_a_row():
+    A, x = op.NonuniformFourier(torch.rand(40, 2) - 0.5, (4, 5)), torch.rand(4, 5)
+    network = ta.nn.ImageRecovery(A, 2, width=4)
+    close(network(A(x)), network(A(x[None]))[0], 1e-4)
+
+
 def test_each_scan_of_a_batch_gets_its_own_maps():
     y = scan((40, 40))[2]
     both = op.Coils.from_scan(torch.stack([y, y.flip(0)]))
@@ -145,6 +164,7 @@ def test_each_scan_of_a_batch_gets_its_own_maps():
         (lambda y: op.Coils.from_scan(y * (torch.arange(40) != 2)), "all of them measured"),
         (lambda y: op.Coils.from_scan(0 * y), "all of them measured"),
         (lambda y: op.Coils.from_scan(y.real), "must be complex"),
+        (lambda y: op.Coils.from_scan(y.movedim(0, -1)), "must come before"),
         (lambda y: op.Coils(y[0]), "coils"),
         (lambda y: op.NonuniformFourier(torch.full((5, 2), math.pi), (4, 4)), "Divide radians"),
         (lambda y: op.NonuniformFourier(torch.full((5, 2), math.nan), (4, 4)), "reaches nan"),

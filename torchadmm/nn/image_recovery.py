@@ -182,7 +182,7 @@ def _shapes(A: Operator, y: Tensor) -> tuple[tuple[int, ...], tuple[int, ...]]:
     wanted, values = A.out_shape or getattr(A, "shape", None), A.as_diagonal()
     if not wanted and isinstance(values, Tensor) and min(values.shape[-2:], default=1) > 1:
         wanted = tuple(values.shape[-2:])
-    if y.ndim < 2 or (wanted and y.shape[-len(wanted) :] != wanted):
+    if y.ndim < len(A.out_shape or (1, 1)) or (wanted and y.shape[-len(wanted) :] != wanted):
         raise ValueError(
             f"y must end in shape {wanted or '(H, W)'} for {A!r}; got {tuple(y.shape)}"
         )

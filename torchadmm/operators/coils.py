@@ -14,7 +14,12 @@ from .diagonal import Weighting
 _KERNEL, _LEAST_KERNEL = 6, 3
 """Its side in frequencies. It is cut to half that of the calibration region, but not below 3."""
 _SIGNAL = 0.02
-"""A singular value of the calibration matrix below this share of the largest is noise."""
+"""A singular value of the calibration matrix below this share of the largest is left out."""
+_OUTERMOST = 0.25
+"""The share of the measured frequencies whose size bounds the noise."""
+_NOISE_OVER_MEDIAN = 2.86
+"""Noise has no larger singular value than so many times their median (Gavish and Donoho, "The
+Optimal Hard Threshold for Singular Values is 4/√3", 2014)."""
 _OBJECT = 0.8
 """The eigenvalue is 1 within the object. Below this, a pixel is taken to be outside."""
 _ENTRIES_AT_A_TIME = 2**22
@@ -56,20 +61,23 @@ class Coils(Weighting, declares={}):
             y: Shape (..., coils, H, W), in the order of `fft2`, and zero where not measured.
             calibration: The most frequencies to use along each side.
         """
-        y, most = as_tensor(y, "y").detach(), whole_number(calibration, "calibration")
+        y = as_tensor(y, "y").detach()
+        most = whole_number(calibration, "calibration", 2 * _LEAST_KERNEL)
         if y.ndim < 3 or not y.is_complex() or not y.numel() or not y.isfinite().all():
             raise ValueError(
                 "y must be complex and finite, with shape (..., coils, H, W); "
                 f"got {y.dtype} of shape {tuple(y.shape)}"
             )
-        regions = [_calibration_region(scan, most) for scan in y.reshape(-1, *y.shape[-3:])]
-        maps = [_espirit(region, y.shape[-2:]).to(y.dtype) for region in regions]
+        if 2 * y.shape[-1] <= y.shape[-3] and y.shape[-1] < y.shape[-2]:
+            raise ValueError(f"y has shape {tuple(y.shape)}; its coils must come before H and W")
+        scans = (scan.to(torch.complex128) for scan in y.reshape(-1, *y.shape[-3:]))
+        maps = [_espirit(scan, _calibration_region(scan, most)).to(y.dtype) for scan in scans]
         return cls(torch.stack(maps).reshape(y.shape))
 
 
 def _calibration_region(y: Tensor, most: int) -> Tensor:
-    """The largest rectangle around zero frequency that is measured in full, with a peak of 1."""
-    y = torch.fft.fftshift(y.to(torch.complex128), (1, 2))
+    """The largest rectangle around zero frequency that is measured in full."""
+    y = torch.fft.fftshift(y, (1, 2))
     energy = squared(y).sum(0).cpu()
 
     def window(sides: tuple[int, int]) -> tuple[slice, ...]:
@@ -90,18 +98,37 @@ def _calibration_region(y: Tensor, most: int) -> Tensor:
             f"the maps need the lowest {least} × {least} frequencies, all of them measured; "
             "y has zeros there, or is smaller. Give Coils the maps of another scan."
         )
-    region = y[:, *window(max(full, key=lambda sides: (min(sides), math.prod(sides))))]
-    return region / region.abs().max()
+    return y[:, *window(max(full, key=lambda sides: (min(sides), math.prod(sides))))]
 
 
-def _espirit(region: Tensor, shape: Shape) -> Tensor:
-    """At each pixel, the coils' vector that lies nearest to the span of the region's patches."""
+def _kernels(y: Tensor, region: Tensor) -> Tensor:
+    """An orthonormal basis of the region's patches without their noise: (count, coils, k, k)."""
     coils, side = len(region), min(_KERNEL, min(region.shape[1:]) // 2)
-    patches = (
-        region.unfold(1, side, 1).unfold(2, side, 1).movedim(0, 2).reshape(-1, coils * side**2)
-    )
+    patches = region.unfold(1, side, 1).unfold(2, side, 1).movedim(0, 2).flatten(2).flatten(0, 1)
     _, sizes, kernels = torch.linalg.svd(patches, full_matrices=False)
-    kernels = kernels[sizes > _SIGNAL * sizes[0]].reshape(-1, coils, side, side)
+    # Both bounds take some signal for noise: the first if the scan is short, the other if the coils
+    # are few.
+    noise = min(
+        _noise_at_most(y) * sum(map(math.sqrt, patches.shape)),
+        _NOISE_OVER_MEDIAN * float(sizes.median()),
+    )
+    kept = max(int((sizes > max(_SIGNAL * float(sizes[0]), noise)).sum()), 1)
+    return kernels[:kept].reshape(-1, coils, side, side)
+
+
+def _noise_at_most(y: Tensor) -> float:
+    """Its standard deviation, if the highest frequencies held nothing else."""
+    down, across = (torch.fft.fftfreq(n, device=y.device) for n in y.shape[1:])
+    measured = (y != 0).any(0)
+    order = down[:, None].hypot(across)[measured].argsort(descending=True)
+    outermost = y[:, measured][:, order[: math.ceil(_OUTERMOST * len(order))]]
+    return math.sqrt(float(squared(outermost).median()) / math.log(2))
+
+
+def _espirit(y: Tensor, region: Tensor) -> Tensor:
+    """At each pixel, the coils' vector that lies nearest to the span of the region's patches."""
+    kernels, shape = _kernels(y, region), y.shape[1:]
+    coils, side = kernels.shape[1:3]
 
     # The projection onto the kernels acts at each pixel as a matrix. It has so few frequencies
     # that a small grid gives all of them.

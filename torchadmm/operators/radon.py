@@ -25,7 +25,8 @@ class Radon(Shaped, declares={"angles": Data(1, decides=False)}):
     """Sums an image along parallel rays: `skimage.transform.radon(x, angles).T`.
 
     At 0° the rays run along the columns. The image turns about its pixel `shape // 2`, and is
-    interpolated bilinearly. Pixels and detectors are one unit apart.
+    interpolated bilinearly. Pixels and detectors are one unit apart. Each ray crosses the whole
+    image, where scikit-image by default takes it to be zero outside its inscribed circle.
 
     Args:
         angles: In degrees, the same for all samples.
@@ -77,6 +78,8 @@ class Radon(Shaped, declares={"angles": Data(1, decides=False)}):
     def _product(self, v: Tensor, adjoint: bool) -> Tensor:
         if v.is_complex():
             return torch.complex(*self._product(torch.stack([v.real, v.imag]), adjoint))
+        if v.element_size() < 4:  # In half precision grid_sample gives NaN, or crashes.
+            return self._product(v.float(), adjoint).to(v.dtype)
         if not v.numel():
             return v.new_zeros(*v.shape[:-2], *(self.in_shape if adjoint else self.out_shape))
         rays = LinearMap(self._projected, self._backprojected, self._gradient_in_angles)
