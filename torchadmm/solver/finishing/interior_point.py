@@ -52,12 +52,16 @@ class Program(NamedTuple):
 
     def scaled(self, columns: Array, rows: Array, cost: float) -> "Program":
         """In the variables x / columns and s × rows, with the objective times `cost`."""
-        P, G = self.P.tocoo(copy=True), self.G.tocoo(copy=True)
-        P.data = cost * P.data * columns[P.row] * columns[P.col]
-        G.data = G.data * rows[G.row] * columns[G.col]
+        P, G = _scaled(self.P, cost * columns, columns), _scaled(self.G, rows, columns)
         lower, upper, kink = (rows * corner for corner in (self.lower, self.upper, self.kink))
         q, weight = cost * self.q * columns, cost * self.weight / rows
-        return Program(P.tocsr(), q, G.tocsr(), lower, upper, weight, kink)
+        return Program(P, q, G, lower, upper, weight, kink)
+
+
+def _scaled(matrix: ScipyMatrix, rows: Array, columns: Array) -> ScipyMatrix:
+    found = matrix.tocsr(copy=True)
+    found.data = found.data * rows.repeat(np.diff(found.indptr)) * columns[found.indices]
+    return found
 
 
 class Candidate(NamedTuple):
@@ -112,10 +116,10 @@ def _equilibrated(program: Program) -> tuple[Array, Array]:
     def positive(values: Array) -> Array:
         return np.where(values > 0, values, 1)
 
+    transposed = squares.T  # On a small program, making a SciPy matrix costs more than a product.
     for _ in range(_SWEEPS):
-        columns /= np.sqrt(
-            positive(columns * (squares.T @ (coupling / positive(squares @ columns))))
-        )
+        lengths = transposed @ (coupling / positive(squares @ columns))
+        columns /= np.sqrt(positive(columns * lengths))
     rows = positive(squares @ columns) ** -0.5
     return nearest_power_of_two(np.sqrt(columns)), nearest_power_of_two(rows)
 
@@ -143,9 +147,10 @@ def _by_piqp(program: Program) -> tuple[Array, Array]:
         np.r_[free, most.clip(0), (-least).clip(0)],
     )
     lower, upper = np.where(kinked, kink, lower), np.where(kinked, kink, upper)
-    parts = sp.eye_array(len(lower), format="csc")[:, kinked]
-    G, P = sp.hstack([G, -parts, parts], format="csr"), P.copy()
-    P.resize(G.shape[1], G.shape[1])
+    if kinked.any():
+        parts = sp.eye_array(len(lower), format="csc")[:, kinked]
+        G, P = sp.hstack([G, -parts, parts], format="csr"), P.copy()
+        P.resize(G.shape[1], G.shape[1])
     # A row of zeros would get a multiplier for nothing.
     used = (np.diff(G.indptr) > 0) & (np.isfinite(lower) | np.isfinite(upper))
     equal, unequal = used & (lower == upper), used & (lower != upper)
@@ -169,10 +174,10 @@ def _on_active_set(program: Program, x: Array, y: Array, proximal: float, zero: 
     s = np.where(abs(v) <= weight, kink, kink + v - np.sign(v) * weight).clip(lower, upper)
     active = (s == lower) | (s == upper) | ((s == kink) & (weight > 0))
     rows, y = G[active], np.where(active, y, weight * np.sign(s - kink))
-    system, last = Saddle(P, rows), np.inf
+    system, transposed, last = Saddle(P, rows), G.T, np.inf
     system.factorise(np.full(len(q), proximal), np.full(active.sum(), 1 / _REGULARISATION))
     for _ in range(_REFINEMENTS):
-        step, change = system.solve(-(P @ x + q + G.T @ y), s[active] - rows @ x)
+        step, change = system.solve(-(P @ x + q + transposed @ y), s[active] - rows @ x)
         x, size = x + step, abs(step).max() + abs(change).max(initial=0)
         y[active] += change
         if not size < last / 1.5:
