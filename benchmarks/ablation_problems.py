@@ -344,7 +344,7 @@ PROBLEMS: dict[str, Builder] = {
     "undersampled Fourier": undersampling,
     "robust PCA": lambda: Case(ta.nn.RobustPCA().problem(digits()[:200])),
     "low-rank photograph": lambda: Case(
-        ta.Problem([fn.LeastSquares(1.0, photograph(256)), fn.Nuclear(1.0)])
+        ta.Problem([fn.LeastSquares(1.0, photograph(512)), fn.Nuclear(2.0)])
     ),
     "three blocks": three_blocks,
     "completion": completion,
