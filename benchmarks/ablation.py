@@ -5,7 +5,7 @@ python benchmarks/ablation.py --rules [RULE...]                          each tu
 python benchmarks/ablation.py --against CHECKOUT                         beside another version
 
 FOLDER is as for maros_meszaros.py, and adds some of its QPs. Each contestant has a process of its
-own, so that one's caches and allocator do not help another. They take turns.
+own, so that one's caches and allocator do not help another. They take turns, on one thread.
 """
 
 import argparse
@@ -180,12 +180,11 @@ if __name__ == "__main__":
     )
     parser.add_argument("--programs", type=Path, metavar="FOLDER")
     parser.add_argument("--problems", nargs="+", metavar="NAME")
-    parser.add_argument("--threads", type=int, default=1)
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--rules", nargs="*", choices=list(RULES), metavar="RULE")
     mode.add_argument("--against", type=Path, metavar="CHECKOUT")
     options = parser.parse_args()
-    os.environ["OMP_NUM_THREADS"] = str(options.threads)
+    os.environ["OMP_NUM_THREADS"] = "1"
     with contestant(options.programs) as current:
         chosen = options.problems or current.names()
         if options.against:
