@@ -21,6 +21,7 @@ import daqp
 import numpy as np
 import onnxruntime
 import osqp
+import scipy.linalg
 import scipy.sparse as sp
 import torch
 from program_families import FAMILIES
@@ -36,7 +37,7 @@ from torchadmm_training.programs.exact import (
 )
 from torchadmm_training.programs.family import read_family
 
-BATCH, HORIZON, SINGLES = 1000, 2000, 20
+BATCH, HORIZON, SINGLES, REPEATS = 1000, 2000, 20, 5
 
 
 class Family:
@@ -79,18 +80,30 @@ class Family:
         return lambda: [solve(*sample) for sample in samples]
 
     def daqp(self) -> Callable[[], Any]:
-        """Set up once, and told the equalities."""
-        arrays = (t.clamp(-1e30, 1e30).numpy() for t in self.data)
-        solver, samples = daqp.Model(), list(zip(*arrays, strict=True))
-        kinds = (5 * self.untrained.equalities.numpy()).astype(ctypes.c_int)
-        (q, lower, upper), (P, A) = samples[0], (M.contiguous().numpy() for M in (self.P, self.A))
-        solver.setup(P, q, A, upper, lower, kinds)
+        """Set up once. Eliminating the equalities makes it many times faster, and is timed too."""
+        P, A, equal = (t.numpy() for t in (self.P, self.A, self.untrained.equalities))
+        free = scipy.linalg.null_space(A[equal]) if equal.any() else np.eye(len(P))
+        particular, rows = np.linalg.pinv(A[equal]), A[~equal]
+        q, lower, upper = (t.clamp(-1e30, 1e30).numpy() for t in self.data)
+
+        def reduced() -> tuple[Any, list[Any]]:
+            origin = lower[:, equal] @ particular.T
+            bounds = (bound[:, ~equal] - origin @ rows.T for bound in (lower, upper))
+            return origin, [np.ascontiguousarray(a) for a in ((q + origin @ P) @ free, *bounds)]
+
+        solver, (prices, lows, highs) = daqp.Model(), reduced()[1]
+        kinds = np.zeros(len(rows), ctypes.c_int)
+        solver.setup(free.T @ P @ free, prices[0], rows @ free, highs[0], lows[0], kinds)
 
         def solve(q: Any, lower: Any, upper: Any) -> Any:
             solver.update(f=q, bupper=upper, blower=lower)
             return solver.solve()[0].copy()
 
-        return lambda: [solve(*sample) for sample in samples]
+        def solve_all() -> Any:
+            origin, data = reduced()
+            return origin + np.array([*map(solve, *data)]) @ free.T
+
+        return solve_all
 
 
 def iterations(families: list[Family]) -> None:
@@ -140,7 +153,11 @@ def timed(family: Family) -> dict[str, str]:
     batched = {name: lambda method=method: method(*data) for name, method in methods.items()}
     for name, run in (batched | peers).items():
         assert family.error(run()) <= TARGET, name
-    together = race(batched | peers)
+    # A race pauses between turns, and waking the threads would be a third of one short batch.
+    short = batched | {"DAQP": peers["DAQP"]}
+    repeated = {name: lambda f=f: [f() for _ in range(REPEATS)] for name, f in short.items()}
+    together = race(batched | peers | repeated, 5)
+    together |= {name: together[name] / REPEATS for name in repeated}
     alone = race({name: lambda m=m: [m(*one) for one in singles] for name, m in methods.items()}, 3)
     return {
         name: f"{seconds(together[name] / BATCH)} ({together['OSQP'] / together[name]:.3g})"
