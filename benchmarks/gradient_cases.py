@@ -162,6 +162,24 @@ def isotonic_QP(rng: Generator, k: int) -> Case:
     return _layer(lambda: ta.nn.QP(1.0, _differences(len(q), 1), lower=0.0), q)
 
 
+@family
+def LearnedQP(rng: Generator, k: int) -> Case:
+    """With a few equalities, whose values get a gradient too."""
+    n = 12 * k
+    root, A = rng.standard_normal((n, n)), rng.standard_normal((2 * n, n)) / n**0.5
+    equal = torch.arange(2 * n) < n // 4
+    net = ta.nn.LearnedQP(_single(root @ root.T / n + 0.1 * np.eye(n)), _single(A), equal)
+
+    def data(q: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return q, upper.where(equal, -torch.inf), upper
+
+    return Case(
+        [2 * rng.standard_normal((4, n)), np.where(equal, 0.05, 1) * (1 + rng.random(2 * n))],
+        lambda *tensors: net.solve(*data(*tensors)).x,
+        lambda *tensors: net.problem(*data(*tensors)),
+    )
+
+
 def _total_variation(y: Any, weight: float, kernel: Any = None) -> Case:
     def make(weight: Tensor) -> ta.nn.TotalVariation:
         blur = None if kernel is None else _single(kernel)

@@ -48,7 +48,7 @@ MISTAKES = {
     "nothing in the problem tells the size": lambda: ta.solve(ta.Problem([fn.L1(), fn.Zero()])),
     r"beta must be positive, in \(0, inf\); got 0": lambda: ta.ADMM(beta=0),
     "beta must be finite": lambda: ta.ADMM(beta=float("inf")),
-    "beta must be a real number": lambda: ta.ADMM(beta=y),
+    "beta must be a real number, or a vector": lambda: ta.ADMM(beta=y.diag()),
     r"tau must lie in \(0, 1.61803\)": lambda: ta.ADMM(tau=1.7),
     r"tau must lie in \(0.75, 1\]": lambda: ta.LinearizedADMM(tau=0.75),
     r"tau must lie in \[0.666667, 1\) when gamma = 0.5": lambda: ta.IndefiniteADMM(2, 0.6, 0.5),
