@@ -105,7 +105,7 @@ class Part:
                 new = self.declared[name].in_range(cast(value, example.dtype, example.device))
             else:
                 new = _prepared(value, example)
-            if new is not value:
+            if _differs(new, value):
                 changes[name] = new
         return replace(self, **changes) if changes else self
 
@@ -139,6 +139,11 @@ def _prepared(value: Any, example: Tensor) -> Any:
         items = [_prepared(item, example) for item in value]
         return value if _same(value, items) else type(value)(items)
     return value
+
+
+def _differs(new: Any, old: Any) -> bool:
+    """The compiler cannot ask whether two tuples are one."""
+    return not _same(new, old) if type(old) in (tuple, list) else new is not old
 
 
 def _same(first: Sequence[Any], second: Sequence[Any]) -> bool:
@@ -258,7 +263,7 @@ def map_samples(
                 map_samples(v, part.shape_for(name, k, shape), change) for k, v in enumerate(value)
             ]
             new = value if _same(value, items) else tuple(items)
-        if new is not value:
+        if _differs(new, value):
             changes[name] = new
     return replace(part, **changes) if changes else part
 
