@@ -151,7 +151,7 @@ def _espirit(y: Tensor, region: Tensor) -> Tensor:
 
 
 def _waves(size: int, lags: int, device: torch.device) -> Tensor:
-    """The first columns of an inverse Fourier transform, for the frequencies of `fft(·, lags)`."""
+    """The columns of an inverse Fourier transform at the frequencies of `fft(·, lags)`."""
     places = torch.arange(size, dtype=torch.float64, device=device) / size
     frequencies = torch.fft.fftfreq(lags, 1 / lags, dtype=torch.float64, device=device)
     return torch.exp(2j * math.pi * places[:, None] * frequencies)

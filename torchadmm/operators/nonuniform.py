@@ -11,7 +11,7 @@ from .._support.errors import as_shape
 from .._support.extras import from_extra
 from .._support.parts import Data
 from .._support.precision import complex_dtype, epsilon
-from .._support.tensors import Shape, is_uniform, tensor_like
+from .._support.tensors import Shape, is_uniform, tensor_like, widened
 from .._support.tracing import readable
 from ..autodiff.linear import LinearMap, applied
 from .base import Normal, Operator, Shaped
@@ -80,8 +80,8 @@ class NonuniformFourier(
         """A circular convolution on a grid of twice the size, with the point-spread function."""
         ndim, doubled = len(self.in_shape), tuple(2 * n for n in self.in_shape)
         weights = tensor_like(weights, self.trajectory.double())
-        rows = weights.expand(*weights.shape[: -len(self.out_shape)], *self.out_shape)
-        spread = self._product(rows.flatten(-len(self.out_shape)), doubled, adjoint=True)
+        rows = widened(weights, self.out_shape).flatten(-len(self.out_shape))
+        spread = self._product(rows, doubled, adjoint=True)
         dims, scale = tuple(range(-ndim, 0)), math.sqrt(2**ndim / math.prod(self.in_shape))
         symbol = scale * torch.fft.fftn(torch.fft.ifftshift(spread, dims), dim=dims)
         symbol = symbol if weights.is_complex() else symbol.real

@@ -11,7 +11,7 @@ from torch.nn import functional
 from .._support.conversion import as_tensor
 from .._support.errors import as_shape, whole_number
 from .._support.parts import Data
-from .._support.tensors import Shape, tensor_like
+from .._support.tensors import Shape
 from .._support.tracing import readable
 from ..autodiff.derivatives import adjoint_of, linearise
 from ..autodiff.linear import LinearMap, applied
@@ -83,7 +83,7 @@ class Radon(Shaped, declares={"angles": Data(1, decides=False)}):
         if not v.numel():
             return v.new_zeros(*v.shape[:-2], *(self.in_shape if adjoint else self.out_shape))
         rays = LinearMap(self._projected, self._backprojected, self._gradient_in_angles)
-        return applied(rays, tensor_like(self.angles, v).to(v.dtype), v, adjoint)
+        return applied(rays, self.angles.to(v), v, adjoint)
 
     def _projected(self, angles: Tensor, x: Tensor) -> Tensor:
         return torch.cat([self._sums(part, x) for part in angles.split(self._at_a_time(x))], -2)

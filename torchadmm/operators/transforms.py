@@ -12,7 +12,7 @@ from .._support.conversion import as_tensor, as_variable
 from .._support.errors import as_shape, whole_number
 from .._support.parts import Data
 from .._support.precision import cast
-from .._support.tensors import Scalar, Shape, broadcast, tensor_like
+from .._support.tensors import Scalar, Shape, broadcast, tensor_like, widened
 from .base import Diagonal, Operator, Shaped
 from .diagonal import Identity
 from .filters import Filtering, circulant
@@ -78,8 +78,7 @@ class MaskedFourier(Shaped, declares={"mask": Data(lambda A: A.ndim, decides=Fal
         return Diagonal(self._squares())
 
     def _squares(self) -> Tensor:
-        squares = as_variable(self.mask, "mask").square()
-        return squares.expand(*squares.shape[: -self.ndim], *self.in_shape)
+        return widened(as_variable(self.mask, "mask").square(), self.in_shape)
 
     def _transform(self, fft: Any, x: Tensor) -> Tensor:
         dims = tuple(range(-self.ndim, 0))

@@ -31,18 +31,19 @@ class Frames(NamedTuple):
 
 def frames(path: Path, grey: bool) -> Frames:
     """In levels from 0 to 1. Floats, and the values of a scanner's image, stay as they are."""
-    stored, found, peak = _stored(path, grey), [], 0.0
-    for values in stored:
-        levels = _levels(values)
+    found, whites, peak = [], set(), 0.0
+    for values in _stored(path, grey):
+        white = _white(values)
+        whites.add(white)
+        levels = _levels(values, white)
         if levels.ndim == 3:  # Transparency is dropped.
             levels = levels[..., 0] if levels.shape[-1] < 3 else levels[..., :3]
-        peak = max(peak, _white(values) * float(abs(levels).max(initial=0)))
+        peak = max(peak, white * float(abs(levels).max(initial=0)))
         if levels.ndim == 3:
             levels = levels @ _LUMA if grey else np.moveaxis(levels, -1, 0)
         if not np.isfinite(levels).all():
             raise Refused("it has pixels that are NaN or infinite; fill them in or remove the file")
         found.append(np.ascontiguousarray(levels))
-    whites = set(map(_white, stored))
     return Frames(found, whites.pop() if len(whites) == 1 else 1, peak)
 
 
@@ -55,11 +56,11 @@ def _stored(path: Path, grey: bool) -> list[Any]:
     return (_deep_tiff(path) if is_tiff else None) or _by_pillow(path, grey)
 
 
-def _levels(values: Any) -> Any:
+def _levels(values: Any, white: int) -> Any:
     if values.dtype.kind in "fbc":
         with np.errstate(over="ignore"):
             return values.astype(np.complex64 if values.dtype.kind == "c" else np.float32)
-    return values.astype(np.float32) / _white(values)
+    return values.astype(np.float32) / white
 
 
 def _white(values: Any) -> int:

@@ -59,7 +59,7 @@ def write_picture(path: Path, channels: Any) -> None:
             tifffile.imwrite(file, levels, photometric="rgb" if levels.ndim == 3 else "minisblack")
             return
         low, top = float(levels.min()), float(levels.max())
-        low = low if low < -_BRIGHTEST and -_UNDERSHOOT * top > low != top else 0.0
+        low = low if low < min(-_BRIGHTEST, -_UNDERSHOOT * top, top) else 0.0
         if low or top > _BRIGHTEST or 0 < top < 1 / 16:
             ends = f"white stands for {top:.4g}" + f", and black for {low:.4g}" * bool(low)
             print(f"{path}: {ends}; .tif or .npy keep the values", file=sys.stderr)
