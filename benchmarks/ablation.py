@@ -14,6 +14,7 @@ import contextlib
 import multiprocessing
 import os
 import signal
+import statistics
 import sys
 import time
 import warnings
@@ -24,7 +25,7 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
-from ablation_rules import RULES, SHOWN_BY
+from ablation_rules import RULES, SHOWN_BY, SPARE_PAGE_FAULTS
 from timing import header, row, seconds
 
 WORTHWHILE = 1.15
@@ -37,6 +38,7 @@ _ROUNDS, _PATIENCE = 5, 8
 """A contestant is stopped after that many times the other's time."""
 _LEAST_SECONDS = 3.0
 """Of a race. Five rounds of a short problem can all fall into one disturbance."""
+_FRESH_PROCESSES = 6
 
 
 class Result(NamedTuple):
@@ -160,6 +162,9 @@ def each_gain(ours: Contestant) -> None:
     header("rule", "problem", "without it")
     for rule in RULES:
         name = SHOWN_BY[rule]
+        if rule in SPARE_PAGE_FAULTS:
+            row(rule, name, _described(_median_gain(name, rule, ours.folder)))
+            continue
         usual = min(ours.run(name) for _ in range(2))
         with contestant(ours.folder, rule) as without:
             result = without.run(name, _PATIENCE * usual.time + 0.2)
@@ -182,6 +187,17 @@ def _gain(name: str, ours: Contestant, without: Contestant, first: float) -> flo
         if not WORTHWHILE <= gain < _BEYOND_DOUBT:
             break
     return gain
+
+
+def _median_gain(name: str, rule: str, folder: Path | None) -> float:
+    """Over fresh processes, with every core."""
+    times: dict[str | None, list[float]] = {None: [], rule: []}
+    with mock.patch.dict(os.environ, OMP_NUM_THREADS=str(os.cpu_count())):
+        for _ in range(_FRESH_PROCESSES):
+            for turned_off, taken in times.items():
+                with contestant(folder, turned_off) as fresh:
+                    taken += [fresh.run(name).time for _ in range(_ROUNDS)]
+    return statistics.median(times[rule]) / statistics.median(times[None])
 
 
 def _described(gain: float) -> str:

@@ -124,3 +124,6 @@ SHOWN_BY = {
     "retaining freed memory": "compressed patches, roughly",
 }
 """For each rule, the problem on which it gains most."""
+
+SPARE_PAGE_FAULTS = {"retaining freed memory"}
+"""Page faults come and go with the state of a process's heap, so its fastest run hides them."""

@@ -14,7 +14,7 @@ from torch.nn.functional import normalize
 
 import torchadmm as ta
 from benchmarks import hunt
-from benchmarks.ablation_rules import RULES
+from benchmarks.ablation_rules import RULES, SPARE_PAGE_FAULTS
 from torchadmm import functions as fn
 from torchadmm import operators as op
 from torchadmm.linalg.anderson import Anderson
@@ -260,7 +260,7 @@ def switched_off(rule):
         yield
 
 
-@pytest.mark.parametrize("rule", [rule for rule in RULES if rule != "retaining freed memory"])
+@pytest.mark.parametrize("rule", [rule for rule in RULES if rule not in SPARE_PAGE_FAULTS])
 def test_it_saves_work(rule):
     usual = WORK[rule]()
     torch.manual_seed(0)
