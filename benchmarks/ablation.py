@@ -32,8 +32,8 @@ WORTHWHILE = 1.15
 """A rule must gain this factor on some problem, or improve a status."""
 _SUSPECT = 1.1
 """One run is enough to dismiss a smaller gain."""
-_RACES, _BEYOND_DOUBT = 3, 1.6
-"""A gain below that factor must show in each of so many races."""
+_PAIRS = 15
+"""Of runs, for a gain. One pair can be off by a third."""
 _ROUNDS, _PATIENCE = 5, 8
 """A contestant is stopped after that many times the other's time."""
 _LEAST_SECONDS = 3.0
@@ -114,12 +114,16 @@ def contestant(
         yield Contestant(process, folder)
 
 
+def in_turns(name: str, least: int, *contestants: Contestant) -> list[list[Result]]:
+    rounds: list[list[Result]] = []
+    while len(rounds) < least or sum(r.time for turn in rounds for r in turn) < _LEAST_SECONDS:
+        rounds.append([each.run(name) for each in contestants])
+    return rounds
+
+
 def best_in_turns(name: str, *contestants: Contestant) -> list[Result]:
     """The fastest run of each, which other work on the machine has disturbed least."""
-    rounds: list[list[Result]] = []
-    while len(rounds) < _ROUNDS or sum(r.time for turn in rounds for r in turn) < _LEAST_SECONDS:
-        rounds.append([each.run(name) for each in contestants])
-    return [min(results) for results in zip(*rounds, strict=True)]
+    return [min(results) for results in zip(*in_turns(name, _ROUNDS, *contestants), strict=True)]
 
 
 def pinned(ours: Contestant, names: list[str]) -> None:
@@ -179,14 +183,9 @@ def _gain(name: str, ours: Contestant, without: Contestant, first: float) -> flo
         usual = ours.run(name).time
         if (again := without.run(name, _PATIENCE * usual + 0.2).time / usual) > 3:
             return min(first, again)
-    # In one race, drift alone gives a rule that does nothing 1.2 on some problem.
-    gain = float("inf")
-    for _ in range(_RACES):
-        usual, result = best_in_turns(name, ours, without)
-        gain = min(gain, result.time / usual.time)
-        if not WORTHWHILE <= gain < _BEYOND_DOUBT:
-            break
-    return gain
+    # Neighbouring runs share the machine's drift, so their ratio is free of most of it.
+    pairs = in_turns(name, _PAIRS, ours, without)
+    return statistics.median(result.time / usual.time for usual, result in pairs)
 
 
 def _median_gain(name: str, rule: str, folder: Path | None) -> float:
