@@ -115,6 +115,19 @@ class RoundedProducts(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
+class RoundedOnce(TorchDispatchMode):
+    """Rounds a float32 product or SVD once, so that the order of a CPU's sums has no say in it."""
+
+    OPERATIONS = ("mm", "bmm", "mv", "addmm", "baddbmm", "addmv", "_linalg_svd")
+
+    def __torch_dispatch__(self, func, kinds, args=(), kwargs=None):
+        name, kwargs = func.__name__.removesuffix(".default"), kwargs or {}
+        if name not in self.OPERATIONS or args[0].dtype != torch.float32:
+            return func(*args, **kwargs)
+        result = func(*tree_map_only(torch.Tensor, torch.Tensor.double, args), **kwargs)
+        return tree_map_only(torch.Tensor, torch.Tensor.float, result)
+
+
 def test_results_and_gradients_ignore_the_tf32_flag(make):
     def passes():
         module, y = make(), data(3).requires_grad_()
@@ -122,13 +135,15 @@ def test_results_and_gradients_ignore_the_tf32_flag(make):
         result.square().sum().backward()
         return [result, y.grad, *(p.grad for p in module.parameters() if p.grad is not None)]
 
-    expected = passes()
+    with RoundedOnce():
+        expected = passes()
     flags = torch.backends.cuda.matmul
     before, flags.fp32_precision = flags.fp32_precision, "tf32"
     try:
-        unrounded = passes()
-        with RoundedProducts():
-            found = passes()
+        with RoundedOnce():
+            unrounded = passes()
+            with RoundedProducts():
+                found = passes()
         assert flags.fp32_precision == "tf32"
     finally:
         flags.fp32_precision = before
