@@ -95,7 +95,7 @@ def test_only_one_file_uses_private_names_that_are_not_its_own():
             *(n.name for n in tree.body if isinstance(n, ast.ClassDef)),
         ]
         for node in ast.walk(tree):
-            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace$)", node.attr):
+            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace$|make$)", node.attr):
                 users |= set() if ast.unparse(node.value) in own else {name}
             elif isinstance(node, (ast.Import, ast.ImportFrom)):
                 private = re.search(r"(torch\S*\.|import (.*, )?)_(?!_)", ast.unparse(node))

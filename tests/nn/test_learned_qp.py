@@ -169,12 +169,12 @@ def test_an_unbounded_sample_is_reported():
         ta.nn.LearnedQP(0.0, torch.eye(2)).solve([1.0, 1.0], [-1e20, 0], 1.0)
 
 
-def test_an_answer_that_passes_is_the_layers_own():
+def test_the_exact_answer_is_the_one_that_many_layers_reach():
     P, A, equal, data = family()
     net = ta.nn.LearnedQP(P, A, equal, depth=200)
     solution = net.solve(*data, tol=1e-4)
     assert (solution.iterations == 200).all()
-    assert (solution.finished_by == ta.Finisher.ADMM).all()
+    assert (solution.finished_by == ta.Finisher.ACTIVE_SET).all()
     close(solution.x, net(*data), 1e-12)
 
 

@@ -62,7 +62,8 @@ def test_a_warm_start_is_shorter_and_gives_the_same(name):
     layer, data, _ = LAYERS[name]()
     start = layer.solve(data.clone().requires_grad_()).state
     moved = (data * (1 + 1e-4 * randn(*data.shape))).requires_grad_()
-    assert layer.solve(moved, start=start).iterations.sum() < layer.solve(moved).iterations.sum()
+    fewer, usual = (layer.solve(moved, start=s).iterations.sum() for s in (start, None))
+    assert fewer < usual or fewer == usual == 0  # The kernel needs none.
     warm, cold = first(layer(moved, start=start)), first(layer(moved))
     close(warm, cold, 1e-5)
     close(*(torch.autograd.grad(x.square().sum(), moved)[0] for x in (warm, cold)), 1e-3)
@@ -104,7 +105,7 @@ def test_the_state_carries_the_penalty(copies):
 
 
 def test_the_tuning_is_kept_by_copies_and_is_no_leaf():
-    layer, data, _ = LAYERS["Lasso"]()
+    layer, data, _ = LAYERS["SparseCoder"]()
     state, file = layer.solve(data.requires_grad_()).state.detach(), io.BytesIO()
     torch.save(state, file)
     with torch.serialization.safe_globals([ta.State]):
@@ -161,7 +162,7 @@ def test_unchanged_data_stays_polished(history):
 
 @pytest.mark.parametrize("method", ["__call__", "solve"])
 def test_a_warning_points_at_the_callers_line(method):
-    layer, data, _ = LAYERS["Lasso"](max_iterations=1)
+    layer, data, _ = LAYERS["SparseCoder"](max_iterations=1)
     with pytest.warns(ta.ConvergenceWarning) as caught:
         getattr(layer, method)(data)
     assert caught[0].filename == __file__

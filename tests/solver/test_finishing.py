@@ -8,23 +8,22 @@ from sklearn import datasets
 import torchadmm as ta
 from benchmarks import hunt
 from torchadmm import functions as fn
-from torchadmm.solver.finishing import interior_point
+from torchadmm.solver.exact import interior_point
 
 from ..helpers import close, randn
 
 
 def raw_svm(cost=1.0):
+    """A linear program in such units that the kernel's proximal steps crawl, and it hands on."""
     table, labels = datasets.load_breast_cancer(return_X_y=True)
-    return ta.split(cost * fn.Hinge(labels) @ table + fn.L1())
+    return ta.split(2.0**-40 * (cost * fn.Hinge(labels) @ table + fn.L1()))
 
 
 def test_each_sample_tells_what_finished_it():
     assert ta.solve(raw_svm()).finished_by == ta.Finisher.RESCUE
     A, y = randn(30, 60), randn(2, 2, 30)
-    y[0, 0] = 0
     problem = ta.nn.Lasso(A, 0.5).problem(y.requires_grad_())
-    polished = ta.solve(problem, rescue=False).finished_by
-    assert polished.tolist() == [[ta.Finisher.ADMM, 1], [ta.Finisher.ACTIVE_SET] * 2]
+    assert ta.solve(problem).finished_by.tolist() == [[ta.Finisher.ACTIVE_SET] * 2] * 2
     for solution in (ta.solve(problem, ta.ADMM(10.0)), ta.solve(problem, iterations=3)):
         assert solution.finished_by.tolist() == [[ta.Finisher.ADMM] * 2] * 2
 

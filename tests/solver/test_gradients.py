@@ -118,7 +118,7 @@ def test_what_autograd_keeps_does_not_grow_with_the_iterations():
 def test_a_backward_pass_that_does_not_converge_warns():
     y = randn(10).requires_grad_()
     with pytest.warns(ta.ConvergenceWarning, match="ran out"):
-        x = ta.nn.Lasso(randn(10, 20), max_iterations=3)(y)
+        x = ta.nn.Lasso(randn(10, 20), step=ta.ADMM(), max_iterations=3)(y)
     with pytest.warns(ta.ConvergenceWarning, match="backward pass"):
         x.sum().backward()
 

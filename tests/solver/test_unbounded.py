@@ -69,7 +69,7 @@ UNBOUNDED = {
 BOUNDED = {
     "ridge": lambda: program(1e-12, [-1, -1], *WEDGE),
     "one small curvature": lambda: program([1.0, 1e-30], [-1, -1], 1.0, 0.0),
-    "far bound": lambda: program(0.0, [-1, -1], 1.0, 0.0, 1e30),
+    "far bound": lambda: program(0.0, [-1, -1], 1.0, 0.0, 1e18),
     "price": lambda: falling(fn.GroupL1(2.0**40) @ [[1e-11, 0]] + fn.Box(0), -1.0, 1),
     "narrow wedge": lambda: program(0.0, [-1, -1], [[1, -1], [-1, 1 + 2**-22]], upper=[0.0, 1]),
     "faint column": lambda: falling(fn.LeastSquares([[1, 1], [0, 1e-10]], [0.0, 0]), 1.0, -1),

@@ -37,7 +37,9 @@ def test_no_false_status_against_clarabel(family, dtype):
 @pytest.mark.parametrize("family", hunt.FAMILIES)
 def test_the_hunt_can_tell_a_wrong_answer(family):
     cases = [hunt.draw(family, seed) for seed in range(6)]
-    assert "false" in [hunt.outcome(c, torch.float64, tol=1e30, max_iterations=1) for c in cases]
+    step = ta.IndefiniteALM() if family is hunt.basis_pursuit else ta.ADMM()
+    careless = {"step": step, "tol": 1e30, "max_iterations": 1}
+    assert "false" in [hunt.outcome(case, torch.float64, **careless) for case in cases]
 
 
 @DTYPES

@@ -1,5 +1,7 @@
 """The one file that uses torch's private names. Each has a fallback for a torch that lacks it."""
 
+import ctypes
+import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -24,6 +26,12 @@ ADD_BATCH, REMOVE_BATCH = _private("_add_batch_dim"), _private("_remove_batch_di
 DISPATCH_MODE, FAKE = _private("_C._get_dispatch_mode"), _private("_C._TorchDispatchModeKey.FAKE")
 HOOKS_ENABLED = _private("_C._autograd._saved_tensors_hooks_is_enabled")
 FORWARD_LEVEL, VERSION = "_current_level", "_version"
+
+
+@functools.cache
+def openmp_team() -> Any:
+    """The C function that runs a task on each of torch's own threads, where those are OpenMP's."""
+    return getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
 
 
 def transforming() -> bool:

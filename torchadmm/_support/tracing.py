@@ -49,10 +49,11 @@ def tracked(*values: Any) -> bool:
     if traced():
         # The graph may later run with gradients on.
         return any(isinstance(value, Tensor) and value.requires_grad for value in values)
-    return differentiating() and any(
-        (value.requires_grad and torch.is_grad_enabled())
+    backward, forward = torch.is_grad_enabled(), in_forward_mode()
+    return (backward or forward or transforming()) and any(
+        (backward and value.requires_grad)
         or is_transformed(value)
-        or forward_ad.unpack_dual(value).tangent is not None
+        or (forward and forward_ad.unpack_dual(value).tangent is not None)
         for value in values
         if isinstance(value, Tensor)
     )

@@ -82,7 +82,7 @@ def solve_in_stages(
         if last.exhausted or not last.inaccurate.any():
             break
     assert last is not None
-    _warn(last.singular, last.error, accuracy)
+    warn_of_errors(last.singular, last.error, accuracy)
     return last.point, last.solution
 
 
@@ -202,7 +202,7 @@ class _Attempt:
         return norm(rows.abs().to(self.size))
 
 
-def _warn(singular: Tensor, error: Tensor, accuracy: float) -> None:
+def warn_of_errors(singular: Tensor, error: Tensor, accuracy: float) -> None:
     inaccurate = (error > accuracy) & ~singular
     findings = []
     if singular.any():

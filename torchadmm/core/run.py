@@ -72,7 +72,8 @@ class Run:
         self._step: Any = None
         self._values: list[Any] = []
         self.findings = Findings()
-        retain_freed_memory(self.start.x)
+        if readable(self.start.x) and self.start.x.is_cpu:
+            retain_freed_memory(self.start.x.numel())
 
     @property
     def functions(self) -> Sequence[Function]:

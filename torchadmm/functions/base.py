@@ -430,14 +430,14 @@ class Sum(Combination, declares={}):
         first, second = polyhedral(self.first), polyhedral(self.second)
         if first is None or second is None:
             return None
-        lower, upper = _larger(first.lower, second.lower), -_larger(-first.upper, -second.upper)
+        lower, upper = larger(first.lower, second.lower), -larger(-first.upper, -second.upper)
         return Polyhedral(lower, upper, first.weight + second.weight)
 
 
-def _larger(first: Scalar, second: Scalar) -> Scalar:
+def larger(first: Scalar, second: Scalar) -> Scalar:
     if isinstance(first, Tensor):
         return torch.maximum(first, tensor_like(second, first))
-    return _larger(second, first) if isinstance(second, Tensor) else max(first, second)
+    return larger(second, first) if isinstance(second, Tensor) else max(first, second)
 
 
 def _scaled(f: Function, scale: Any) -> Function:

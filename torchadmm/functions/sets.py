@@ -1,5 +1,6 @@
 """Sets. The value is 0 inside and infinite outside, and the prox is the projection."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -16,7 +17,25 @@ from .base import Function, Polyhedral, as_one_term, has_entry_values, is_convex
 from .penalties import prox_cost
 from .structure import is_even
 
-_BOUND = Data(decides=False)
+NO_BOUND = 9.999999e18
+"""A bound of 1e19 or more, rounded to float32 or not, is none: files write 1e20 for infinity."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Bound(Data):
+    """Declares an attribute as a lower bound, of `side` −1, or an upper one."""
+
+    decides: bool = False
+    side: int = 1
+
+    def in_range(self, raw: Any) -> Any:
+        beyond = raw >= NO_BOUND if self.side > 0 else raw <= -NO_BOUND
+        if not isinstance(raw, Tensor):
+            return self.side * math.inf if beyond else raw
+        return raw.masked_fill(beyond, self.side * math.inf) if raw.is_floating_point() else raw
+
+
+LOWER, UPPER = Bound(side=-1), Bound(side=1)
 
 
 def indicator(inside: Tensor, x: Tensor) -> Tensor:
@@ -48,19 +67,23 @@ class Set(Function):
         return as_one_term(indicator(distance <= 1000 * epsilon(x) * size, x), self.ndim)
 
 
-class Box(Set, declares={"lower": _BOUND, "upper": _BOUND}):
+class Box(Set, declares={"lower": LOWER, "upper": UPPER}):
     """lower ≤ x ≤ upper.
 
     Args:
-        lower: A number or a tensor that broadcasts against the variable; may be −inf.
-        upper: Likewise; may be inf. With batch dimensions, bounds that cross make that sample
+        lower: A number or a tensor that broadcasts against the variable; −inf, or anything up to
+            −1e19, is no bound.
+        upper: Likewise. With batch dimensions, bounds that cross make that sample
             infeasible; otherwise they are an error.
     """
 
     separable = real_input = True
 
     def __init__(self, lower: Any = -math.inf, upper: Any = math.inf) -> None:
-        self.lower, self.upper = as_scalar(lower, "lower"), as_scalar(upper, "upper")
+        lower, upper = as_scalar(lower, "lower"), as_scalar(upper, "upper")
+        # A tensor is kept as it is, to be trained or stored. A run puts it in range.
+        self.lower: Scalar = lower if isinstance(lower, Tensor) else LOWER.in_range(lower)
+        self.upper: Scalar = upper if isinstance(upper, Tensor) else UPPER.in_range(upper)
         shapes = [tuple(b.shape) if isinstance(b, Tensor) else () for b in (self.lower, self.upper)]
         shape = broadcast(*shapes)
         if shape is None:

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import Scalar
+from .._support.torch_internals import is_transformed
 from .._support.tracing import readable, tracked, values_hidden
 
 T = TypeVar("T")
@@ -26,6 +27,8 @@ T = TypeVar("T")
 _KEPT_FOR_EACH_MATRIX = 6
 _FEW_VIEWS, _MOST_VIEWS, _MOST_BYTES = 16, 128, 2**26
 """Of one storage. More than a few keep their factorisations only while they are small in sum."""
+_SMALL = 4000
+"""Entries, beyond which NumPy compares faster than torch."""
 _LOCK = threading.Lock()
 
 
@@ -75,12 +78,14 @@ class Factorisations(Memo):
     def _look_up(self, key: str, inputs: Sequence[Scalar], compute: Callable[[], T]) -> T:
         if is_playing():
             return recorded(key, inputs, compute)
-        if not all(readable(v) for v in (self.owner, *inputs) if isinstance(v, Tensor)):
+        tensors = [v for v in (self.owner, *inputs) if isinstance(v, Tensor)]
+        # An operator that was prepared under a transform may be used after it, in a backward pass.
+        if not all(map(readable, tensors)) or is_transformed(self.owner):
             with torch.no_grad():
                 return compute()
         kept = _kept_for(self.owner)
         for stored_key, stored, result in tuple(kept):
-            if (stored_key, len(stored)) == (key, len(inputs)) and all(map(_equal, stored, inputs)):
+            if stored_key == key and same_values(stored, inputs):
                 return result
         # What inference mode creates could not be used in a later backward pass.
         with torch.inference_mode(False), torch.no_grad():
@@ -108,14 +113,27 @@ def _kept_for(view: Tensor) -> list[tuple[str, list[Scalar], Any]]:
 
 
 def _alike(first: Scalar, second: Scalar) -> bool:
-    kinds = [(v.dtype, v.device, v.shape) if isinstance(v, Tensor) else () for v in (first, second)]
-    return kinds[0] == kinds[1]
+    if not isinstance(first, Tensor) or not isinstance(second, Tensor):
+        return isinstance(first, Tensor) == isinstance(second, Tensor)
+    kind = first.dtype is second.dtype and first.layout is second.layout
+    return kind and first.shape == second.shape and first.device == second.device
 
 
 def _equal(first: Any, second: Any) -> bool:
     if not _alike(first, second):
         return False
-    return torch.equal(first, second) if isinstance(first, Tensor) else bool(first == second)
+    if not isinstance(first, Tensor):
+        return bool(first == second)
+    if first.layout != torch.strided:
+        entries = [t.detach().to_sparse_coo().coalesce() for t in (first, second)]
+        return same_values(*([e.indices(), e.values()] for e in entries))
+    if first.numel() > _SMALL and first.is_cpu and first.dtype in (torch.float32, torch.float64):
+        return bool((first.numpy(force=True) == second.numpy(force=True)).all())
+    return first.equal(second)
+
+
+def same_values(first: Sequence[Scalar], second: Sequence[Scalar]) -> bool:
+    return len(first) == len(second) and all(map(_equal, first, second))
 
 
 def _outdated(old: Sequence[Scalar], new: Sequence[Scalar]) -> bool:

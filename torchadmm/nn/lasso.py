@@ -49,6 +49,9 @@ class Lasso(Coder):
         self._hold("weight", weight, Weight())
         self.nonnegative = nonnegative
 
+    def _options(self) -> bool:
+        return self.nonnegative
+
     def _penalty(self) -> Function:
         # The weight was checked when it was given; checking it again would read from the device.
         penalty = replace(L1(), weight=self.raw_weight)

@@ -26,19 +26,18 @@ from ..core.problem import Problem
 from ..core.run import Run
 from ..core.state import State, mapped, multiplier_of
 from ..functions import Box, Quadratic
+from ..functions.sets import LOWER, UPPER
 from ..linalg.products import matvec
 from ..solver.api import check_limits, solve_from_near
 from ..solver.fixed import iterate
 from ..solver.solution import Solution
-from ..solver.stopping.verdict import default_tolerance
+from ..solver.tolerances import default_tolerance
 from ..solver.unrolled import Unrolled, as_layers
 from .layer import as_output
 from .row_layers import RowObjective, row_layers
 from .whitening import Whitened, Whitening
 
-_INFINITE = 1e19
-"""From here on a bound is none: many programs write 1e20 or 1e30 for infinity."""
-_NO_BOUND = {"lower": -math.inf, "upper": math.inf}
+_BOUNDS = {"lower": LOWER, "upper": UPPER}
 _MARGIN, _TIGHTEST = 0.01, 1e-10
 """The whitened problem is solved to this share of the tolerance, so that the user's passes too."""
 
@@ -174,7 +173,8 @@ class LearnedQP(nn.Module):
         """Each with one sample a row, at the precision of q; and the batch's shape."""
         (m, n), dtype, data = self.A.shape, self._dtype(q), []
         for name, value, size in (("q", q, n), ("lower", lower, m), ("upper", upper, m)):
-            value = as_scalar(_NO_BOUND.get(name) if value is None else value, name)
+            bound = _BOUNDS.get(name)
+            value = as_scalar(bound.side * math.inf if bound and value is None else value, name)
             if not isinstance(value, Tensor):
                 value = self.A.new_full((), value, dtype=dtype)
             if value.is_complex() or (value.ndim and value.shape[-1] != size):
@@ -183,8 +183,7 @@ class LearnedQP(nn.Module):
                     f"{(m, n)}; got {value.dtype} of shape {tuple(value.shape)}"
                 )
             value = cast(value, dtype, self.A.device)
-            if name in _NO_BOUND:
-                value = torch.where(value.abs() < _INFINITE, value, value.detach() * math.inf)
+            value = value if bound is None else bound.in_range(value)
             data.append(value.expand(*value.shape[:-1], size))
         batches = [tuple(t.shape[:-1]) for t in data]
         joint = broadcast(*batches[:2])

@@ -5,10 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from .._support.conversion import as_tensor
+from .._support.conversion import as_scalar, as_tensor
 from ..core.problem import Problem
 from ..core.state import State
 from ..functions import Box, Quadratic
+from ..solver.shortcut import Attempt
 from ..solver.solution import Solution
 from ..solver.unrolled import Unrolled
 from ..steps import Step
@@ -81,10 +82,31 @@ class QP(Layer):
     ) -> Tensor:
         """The solution. P, A, lower and upper replace the layer's own for this call."""
         q = as_tensor(q, "q")
+        attempt = self._attempt_with(q, start, P, A, lower, upper)
+        if attempt is not None and attempt.is_solved:
+            return attempt.x()
         problem = self.problem(q, P=P, A=A, lower=lower, upper=upper)
-        return as_output(self._state(problem, q, start).x, q)
+        return as_output(self._state(problem, q, start, attempt).x, q)
 
     def solve(self, q: Any, start: State | None = None, **data: Any) -> Solution:
         """The whole `Solution`, whose state is a later `start`. `data` is as for `problem`."""
         q = as_tensor(q, "q")
-        return self._solution(self.problem(q, **data), q, start)
+        attempt = self._attempt_with(q, start, **data)
+        if attempt is not None and attempt.is_solved:
+            return attempt.solution()
+        return self._solution(self.problem(q, **data), q, start, attempt)
+
+    def _attempt_with(
+        self,
+        q: Tensor,
+        start: State | None,
+        P: Any = None,
+        A: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+    ) -> Attempt | None:
+        if P is not None or A is not None or self.iterations is not None:
+            return None
+        given = {"lower": lower, "upper": upper}
+        bounds = {name: as_scalar(b, name) for name, b in given.items() if b is not None}
+        return self._attempt("q", q, start, **bounds)

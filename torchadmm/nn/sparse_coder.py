@@ -41,13 +41,18 @@ class Coder(Layer):
 
     def forward(self, y: Any, *, start: State | None = None) -> Tensor:
         y = as_tensor(y, "y")
-        state = self._state(self.problem(y), y, start)
-        return as_output(state.y, y)
+        attempt = self._attempt("target", y, start)
+        if attempt is not None and attempt.is_solved:
+            return attempt.x()
+        return as_output(self._state(self.problem(y), y, start, attempt).y, y)
 
     def solve(self, y: Any, start: State | None = None) -> Solution:
         """The whole `Solution`, with its gradients. Its state is a `start` for a later call."""
         y = as_tensor(y, "y")
-        return self._solution(self.problem(y), y, start)
+        attempt = self._attempt("target", y, start)
+        if attempt is not None and attempt.is_solved:
+            return attempt.solution()
+        return self._solution(self.problem(y), y, start, attempt)
 
 
 class SparseCoder(Coder):

@@ -14,6 +14,9 @@ from ..linalg.cache import Factorisations
 from ..linalg.products import matvec
 from .base import Operator
 
+FEW, _WORTH_SPARSE, _SPARSE = 4, 300, 0.05
+"""A sparse form pays up to so many samples, from so many columns, up to this share of nonzeros."""
+
 
 class Spectrum(NamedTuple):
     """A W^(-1/2) = U S Vᴴ on the smaller side k of A, in the pieces that an iteration needs."""
@@ -68,6 +71,17 @@ class Dense(Operator, declares={"matrix": Data(2)}):
 
     def __repr__(self) -> str:
         return f"Dense({' × '.join(map(str, self.matrix.shape))})"
+
+
+def is_mostly_zero(A: Dense) -> bool:
+    """Whether it would be faster as a sparse matrix."""
+    matrix = A.matrix
+    plain = type(A) is Dense and matrix.ndim == 2 and matrix.is_cpu and not matrix.is_complex()
+    return (
+        plain
+        and matrix.shape[1] >= _WORTH_SPARSE
+        and bool(matrix.count_nonzero() <= _SPARSE * matrix.numel())
+    )
 
 
 def factorisations_of(tree: Any) -> Factorisations | None:

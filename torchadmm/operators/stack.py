@@ -16,6 +16,8 @@ from .real import Real
 def join(pieces: Sequence[Tensor], shapes: Sequence[Shape]) -> Tensor:
     """Samples of these shapes as one vector each."""
     flat = [piece.flatten(-len(shape)) for piece, shape in zip(pieces, shapes, strict=True)]
+    if len(flat) == 1:
+        return flat[0]
     batch: Shape = ()
     for piece in flat:
         batch = broadcast(batch, piece.shape[:-1]) or ()

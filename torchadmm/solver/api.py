@@ -26,6 +26,7 @@ from .backward.differentiable import needs_derivatives, with_derivatives
 from .batch import Settings
 from .fixed import solve_fixed
 from .loop import to_tolerance
+from .shortcut import Attempt, attempt_on
 from .solution import Solution, Status
 from .unrolled import Unrolled, as_layers
 
@@ -63,7 +64,8 @@ def solve(
     Args:
         problem: A `Problem` or a `Completion`.
         step: The iteration, taken as it is. An `Unrolled` runs its layers and repeats the last.
-            If None, a step is chosen and, unless `iterations` is given, tuned for each sample.
+            If None, a step is chosen and, unless `iterations` is given, tuned for each sample. A
+            lasso or QP on the CPU then goes to a compiled active-set method first.
         iterations: Run exactly so many, with autograd through each. Nothing is adapted or read
             from the device, and not converging brings no warning. If None, each sample runs until
             it has converged, and gradients are implicit.
@@ -74,7 +76,8 @@ def solve(
         history: Record the residuals and the objective at each iteration.
         progress: Show a progress bar, in a terminal or a notebook.
         rescue: If no step is given, hand a linear or quadratic program on which ADMM stalls to
-            PIQP, on the CPU. False keeps all work, the backward pass's too, on the tensors' device.
+            that method or to PIQP, on the CPU. False keeps all work, the backward pass's too, on
+            the tensors' device.
 
     Warns:
         ConvergenceWarning: If a sample did not converge, with what to try. The backward pass
@@ -97,9 +100,18 @@ def solve(
 def solve_from_near(
     problem: Problem, start: State, tol: float, limit: int, rescue: bool, quiet: bool = False
 ) -> Solution:
-    """As `solve`, but it first judges the start as it is, and then tries the start's active set."""
+    """As `solve`, for a start that may be a solution already."""
     settings = Settings(True, tol, limit, rescue, history=False, progress=False, near=True)
     return _outside_any_graph(problem, None, start, settings, quiet)
+
+
+def solve_after(
+    attempt: Attempt, problem: BaseProblem, start: State | None, limit: int
+) -> Solution:
+    """As `solve`, where a layer has tried the kernel already."""
+    limit = check_limits(attempt.tol, limit)
+    settings = Settings(True, attempt.tol, limit, rescue=True, history=False, progress=False)
+    return _until_converged(problem, None, start, settings, attempt=attempt)
 
 
 def _outside_any_graph(*arguments: Any) -> Solution:
@@ -115,12 +127,22 @@ def _until_converged(
     start: State | None,
     settings: Settings,
     quiet: bool = False,
+    attempt: Attempt | None = None,
 ) -> Solution:
     check_start(start)
     if start is not None:
         # No gradient reaches it. A sample that once failed must not spoil all its later solves.
         usable = (lambda t: t.nan_to_num(0, 0, 0)) if settings.tuned else torch.clone
         start = with_tuning_of(start, mapped(start.detach(), usable))
+    if step is None:
+        attempt = attempt or attempt_on(problem, start, settings)
+        watched = settings.history or settings.progress
+        if attempt is not None and attempt.is_complete and not watched:
+            solution, settings = attempt.solution(), dataclasses.replace(settings, tol=attempt.tol)
+            if not quiet and not attempt.is_solved:
+                warn_caller(_failures(solution.status.flatten().tolist(), attempt.dtype, settings))
+            return solution
+        settings = dataclasses.replace(settings, tried=attempt.answers if attempt else None)
     layers = as_layers(default_step(problem, True) if step is None else step, problem)
     if needs_derivatives(layers):
         solution, settings, codes = with_derivatives(layers, start, settings)

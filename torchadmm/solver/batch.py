@@ -15,6 +15,7 @@ from ..core.state import State
 from ..operators.dense import Dense
 from ..operators.sparse import SparseMatrix
 from .checks import has_crossed_bounds
+from .exact.outcome import Answers
 from .layers import Layers
 from .slicing import is_sliceable, take
 from .solution import Finisher, Status
@@ -33,7 +34,8 @@ _FILLS_A_DEVICE = 2**20
 class Settings:
     """What `solve` was asked. `tuned` says that the caller gave no step; a NaN `tol`, no tol.
 
-    `near` says that the start may be a solution already, or at least tells its active set.
+    `near` says that the start may be a solution already. `tried` is what the kernel has made of
+    the problem before the loop.
     """
 
     tuned: bool
@@ -43,6 +45,7 @@ class Settings:
     history: bool
     progress: bool
     near: bool = False
+    tried: Answers | None = None
 
 
 @dataclasses.dataclass
@@ -57,7 +60,6 @@ class Penalties(PerSample):
         curvature: The functions' typical curvature in the same units, or 0.
         least: A floor under the first scale and its early estimate, or 0.
         changed: Whether the scale or the levels differ from the run's.
-        polished: Whether it starts from an answer that the active set had finished.
         resumed: Whether the scale and the levels are those that an earlier solve ended with.
         levels_changed: Whether any sample's levels do.
     """
@@ -69,7 +71,6 @@ class Penalties(PerSample):
     curvature: Array
     least: Array
     changed: Array
-    polished: Array
     resumed: Array
     levels_changed: bool = False
 

@@ -18,7 +18,8 @@ from .layers import Layers
 from .movement import plain_beta
 from .progress import Bar, as_history
 from .solution import Finisher, Solution, Status
-from .stopping.verdict import Residuals, default_tolerance, judge
+from .stopping.verdict import Residuals, judge
+from .tolerances import default_tolerance
 
 
 def iterate(

@@ -29,7 +29,7 @@ from .progress import Bar
 from .solution import Finisher
 from .stopping.judging import judge_now, judge_those_due, propose
 from .stopping.rules import converged, rules_for
-from .stopping.verdict import default_tolerance
+from .tolerances import default_tolerance
 from .trend import ROUND, SLOW_FROM
 from .tuning.compression import compress
 from .tuning.penalty import first_penalties

@@ -12,7 +12,7 @@ from ..core.state import tensors_of, with_tensors
 from ..functions.structure import is_convex_problem
 from .batch import Batch
 from .progress import as_history
-from .solution import Finisher, Solution, Status
+from .solution import Solution, Status
 from .stopping.judging import residuals_at
 
 
@@ -75,12 +75,10 @@ class Outcomes:
             self._tensors[k] = kept.index_copy_(0, targets, value[index].to(kept.dtype))
 
     def _tuning(self) -> Tensor:
-        """On the CPU, for each sample: whether it was polished, and the factors on its penalty."""
+        """On the CPU, for each sample: the factors on its penalty."""
         last, solved = self.penalties, (self.status == Status.CONVERGED)[:, None]
         factors = np.column_stack([last.scale / last.first, last.levels / last.even])
-        table = np.column_stack(
-            [self.finished_by == Finisher.ACTIVE_SET, np.where(solved, factors, 1)]
-        )
+        table = np.where(solved, factors, 1)
         return torch.from_numpy(table).reshape(*self.shape, table.shape[1])
 
     def solution(self) -> Solution:

@@ -37,7 +37,7 @@ class Bar:
 
     def close(self) -> None:
         if self.bar is not None:
-            self.bar.total = self.bar.n
+            self.bar.total = self.bar.n = max(self.bar.n, 1)  # The kernel may need no iteration.
             self.bar.close()
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._support.parts import find, is_self_contained, members, replace
 from .._support.tensors import Array, PerSample, Shape, rows
 from ..core.run import Run
-from ..core.state import State, mapped, tensors_of, with_tensors
+from ..core.state import State, mapped
 from ..operators import Dense, Diagonal
 from .layers import Layers
 
@@ -67,15 +67,3 @@ def _taken(
         case PerSample():
             return replace(value, **{name: inner(item) for name, item in members(value)})
     return type(value)(map(inner, value)) if type(value) in (list, tuple) else value
-
-
-def merged(state: State, other: State, targets: Array, sources: Array, run: Run) -> State:
-    """`state`, with the samples at `targets` taken from those of `other` at `sources`."""
-    into, chosen = torch.from_numpy(np.stack([targets, sources])).to(run.example.device)
-    batch, tensors = run.layout.batch, []
-    for old, new in zip(tensors_of(state), tensors_of(other), strict=True):
-        tail = old.shape[len(batch) :]
-        taken = rows(new, chosen, new.shape[: new.ndim - len(tail)])
-        flat = old.reshape(math.prod(batch), *tail)
-        tensors.append(flat.index_copy(0, into, taken).reshape(old.shape))
-    return with_tensors(state, tensors)

@@ -36,7 +36,7 @@ class Finisher(enum.IntEnum):
     ADMM = 0
     """The step's own iteration, or whatever step was given."""
     ACTIVE_SET = 1
-    """A linear solve on the active set that the iteration had found."""
+    """The compiled active-set method, or a linear solve on the active set that ADMM had found."""
     RESCUE = 2
     """The interior-point method of PIQP, on the CPU, after the iteration had stalled."""
 

@@ -57,7 +57,7 @@ class ImageModule(NetworkModule):
 
     def on_fit_start(self) -> None:
         self._round(self.trainer.precision == "bf16-mixed")
-        retain_freed_memory(torch.empty(_ACTIVATIONS))
+        retain_freed_memory(_ACTIVATIONS)
 
     def on_fit_end(self) -> None:
         self._round(False)

@@ -33,7 +33,7 @@ Near a stable solution they all take about as long. At a kink, ADMM would use up
 """
 
 
-class Point(NamedTuple):
+class Refined(NamedTuple):
     """A state, and for each sample whether it is clearly better than the last one, or exact."""
 
     state: State
@@ -76,11 +76,11 @@ class Conditions:
         """An approximate one of the residual's derivative; None if that is near the identity."""
         return None
 
-    def refinements(self, settings: Settings) -> Iterator[Point]:
+    def refinements(self, settings: Settings) -> Iterator[Refined]:
         """Ever better solutions, for as long as they can be had."""
         state, tol, budget = self.run.start, min(settings.tol, 0.01), settings.limit
         least = tol if tol <= _TRUSTED else epsilon(self.run.example) ** 0.65
-        yield Point(state)
+        yield Refined(state)
         limit = budget
         while tol > least:
             tol = max(tol / _TIGHTER, least)
@@ -90,16 +90,16 @@ class Conditions:
                 return
             state, budget = point.state, budget - taken
             limit = min(budget, max(_SLOWDOWN * taken, int(_LEAST_SHARE * settings.limit), 1))
-        yield from itertools.repeat(Point(state))
+        yield from itertools.repeat(Refined(state))
 
-    def resumed(self, state: State, settings: Settings) -> tuple[Point, int]:
+    def resumed(self, state: State, settings: Settings) -> tuple[Refined, int]:
         """The solver's run, continued with its last penalty, and the iterations that took."""
         run, beta = Run(self.run.problem, state), plain_beta(self.run, self.step)
         scale = to_host(tensor_like(beta, run.example), run.layout.batch).astype(float)
         outcomes = converge(run, Layers([self.step], [run.problem]), settings, scale)
         # It need not reach the tolerance, but it must get well beyond the last one.
         improved = self.run.upload(outcomes.residuals.max(-1) <= settings.tol * _TIGHTER / 5)
-        point = Point(chosen_state(improved, outcomes.solution().state, state), improved)
+        point = Refined(chosen_state(improved, outcomes.solution().state, state), improved)
         return point, int(outcomes.iterations.max(initial=0))
 
 

@@ -5,7 +5,6 @@ It picks the form of those conditions, and refines the solution until its deriva
 
 import contextlib
 import dataclasses
-import functools
 import itertools
 from collections.abc import Iterator
 from typing import TypeAlias
@@ -14,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.parts import is_self_contained, tensors_in
+from ..._support.parts import is_self_contained, substitute, tensors_in
 from ..._support.precision import cast
 from ..._support.tensors import Map, flatten, unflatten, widened
 from ..._support.torch_internals import transforming
@@ -28,15 +27,16 @@ from ...core.state import State, mapped, multiplier_of, tensors_of, with_tensors
 from ...operators import Diagonal
 from ...operators.diagonal import Segments
 from ..batch import Settings
+from ..exact.program import Point
+from ..exact.recognition import Recognised, recognise
 from ..layers import Layers
 from ..loop import to_tolerance
 from ..outcomes import Outcomes
-from ..solution import Finisher, History, Solution, Status
-from .conditions import Conditions, Inverse, Point
-from .dense import DenseConditions, has_dense_conditions
+from ..solution import History, Solution, Status
+from .active_set import differentiable, exact_point, has_cheap_conditions
+from .conditions import Conditions, Inverse, Refined
 from .dependence import has_rounded_dependence
 from .sparse import SparseConditions, has_sparse_conditions
-from .ties import with_ties_freed
 
 _EXACT = 1e-10
 """A solution whose residuals are below this needs no refining."""
@@ -61,10 +61,27 @@ def with_derivatives(
     layers: Layers, start: State | None, settings: Settings
 ) -> tuple[Solution, Settings, list[int]]:
     """What `to_tolerance` finds, attached to the data; the settings it used; and the statuses."""
-    equation = _Optimum(settings, start)
     tensors = [] if start is None else tensors_of(start)
+    recognised = recognise(Run(layers.problems[0], start)) if settings.tuned else None
+    if recognised is not None and has_cheap_conditions(recognised.program):
+        with contextlib.suppress(_Declined):
+            return _on_active_set(recognised, layers, start, settings)
+    equation = _Optimum(settings, start)
     root = find_root(equation, (layers, tensors))
     return equation.solution(root), equation.settings, equation.codes
+
+
+def _on_active_set(
+    recognised: Recognised, layers: Layers, start: State | None, settings: Settings
+) -> tuple[Solution, Settings, list[int]]:
+    """The solve runs on constants, and the program's conditions then supply the derivatives."""
+    equation, data = _ExactOptimum(settings, start), [t for t in tensors_in(layers) if tracked(t)]
+    constant = substitute(layers, data, [tensor.detach() for tensor in data])
+    *root, t, y, sure = find_root(equation, (constant, [] if start is None else tensors_of(start)))
+    trusted, solution = sure if equation.has_doubts else None, equation.solution(tuple(root))
+    point = differentiable(recognised.program, Point(t, y), settings.rescue, trusted=trusted)
+    state = _with_derivatives_of(recognised.state_at(point, solution.x.dtype), solution.state)
+    return dataclasses.replace(solution, state=state), equation.settings, equation.codes
 
 
 class _Optimum(Equation):
@@ -76,7 +93,6 @@ class _Optimum(Equation):
         worst: The largest residual that the solve left.
         sizes: Of the segments on which the penalty's weights are constant, if they are.
         weighted: Whether the penalty has weights for each row.
-        polished: Whether the active set finished any sample.
     """
 
     approximate = True
@@ -85,7 +101,7 @@ class _Optimum(Equation):
         self.settings, self.start = settings, start and _model_of(start)
         # Under `vmap` there is a solve for each entry, and these sum them up.
         self.codes: list[int] = []
-        self.worst, self.weighted, self.polished = 0.0, False, False
+        self.worst, self.weighted = 0.0, False
         # The first derivative that is asked for decides these.
         self.form: type[Conditions] | None = None
         self.dtype, self.promotes = torch.float64, False
@@ -94,10 +110,10 @@ class _Optimum(Equation):
         layers, tensors = data
         start = self.start and with_tuning_of(self.start, with_tensors(self.start, tensors))
         outcomes = to_tolerance(layers, start, self.settings)
-        solution, self.settings = outcomes.solution(), outcomes.settings
+        solution = outcomes.solution()
+        self.settings = dataclasses.replace(outcomes.settings, tried=None)
         self.codes += outcomes.status.tolist()
         self.worst = float(np.max(outcomes.residuals, initial=self.worst))
-        self.polished |= bool((outcomes.finished_by == Finisher.ACTIVE_SET).any())
         self.model = _model_of(solution.state)
         self.given = outcomes.example.real.dtype
         flat = flatten(tensors_of(solution.state), solution.status.ndim)
@@ -164,7 +180,7 @@ class _Optimum(Equation):
     def solve_linear(self, root: Root, data: _Data, rhs: Tensor, adjoint: bool) -> Tensor:
         with promoting(self.promotes):
             conditions, request = self._conditions(root, data[0]), Request(adjoint, lambda _: rhs)
-            points = itertools.repeat(Point(conditions.run.start))
+            points = itertools.repeat(Refined(conditions.run.start))
             return self._solve(conditions, points, root, data[0], request)[1]
 
     def _in_best_form(self, root: Root, layers: Layers) -> tuple[Root, Conditions]:
@@ -191,27 +207,21 @@ class _Optimum(Equation):
             return Conditions
         if has_rounded_dependence(run, torch.finfo(self.given).eps):
             return Conditions
-        if self.settings.tuned and has_dense_conditions(run, at_any_cost=False):
-            return DenseConditions
         if (self.settings.rescue or run.example.is_cpu) and has_sparse_conditions(run):
             return SparseConditions
-        dense = self.settings.tuned and has_dense_conditions(run, at_any_cost=True)
-        return DenseConditions if dense else Conditions
+        return Conditions
 
-    def _points(self, conditions: Conditions) -> Iterator[Point]:
-        points: Iterator[Point] = itertools.repeat(Point(conditions.run.start))
-        if not self.worst <= _EXACT:
-            quiet = dataclasses.replace(self.settings, history=False, progress=False)
-            points = conditions.refinements(quiet)
-        if not self.polished:
-            return points
-        freed = functools.cache(functools.partial(with_ties_freed, conditions.run))
-        return (Point(freed(state), improved) for state, improved in points)
+    def _points(self, conditions: Conditions) -> Iterator[Refined]:
+        if self.worst <= _EXACT:
+            return itertools.repeat(Refined(conditions.run.start))
+        return conditions.refinements(
+            dataclasses.replace(self.settings, history=False, progress=False)
+        )
 
     def _solve(
         self,
         conditions: Conditions,
-        points: Iterator[Point],
+        points: Iterator[Refined],
         root: Root,
         layers: Layers,
         request: Request,
@@ -219,23 +229,16 @@ class _Optimum(Equation):
         def moved(state: State) -> Root:
             return flatten(tensors_of(state), root[0].ndim - 1), *root[1:]
 
-        def stages(first: Point) -> Iterator[Stage]:
+        def stages() -> Iterator[Stage]:
             stage, last = None, None
-            for state, improved in itertools.chain([first], points):
+            for state, improved in points:
                 if stage is None or state is not last:
                     stage = self._stage(conditions.at(state), moved(state), layers, request)
                 last = state
                 yield stage._replace(improved=improved)
 
-        first, tol = next(points), self.settings.tol
-        if isinstance(conditions, DenseConditions) and first.improved is True:
-            at = moved(first.state)
-            vectors = tensors_of(self.state(request.rhs(at)))
-            found = conditions.at(first.state).solve_exactly(vectors, request.adjoint)
-            if found is not None:
-                return at[0], flatten(found, root[0].ndim - 1)
-        accuracy = max(ACCURACY, tol**0.5)
-        return solve_in_stages(stages(first), tol / 10, accuracy, self.settings.limit)
+        tol = self.settings.tol
+        return solve_in_stages(stages(), tol / 10, max(ACCURACY, tol**0.5), self.settings.limit)
 
     def _stage(self, conditions: Conditions, root: Root, layers: Layers, request: Request) -> Stage:
         adjoint = request.adjoint
@@ -278,6 +281,36 @@ class _Optimum(Equation):
                 weights = Segments(values, self.sizes) if self.sizes else Diagonal(values)
             run.set_penalty(cast(root[-2], root[0].dtype), weights)
         return run
+
+
+class _ExactOptimum(_Optimum):
+    """Its root ends in what `exact_point` finds, at which a program has its derivatives.
+
+    Attributes:
+        has_doubts: Whether any sample's active set is not sure.
+    """
+
+    has_doubts = False
+
+    def solve(self, data: _Data) -> Root:
+        root, layers = super().solve(data), data[0]
+        run, converged = Run(layers.problems[0], self.state(root[0])), root[1] == Status.CONVERGED
+        found = exact_point(run, layers, self.settings, converged)
+        if found is None:
+            raise _Declined
+        self.has_doubts |= found[1] is not None
+        return *root, *found[0], torch.ones_like(converged) if found[1] is None else found[1]
+
+
+class _Declined(Exception):
+    """The exact point will not do, so the problem needs the general way."""
+
+
+def _with_derivatives_of(source: State, state: State) -> State:
+    """The values stay those that the solve returned, as they are without gradients."""
+    pairs = zip(tensors_of(state), tensors_of(source), strict=True)
+    tensors = [value + (other - other.detach()) for value, other in pairs]
+    return with_tuning_of(state, with_tensors(state, tensors))
 
 
 def _model_of(state: State) -> State:

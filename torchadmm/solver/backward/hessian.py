@@ -1,4 +1,4 @@
-"""A program's Hessian in its main block, Eᵀ(H + W)E, factorised on the CPU.
+"""A problem's Hessian in its main block, Eᵀ(H + W)E, factorised on the CPU.
 
 E maps the main block to z, H is the quadratic's Hessian, and W stands for that of the rest.
 """
@@ -17,7 +17,7 @@ from ...functions.quadratic import Zero, hessian_of
 from ...linalg.saddle import Saddle, ScipyMatrix
 from ...operators.estimates import diagonal_of
 from ...operators.probing import listed
-from .program import Variable, assembled, coupled_entries, on_cpu, on_host, side_of, variables_of
+from .joined import Variable, assembled, coupled_entries, on_cpu, on_host, side_of, variables_of
 
 _DENSITY = 60
 """An operator with more entries than this for each row and column is not worth factorising."""

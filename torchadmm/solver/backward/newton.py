@@ -17,9 +17,9 @@ from ..._support.precision import epsilon
 from ..._support.tensors import Map, inner, norm
 from ...core.state import State
 from ...linalg.krylov import conjugate_gradients
-from .conditions import Point
+from .conditions import Refined
 from .hessian import Factors
-from .program import Program, block_product, on_host, prox_derivative
+from .joined import Joined, block_product, on_host, prox_derivative
 
 _FIRST, _GROWTH = 1e4, 30.0
 """The penalty of the first round over that of ADMM, and the factor from round to round."""
@@ -32,9 +32,9 @@ _VIOLATION = 1e-13
 """Relative. Above it, an ill-conditioned constraint can still hide a wrong active set."""
 
 
-def newton_refinements(program: Program, factors: Factors, limit: int) -> Iterator[Point]:
+def newton_refinements(problem: Joined, factors: Factors, limit: int) -> Iterator[Refined]:
     """Each round's solution. Without groups the rounds end at the exact one, so only that."""
-    method, improved = _Multipliers(program, factors, limit), torch.zeros((), dtype=torch.bool)
+    method, improved = _Multipliers(problem, factors, limit), torch.zeros((), dtype=torch.bool)
     grouped = any(table.shape[1] > 1 for table in factors.pattern.tables)
     for count in range(_ROUNDS):
         solved, feasible = method.advance(min(_FIRST * _GROWTH**count, factors.stiffest))
@@ -42,8 +42,8 @@ def newton_refinements(program: Program, factors: Factors, limit: int) -> Iterat
         if improved.all() or method.budget <= 0:
             break
         if grouped:
-            yield Point(method.state(), solved)
-    yield from itertools.repeat(Point(method.state(), improved))
+            yield Refined(method.state(), solved)
+    yield from itertools.repeat(Refined(method.state(), improved))
 
 
 class _Multipliers:
@@ -55,38 +55,38 @@ class _Multipliers:
         budget: The steps that are left.
     """
 
-    def __init__(self, program: Program, factors: Factors, budget: int) -> None:
-        self.program, self.factors, self.budget = program, factors, budget
-        self.hessian, self.units = program.hessian(), program.metric.rsqrt()
-        self.tables, self.ndim = factors.pattern.tables, len(program.blocks[program.main])
-        v = program.prox_point(program.run.start)
-        self.z = program.feasible(program.run.start.blocks[program.main], program.run.b)
-        self.nearest = program.prox()(v)
-        self.subgradient = (v - self.nearest) * program.metric
+    def __init__(self, problem: Joined, factors: Factors, budget: int) -> None:
+        self.problem, self.factors, self.budget = problem, factors, budget
+        self.hessian, self.units = problem.hessian(), problem.metric.rsqrt()
+        self.tables, self.ndim = factors.pattern.tables, len(problem.blocks[problem.main])
+        v = problem.prox_point(problem.run.start)
+        self.z = problem.feasible(problem.run.start.blocks[problem.main], problem.run.b)
+        self.nearest = problem.prox()(v)
+        self.subgradient = (v - self.nearest) * problem.metric
 
     def state(self) -> State:
-        program = self.program
-        multiplier = program.multiplier(program.gradient(self.nearest) + self.subgradient)
-        return State(tuple(program.split(self.nearest)), multiplier)
+        problem = self.problem
+        multiplier = problem.multiplier(problem.gradient(self.nearest) + self.subgradient)
+        return State(tuple(problem.split(self.nearest)), multiplier)
 
     def advance(self, stiffness: float) -> tuple[Tensor, Tensor]:
         """Minimise the augmented Lagrangian. Whether that worked, and whether z is `nearest`."""
-        program, z, units = self.program, self.z, self.units
-        near, metric = program.prox(stiffness), stiffness * program.metric
+        problem, z, units = self.problem, self.z, self.units
+        near, metric = problem.prox(stiffness), stiffness * problem.metric
         shift, terms = self.subgradient / metric, norm(self.subgradient * units)
-        terms = terms + norm(program.gradient(z) * units)
-        first = self._size(program.gradient(z) + metric * (z + shift - near(z + shift)))
+        terms = terms + norm(problem.gradient(z) * units)
+        first = self._size(problem.gradient(z) + metric * (z + shift - near(z + shift)))
         goal = _REDUCTION * torch.minimum(first, terms) + 1e-12 * terms
 
         # The first step keeps the last active set, which the stiffer penalty would seem to break.
         W = self._linearise(near, self.nearest + shift, stiffness)
-        step = self._step(W, program.gradient(z) + self.subgradient + W(z - self.nearest))
+        step = self._step(W, problem.gradient(z) + self.subgradient + W(z - self.nearest))
         expected = self.subgradient + W(z + step - self.nearest)
         z = z + step
         for left in range(min(_STEPS, self.budget), -1, -1):
             v = z + shift
             subgradient = metric * (v - near(v))
-            slope = program.gradient(z) + subgradient
+            slope = problem.gradient(z) + subgradient
             rounding = 10 * epsilon(v) * norm(metric * v * units * (subgradient != 0))
             running = self._size(slope) > goal + rounding
             if not left or not running.any():
@@ -101,8 +101,8 @@ class _Multipliers:
         return ~running, ~(violation > _VIOLATION * size)
 
     def _size(self, slope: Tensor) -> Tensor:
-        units = self.program.split(self.units)[self.program.main]
-        return norm(self.program.reduced(slope) * units, self.ndim)
+        units = self.problem.split(self.units)[self.problem.main]
+        return norm(self.problem.reduced(slope) * units, self.ndim)
 
     def _linearise(
         self, near: Map, v: Tensor, stiffness: float, surprise: Tensor | None = None
@@ -115,28 +115,28 @@ class _Multipliers:
         slopes = prox_derivative(near, v, self.tables)
         W = [stiffness * (np.eye(P.shape[-1]) - P) for P in slopes]
         if surprise is not None:
-            both = np.stack([on_host(surprise / self.program.metric), on_host(v)])
+            both = np.stack([on_host(surprise / self.problem.metric), on_host(v)])
             for blocks, table in zip(W, self.tables, strict=True):
                 change, distance = np.linalg.norm(both[..., table], axis=-1)
                 secant = change / np.maximum(distance, change / stiffness + 1e-300)
                 blocks += secant[..., None, None] * np.eye(table.shape[1])
         self.factors.factorise(W)
         product = block_product(self.tables, W, v)
-        return lambda z: self.program.metric * product(z)
+        return lambda z: self.problem.metric * product(z)
 
     def _step(self, W: Map, slope: Tensor) -> Tensor:
-        program, solve = self.program, functools.partial(self.factors.solve, ndim=self.ndim)
+        problem, solve = self.problem, functools.partial(self.factors.solve, ndim=self.ndim)
         self.budget -= 1
 
         def product(x: Tensor) -> Tensor:
-            z = program.feasible(x)
-            return program.reduced(self.hessian(z) + W(z))
+            z = problem.feasible(x)
+            return problem.reduced(self.hessian(z) + W(z))
 
-        rhs = -program.reduced(slope)
+        rhs = -problem.reduced(slope)
         if self.factors.pattern.exact:
-            return program.feasible(solve(rhs))
+            return problem.feasible(solve(rhs))
         found = conjugate_gradients(product, rhs, torch.zeros_like(rhs), solve, self.ndim, _FORCING)
-        return program.feasible(found[0])
+        return problem.feasible(found[0])
 
     def _slope_along(
         self, step: Tensor, v: Tensor, near: Map, metric: Tensor, smooth: Tensor, length: Tensor

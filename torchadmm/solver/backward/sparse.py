@@ -21,10 +21,10 @@ from ...functions.structure import is_convex_problem
 from ...steps import Step
 from ..batch import Settings
 from ..movement import plain_beta
-from .conditions import Inverse, Optimality, Point
+from .conditions import Inverse, Optimality, Refined
 from .hessian import Factors, Pattern, pattern_of
+from .joined import Joined, block_product, on_cpu, prox_derivative
 from .newton import newton_refinements
-from .program import Program, block_product, on_cpu, prox_derivative
 
 _MOST_ENTRIES = 1e7
 """Of the whole batch's matrices, whose factors then take a few gigabytes."""
@@ -59,22 +59,22 @@ class SparseConditions(Optimality):
 
     def __init__(self, run: Run, step: Step) -> None:
         super().__init__(run, step)
-        self.program = Program(run, tensor_like(plain_beta(run, step), run.example))
+        self.problem = Joined(run, tensor_like(plain_beta(run, step), run.example))
 
     def residual(self) -> list[Tensor]:
-        program, run, blocks = self.program, self.run, self.run.start.blocks
-        moved = program.joined(blocks) - program.prox()(program.prox_point(run.start))
+        problem, run, blocks = self.problem, self.run, self.run.start.blocks
+        moved = problem.joined(blocks) - problem.prox()(problem.prox_point(run.start))
         first, second = (A.apply(x) for A, x in zip(run.operators, blocks, strict=True))
         rows = -first - second
-        return [*program.split(moved * program.metric), rows if run.b is None else rows + run.b]
+        return [*problem.split(moved * problem.metric), rows if run.b is None else rows + run.b]
 
-    def refinements(self, settings: Settings) -> Iterator[Point]:
+    def refinements(self, settings: Settings) -> Iterator[Refined]:
         """On the CPU, where the factors are: each step would otherwise wait for several copies."""
         run, device = on_cpu(self.run), self.run.example.device
-        program = Program(run, tensor_like(plain_beta(run, self.step), run.example))
-        points = newton_refinements(program, Factors(self._pattern, program.metric), settings.limit)
+        problem = Joined(run, tensor_like(plain_beta(run, self.step), run.example))
+        points = newton_refinements(problem, Factors(self._pattern, problem.metric), settings.limit)
         moved = functools.cache(lambda state: mapped(state, lambda t: t.to(device)))
-        return (Point(moved(state), torch.as_tensor(flag).to(device)) for state, flag in points)
+        return (Refined(moved(state), torch.as_tensor(flag).to(device)) for state, flag in points)
 
     @property
     def inverts_closely(self) -> bool:
@@ -82,40 +82,40 @@ class SparseConditions(Optimality):
 
     def inverse(self, adjoint: bool, damped: bool) -> Inverse:
         """With P the prox's derivative, the matrix is P times the symmetric one of a QP."""
-        program = self.program
+        problem = self.problem
         factorised = functools.cache(functools.partial(self._factorised, damped))
-        hessian = program.hessian()
+        hessian = problem.hessian()
 
         def solve(vectors: list[Tensor]) -> list[Tensor]:
             factors, W, unscaled = factorised()
 
             def imbalance(z: Tensor) -> Tensor:
-                return hessian(z) + program.metric * (W(z) + DAMPING * damped * z) - rhs
+                return hessian(z) + problem.metric * (W(z) + DAMPING * damped * z) - rhs
 
-            rhs = program.joined(vectors[:-1])
+            rhs = problem.joined(vectors[:-1])
             rhs = rhs if adjoint else unscaled(rhs)
-            start = program.feasible(torch.zeros_like(vectors[program.main]), -vectors[-1])
-            x = factors.minimiser(imbalance(start)).unflatten(-1, program.blocks[program.main])
-            z = program.feasible(x, -vectors[-1])
-            return [*program.split(unscaled(z) if adjoint else z), program.multiplier(imbalance(z))]
+            start = problem.feasible(torch.zeros_like(vectors[problem.main]), -vectors[-1])
+            x = factors.minimiser(imbalance(start)).unflatten(-1, problem.blocks[problem.main])
+            z = problem.feasible(x, -vectors[-1])
+            return [*problem.split(unscaled(z) if adjoint else z), problem.multiplier(imbalance(z))]
 
         return solve
 
     def _factorised(self, damped: bool) -> tuple[Factors, Map, Map]:
         """And the products with P⁻¹(I − P) and with P⁻¹, with P kept clear of zero."""
-        program, factors = self.program, self._factors()
+        problem, factors = self.problem, self._factors()
         slopes = prox_derivative(
-            program.prox(), program.prox_point(self.run.start), self._pattern.tables
+            problem.prox(), problem.prox_point(self.run.start), self._pattern.tables
         )
         least = DAMPING if damped else _SOFTER / factors.stiffest
         rests = [np.eye(P.shape[-1]) - P for P in slopes]
         W = [np.linalg.solve(P + least * rest, rest) for P, rest in zip(slopes, rests, strict=True)]
         factors.factorise(W, DAMPING * damped)
-        product = block_product(self._pattern.tables, W, program.metric)
+        product = block_product(self._pattern.tables, W, problem.metric)
         return factors, product, lambda v: v + (1 - least) * product(v)
 
     def _factors(self) -> Factors:
-        return Factors(self._pattern, self.program.metric)
+        return Factors(self._pattern, self.problem.metric)
 
     @property
     def _pattern(self) -> Pattern:

@@ -13,10 +13,9 @@ from ...functions.separable import terms_of
 from ...functions.structure import is_nonsmooth
 from ..batch import Batch
 from ..solution import Status
+from ..tolerances import FAR
 from ..tuning.equilibration import column_weights, geometric_mean
 
-FAR = 10.0
-"""A certificate is sought only for a residual of so many times the tolerance."""
 _FLAT = 1e-7
 """A feasible problem would need a condition number above the reciprocal of this to pass."""
 

@@ -1,7 +1,5 @@
 """Asks for the verdict: on the iterates that may be done, and on states proposed in their place."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,9 +7,9 @@ from torch import Tensor
 from ..._support.precision import epsilon
 from ..._support.tensors import Array
 from ...core.run import Run
-from ...core.state import State
+from ...core.state import State, chosen_state
 from ..batch import Batch
-from ..slicing import merged, part_of
+from ..slicing import part_of
 from ..solution import Finisher
 from .verdict import judge
 
@@ -34,29 +32,24 @@ def judge_those_due(batch: Batch) -> None:
 
 def judge_now(batch: Batch, samples: Array) -> None:
     if samples.any():
-        batch.residuals[samples] = _judged(batch, samples, batch.state, None)[1]
+        batch.residuals[samples] = _residuals(batch, samples, batch.state)
         batch.trend.note_verdict(samples, batch.residuals.max(-1))
 
 
-def propose(
-    batch: Batch,
-    samples: Array,
-    state: State,
-    finisher: Finisher,
-    improve: Callable[[Run, State], State] | None = None,
-) -> None:
-    """Take `state`, or what `improve` makes of it, for those of the samples that it solves."""
+def propose(batch: Batch, samples: Array, state: State, finisher: Finisher) -> None:
+    """Take `state` for those of the samples that it solves."""
     samples = samples & batch.unsolved
-    if not samples.any():
-        return
-    state, residuals, sources = _judged(batch, samples, state, improve)
-    solved = residuals.max(-1) <= batch.settings.tol
-    targets = np.flatnonzero(samples)[solved]
-    batch.residuals[targets], batch.finished_by[targets] = residuals[solved], finisher
-    if len(targets) == len(batch):
-        batch.state = state
-    elif len(targets):
-        batch.state = merged(batch.state, state, targets, sources[solved], batch.run)
+    if samples.any():
+        residuals = np.full((len(batch), 3), np.inf)
+        residuals[samples] = _residuals(batch, samples, state)
+        adopt(batch, residuals.max(-1) <= batch.settings.tol, state, residuals, finisher)
+
+
+def adopt(batch: Batch, samples: Array, state: State, residuals: Array, finisher: Finisher) -> None:
+    """Take `state`, which has been judged, for these samples."""
+    batch.residuals[samples], batch.finished_by[samples] = residuals[samples], finisher
+    if samples.any():
+        batch.state = chosen_state(batch.run.upload(samples), state, batch.state)
 
 
 def residuals_at(batch: Batch, run: Run, state: State) -> Tensor:
@@ -67,12 +60,8 @@ def residuals_at(batch: Batch, run: Run, state: State) -> Tensor:
     return torch.stack(judge(run, state, batch.step.processes, batch.settings.tol, eps))
 
 
-def _judged(
-    batch: Batch, samples: Array, state: State, improve: Callable[[Run, State], State] | None
-) -> tuple[State, Array, Array]:
-    """The state that was judged, these samples' residuals, and their places in that state."""
+def _residuals(batch: Batch, samples: Array, state: State) -> Array:
     run, places = batch.run, np.flatnonzero(samples)
     if batch.sliceable and samples.mean() < _WORTH_SLICING:
         (run, state), places = part_of(run, state, places), np.arange(len(places))
-    state = state if improve is None else improve(run, state)
-    return state, residuals_at(batch, run, state).cpu().numpy().reshape(3, -1).T[places], places
+    return residuals_at(batch, run, state).cpu().numpy().reshape(3, -1).T[places]

@@ -26,10 +26,11 @@ from ...steps.base import Processes
 from ..batch import Batch
 from ..slicing import take
 from ..solution import Status
+from ..tolerances import FAR
 from ..trend import ROUND
 from ..tuning.acceleration import Extrapolation
 from ..tuning.equilibration import column_weights, equilibrate
-from .infeasibility import FAR, has_least_residual
+from .infeasibility import has_least_residual
 from .recession import ROUGH, exact, normalised, recedes
 from .verdict import judge
 

@@ -37,15 +37,7 @@ from ...operators import Operator
 from ...operators.base import adjoint_image, scale_and_image
 from ...operators.estimates import magnitudes
 from ...steps.base import Processes
-
-_FLOOR = 0.1
-"""Terms that may all vanish are measured against this share of 1, or of the row's reach if less.
-
-The reach is what its terms would add up to if each entry were as large as the largest.
-"""
-_SOLVE_ROUNDING = 1e-13
-"""Of its largest entry: what a linear solve in float64 leaves in place of a zero. In large units
-that is more than the floor, which would put the tolerance out of reach."""
+from ..tolerances import DOUBLE_ROUNDING, FLOOR, SOLVE_ROUNDING
 
 
 class Residuals(NamedTuple):
@@ -124,7 +116,7 @@ def _optimality(
     assert isinstance(residual, Tensor)
     residual, reach = residual.abs(), functools.reduce(_least_positive, reaches)
     fixed = functools.reduce(torch.logical_or, has_constant) if has_constant else None
-    floor = _floor(reach, fixed, _SOLVE_ROUNDING / max(tol, 1e-8))
+    floor = _floor(reach, fixed, SOLVE_ROUNDING / max(tol, 1e-8))
     primal = largest(_relative(residual - rounding * reach, row_terms + floor), ndim)
 
     # Each entry of Aᵀλ ∈ ∂f(x), likewise.
@@ -142,6 +134,12 @@ def _optimality(
     gap = total(prices * residual, ndim) + _sum([cost for _, cost in errors])
     noise = (rounding * (total(prices * reach, ndim) + top_term)).clamp(max=tol)
     at_zero = [term.at_zero for block in blocks for term in block.terms if term.at_zero is not None]
+    smooth = [(p.own, p.term.ndim) for p in points if p.own is not None]
+    if smooth and state.x.real.dtype == torch.float64:
+        own = [total(*pair) for pair in smooth]
+        # A huge iterate has huge terms, and must not be forgiven for that.
+        most = tol * _sum(at_zero).clamp(min=1) if at_zero else tol
+        gap = gap - (DOUBLE_ROUNDING * _sum(own)).clamp(max=most)
     vanishes = (value if known else size) <= (
         noise.add(_sum(at_zero), alpha=tol**2) if at_zero else noise
     )
@@ -176,21 +174,24 @@ class _Term:
         if self.f.real_input:
             x, slope = x.real, slope.real
         work = total(size * slope.abs(), self.ndim)
-        top_term, values, valued = None, [], summands(self.f)
+        own, top_term, values, valued = None, None, [], summands(self.f)
         if self.smooth is not None:
             if type(self.smooth) is LeastSquares:
                 value, gradient = self.smooth.value_and_gradient(x)
                 values, valued = [value], [g for g in valued if g is not self.smooth]
             else:
                 gradient = self.smooth.gradient(x)
-            own = self.gradient_terms(x)
-            slope, terms, top_term = slope - gradient, terms + own, largest(own * size, self.ndim)
+            sizes = self.gradient_terms(x)
+            slope, terms, own = slope - gradient, terms + sizes, sizes * size
+            top_term = largest(own, self.ndim)
         found = [value_of(g, x) for g in valued if not g.is_set]
         # On its way, an iterate may lie just outside the domain of a logarithm.
         values += [v.nan_to_num(0, 0, 0) for v in found if v is not None]
         values = [total(v, v.ndim - work.ndim) for v in values]
         has_value = all(v is not None for v in found)
-        return _Point(self, x, size, slope, terms, stiffness, work, top_term, values, has_value)
+        return _Point(
+            self, x, size, slope, terms, stiffness, work, own, top_term, values, has_value
+        )
 
 
 class _Point(NamedTuple):
@@ -199,7 +200,7 @@ class _Point(NamedTuple):
     Attributes:
         slope: Aᴴλ less the smooth part's gradient; a subgradient of the rest at a solution.
         work: Σ|x| |Aᴴλ|, the terms that may cancel in the objective.
-        top_term: The largest term of the smooth part's value, before any cancellation.
+        own: The terms of the smooth part's value, before any cancellation; `top_term` the largest.
     """
 
     term: _Term
@@ -209,6 +210,7 @@ class _Point(NamedTuple):
     terms: Tensor
     stiffness: Tensor | None
     work: Tensor
+    own: Tensor | None
     top_term: Tensor | None
     values: list[Tensor]
     has_value: bool
@@ -264,7 +266,7 @@ def _shared(f: Function, values: Tensor, ndim: int) -> Tensor:
 
 def _floor(reach: Tensor, has_constant: Tensor | None, least: float = 0.0) -> Tensor:
     """None is needed where the terms include a constant that is not zero."""
-    floor = _FLOOR * reach.clamp(max=1)
+    floor = FLOOR * reach.clamp(max=1)
     floor = torch.maximum(floor, least * reach) if least else floor
     return floor if has_constant is None else floor * ~has_constant
 
@@ -299,7 +301,3 @@ def _completion(problem: Completion, state: State) -> Residuals:
     primal = ratio(norm(torch.cat([X, Y.mT], -2) - factors, 2), size)
     dual = ratio(norm(torch.minimum(gradient, factors * spread(data, 2)), 2), data * size)
     return Residuals(primal, dual, torch.zeros_like(dual))
-
-
-def default_tolerance(example: Tensor) -> float:
-    return 1e-4 if epsilon(example) > 1e-10 else 1e-8

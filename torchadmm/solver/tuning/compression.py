@@ -12,11 +12,9 @@ from ...core.run import Run
 from ...functions import Affine, Function, LeastSquares
 from ...linalg.products import matvec
 from ...operators import Dense, MatrixFree, SparseMatrix
-from ...operators.dense import derived, factorisations_of
+from ...operators.dense import FEW, derived, factorisations_of, is_mostly_zero
 from ...operators.probing import as_sparse
 
-_FEW, _WORTH_SPARSE = 4, 300
-"""A sparse factorisation pays for at most so many samples, and at least so many columns."""
 _FEW_ENTRIES = 8
 """In each row of a matrix-free operator, for it to be listed."""
 _LEAST_PIVOT = 0.03
@@ -28,11 +26,11 @@ def compress(run: Run) -> None:
     if not isinstance(run.problem, Problem):
         return
     problem = run.problem
-    if math.prod(run.layout.batch) <= _FEW and run.example.device.type == "cpu":
+    if math.prod(run.layout.batch) <= FEW and run.example.device.type == "cpu":
         problem = _with_listed_operators(problem, run)
         matrices = find(problem, Dense)
         projected = find(find(problem, Affine), Dense)  # Only a dense one has a cached inverse.
-        if matrices and not projected and all(map(_is_mostly_zero, matrices)):
+        if matrices and not projected and all(map(is_mostly_zero, matrices)):
             sparse = [
                 SparseMatrix(A.matrix.to_sparse()).prepared_for(run.example) for A in matrices
             ]
@@ -53,16 +51,6 @@ def _with_listed_operators(problem: Problem, run: Run) -> Problem:
             sparse = as_sparse(A, example, batch_ndim, _FEW_ENTRIES * max(shapes))
             problem = problem if sparse is None else substitute(problem, [A], [sparse])
     return problem
-
-
-def _is_mostly_zero(A: Dense) -> bool:
-    matrix = A.matrix
-    plain = type(A) is Dense and matrix.ndim == 2 and not matrix.is_complex()
-    return (
-        plain
-        and matrix.shape[1] >= _WORTH_SPARSE
-        and bool(matrix.count_nonzero() <= 0.05 * matrix.numel())
-    )
 
 
 def _compressed(f: Function) -> Function:

@@ -72,17 +72,8 @@ def first_penalties(run: Run, step: Step, settings: Settings, scale: Array | Non
     if isinstance(weights, Segments):
         levels = levels * as_array(weights.levels).reshape(-1, len(weights.sizes))
     nobody = np.zeros(len(first), bool)
-    penalties = Penalties(
-        first if scale is None else scale,
-        levels,
-        first,
-        levels,
-        curvature,
-        least,
-        nobody,
-        nobody,
-        nobody,
-    )
+    scales = first if scale is None else scale
+    penalties = Penalties(scales, levels, first, levels, curvature, least, nobody, nobody)
     if scale is None and settings.tuned and run.tuning is not None:
         _resume(penalties, run.tuning, run)
     if isinstance(weights, Segments) and penalties.levels is not levels:
@@ -94,12 +85,11 @@ def first_penalties(run: Run, step: Step, settings: Settings, scale: Array | Non
 
 def _resume(penalties: Penalties, tuning: Tensor, run: Run) -> None:
     """It is relative to what the data suggests, so it does no harm if the units have changed."""
-    shape = (*run.layout.batch, 2 + penalties.levels.shape[1])
+    shape = (*run.layout.batch, 1 + penalties.levels.shape[1])
     # The stiff penalty that ended a nonconvex problem would keep it from following its data.
     if broadcast(tuning.shape, shape) != shape or not is_convex_problem(run.problem):
         return
-    table = tuning.expand(shape).reshape(-1, shape[-1]).cpu().numpy()
-    penalties.polished, factors = table[:, 0] > 0, table[:, 1:]
+    factors = tuning.expand(shape).reshape(-1, shape[-1]).cpu().numpy()
     penalties.resumed = (factors != 1).any(1)
     penalties.scale = _rounded(penalties.first * factors[:, 0], run)
     if (factors[:, 1:] != 1).any():

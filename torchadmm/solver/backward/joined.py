@@ -89,7 +89,7 @@ def side_of(run: Run) -> int | None:
     return sides[-1] if sides and len(numbers) == 2 else None
 
 
-class Program:
+class Joined:
     """min q(z) + g(z), where z joins the main block x and the side block y = (b − Ax) / number.
 
     Attributes:

@@ -30,8 +30,6 @@ _DENSE = 0.15
 _KEPT_KINKS = 3
 """For each variable. A tall regression ends on the kinks of only as many rows as it has columns."""
 _SWEEPS = 10
-_INFINITE = 1e19
-"""Data files write a bound that is none as 1e20."""
 _REGULARISATION, _REFINEMENTS = 1e-6, 10
 """Of the rows in a solve on the active set; and the most steps that cancel it."""
 _PASSES = (1e-6, 1e-15), (1e-6, 0.0), (1e-6, 1e-15), (1e-14, 1e-15)
@@ -39,8 +37,8 @@ _PASSES = (1e-6, 1e-15), (1e-6, 0.0), (1e-6, 1e-15), (1e-14, 1e-15)
 to zero. A tiny entry may be an error or may be needed."""
 
 
-class Program(NamedTuple):
-    """min ½xᵀPx + qᵀx + Σ weight · |s − kink| with lower ≤ s = Gx ≤ upper."""
+class Sample(NamedTuple):
+    """One of a `Program`, in SciPy: ½xᵀPx + qᵀx + Σ weight·|s − kink|, lower ≤ s = Gx ≤ upper."""
 
     P: ScipyMatrix
     q: Array
@@ -50,12 +48,12 @@ class Program(NamedTuple):
     weight: Array
     kink: Array
 
-    def scaled(self, columns: Array, rows: Array, cost: float) -> "Program":
+    def scaled(self, columns: Array, rows: Array, cost: float) -> "Sample":
         """In the variables x / columns and s × rows, with the objective times `cost`."""
         P, G = _scaled(self.P, cost * columns, columns), _scaled(self.G, rows, columns)
         lower, upper, kink = (rows * corner for corner in (self.lower, self.upper, self.kink))
         q, weight = cost * self.q * columns, cost * self.weight / rows
-        return Program(P, q, G, lower, upper, weight, kink)
+        return Sample(P, q, G, lower, upper, weight, kink)
 
 
 def _scaled(matrix: ScipyMatrix, rows: Array, columns: Array) -> ScipyMatrix:
@@ -72,14 +70,14 @@ class Candidate(NamedTuple):
     y: Array
 
 
-def candidates(program: Program, near: Array) -> Iterator[Candidate]:
+def candidates(sample: Sample, near: Array) -> Iterator[Candidate]:
     """Answers to try in turn. `near` is the x that ADMM has reached."""
-    columns, rows = _equilibrated(program)
-    even = program.scaled(columns, rows, 1.0)
+    columns, rows = _equilibrated(sample)
+    even = sample.scaled(columns, rows, 1.0)
     for of_bounds, of_prices, least in _UNITS:
         size = _unit(of_bounds, least, np.r_[even.lower, even.upper, even.kink], near / columns)
         price = _unit(of_prices, least, np.r_[even.q, even.weight], size * even.P.diagonal())
-        scaled = program.scaled(size * columns, rows / size, 1 / (size * price))
+        scaled = sample.scaled(size * columns, rows / size, 1 / (size * price))
         for slopes in _screenings(scaled, near / (size * columns)):
             q, weight = scaled.q + scaled.G.T @ slopes, scaled.weight * (slopes == 0)
             x, y = _by_piqp(scaled._replace(q=q, weight=weight))
@@ -89,26 +87,26 @@ def candidates(program: Program, near: Array) -> Iterator[Candidate]:
                 )
 
 
-def _screenings(program: Program, near: Array) -> Iterator[Array]:
+def _screenings(sample: Sample, near: Array) -> Iterator[Array]:
     """Slopes that stand in for rows: first for those far from their kinks, and then for none."""
-    offset = program.G @ near - program.kink
-    free = np.isinf(program.lower) & np.isinf(program.upper) & (program.weight > 0)
+    offset = sample.G @ near - sample.kink
+    free = np.isinf(sample.lower) & np.isinf(sample.upper) & (sample.weight > 0)
     distances = np.sort(abs(offset[free]))[_KEPT_KINKS * len(near) :]
     if len(distances):
-        yield program.weight * np.sign(offset) * (free & (abs(offset) >= distances[0]))
+        yield sample.weight * np.sign(offset) * (free & (abs(offset) >= distances[0]))
     yield np.zeros(len(offset))
 
 
-def _refined(program: Program, x: Array, y: Array) -> Iterator[Candidate]:
+def _refined(sample: Sample, x: Array, y: Array) -> Iterator[Candidate]:
     with contextlib.suppress(np.linalg.LinAlgError):  # ADMM goes on, and needs no such pivots.
         for proximal, zero in _PASSES:
-            x, s, y = _on_active_set(program, x, y, proximal, zero)
-            yield Candidate(x, s, _nearest_subgradient(program, s, y))
+            x, s, y = _on_active_set(sample, x, y, proximal, zero)
+            yield Candidate(x, s, _nearest_subgradient(sample, s, y))
 
 
-def _equilibrated(program: Program) -> tuple[Array, Array]:
+def _equilibrated(sample: Sample) -> tuple[Array, Array]:
     """Factors that give the columns and the rows of G about unit length."""
-    squares, curvature = program.G.power(2), program.P.diagonal()
+    squares, curvature = sample.G.power(2), sample.P.diagonal()
     # A bound on one variable says nothing of that variable's scale.
     coupling = np.diff(squares.indptr) > 1
     columns = 1 / curvature if curvature.all() and not coupling.any() else np.ones(len(curvature))
@@ -127,19 +125,19 @@ def _equilibrated(program: Program) -> tuple[Array, Array]:
 def _unit(quantile: float, least: float, *choices: Array) -> float:
     """Of the first that has any sizes."""
     for values in choices:
-        sizes = abs(values)[abs(values) < _INFINITE]
+        sizes = abs(values)[np.isfinite(values)]
         if sizes.any():
             typical = np.quantile(sizes[sizes > least * sizes.max()], quantile)
             return float(nearest_power_of_two(typical))
     return 1.0
 
 
-def _by_piqp(program: Program) -> tuple[Array, Array]:
+def _by_piqp(sample: Sample) -> tuple[Array, Array]:
     """x and y, whatever its status. A row with a kink becomes Gx − above + below = kink."""
     import piqp
     import scipy.sparse as sp
 
-    P, q, G, lower, upper, weight, kink = program
+    P, q, G, lower, upper, weight, kink = sample
     kinked, free = weight > 0, np.full(len(q), np.inf)
     least, most = (lower - kink)[kinked], (upper - kink)[kinked]
     bounds = (
@@ -167,9 +165,9 @@ def _by_piqp(program: Program) -> tuple[Array, Array]:
     return result.x[: len(q)].copy(), y
 
 
-def _on_active_set(program: Program, x: Array, y: Array, proximal: float, zero: float) -> Candidate:
+def _on_active_set(sample: Sample, x: Array, y: Array, proximal: float, zero: float) -> Candidate:
     """The nearest solution that holds each row which a prox puts on a bound or on its kink."""
-    P, q, G, lower, upper, weight, kink = program
+    P, q, G, lower, upper, weight, kink = sample
     v = G @ x + y - kink
     s = np.where(abs(v) <= weight, kink, kink + v - np.sign(v) * weight).clip(lower, upper)
     active = (s == lower) | (s == upper) | ((s == kink) & (weight > 0))
@@ -187,7 +185,7 @@ def _on_active_set(program: Program, x: Array, y: Array, proximal: float, zero: 
     return Candidate(x, np.where(active, s, np.clip(G @ x, lower, upper)), y)
 
 
-def _nearest_subgradient(program: Program, s: Array, y: Array) -> Array:
-    *_, lower, upper, weight, kink = program
+def _nearest_subgradient(sample: Sample, s: Array, y: Array) -> Array:
+    *_, lower, upper, weight, kink = sample
     least = np.where(s == lower, -np.inf, np.where(s > kink, weight, -weight))
     return np.clip(y, least, np.where(s == upper, np.inf, np.where(s < kink, -weight, weight)))

@@ -1,0 +1,277 @@
+"""Recognises the `Program` in a problem, and translates between its points and the states.
+
+One block is x, and has the quadratic terms. The other, if any, must follow from it: it is
+(b − Ax) / B for a number B. Everything here is differentiable in the problem's data.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._support.parts import is_complex, is_self_contained
+from ..._support.precision import epsilon
+from ..._support.tensors import Scalar, Shape, is_number, like, tensor_like, total, widened
+from ..._support.tracing import readable, tracked
+from ...core.problem import Problem
+from ...core.run import Run
+from ...core.state import State, multiplier_of
+from ...functions import Function, LeastSquares, Linear, Quadratic, Zero
+from ...functions.base import Sum, summands, value_of
+from ...functions.piecewise_linear import PiecewiseLinear, Term, joined, terms_in
+from ...functions.separable import Separable
+from ...functions.structure import is_quadratic
+from ...operators import Identity, Operator
+from ...operators.base import Product, output_shape
+from ...operators.stack import Stack, cut, join
+from ..tolerances import SOLVE_ROUNDING
+from .program import Point, Program
+
+
+class _Group(NamedTuple):
+    """The entries of t for one term: the term's argument is scale · t + shift.
+
+    Attributes:
+        inner: The term's own operator, if it has one.
+        operator: From x to these entries; None if they are x itself.
+        function: The term, and `moved` the same as a function of t.
+    """
+
+    inner: Operator | None
+    operator: Operator | None
+    shape: Shape
+    scale: float
+    shift: Scalar
+    function: PiecewiseLinear
+    moved: PiecewiseLinear
+
+    def place(self, argument: Tensor) -> Tensor:
+        moved = argument if is_number(self.shift, 0) else argument - self.shift
+        return moved if self.scale == 1 else moved / self.scale
+
+    def argument(self, t: Tensor) -> Tensor:
+        """What lies on a corner does so again, without rounding."""
+        if is_number(self.shift, 0) and abs(self.scale) == 1:
+            return _times(self.scale, t)
+        exact = plain = self.scale * t + self.shift
+        for corner in self.function.corners:
+            corner = tensor_like(corner, t)
+            exact = torch.where(t == self.place(corner), corner, exact)
+        return plain + (exact - plain).detach()
+
+    def subgradient(self, y: Tensor, B: float) -> Tensor:
+        """This term's share of the problem's multiplier."""
+        return _times(1 / (self.scale * B), y if self.inner is None else self.inner.adjoint(y))
+
+
+def _times(number: float, values: Tensor) -> Tensor:
+    return values if number == 1 else number * values
+
+
+def _sum(terms: list[Tensor]) -> Tensor:
+    """What cancels is exactly zero, since the termination test will not see the terms."""
+    if len(terms) == 1:
+        return terms[0]
+    whole = sum(terms[1:], terms[0])
+    return whole - whole.detach() * (whole.abs() <= SOLVE_ROUNDING * terms[0].abs())
+
+
+class Recognised(NamedTuple):
+    """
+    Attributes:
+        main: The index of x's block.
+        B: The other block's operator; None if there is no other block.
+        groups: In the order of t. The first is x.
+        copies: For each variable in the other block, the indices of its groups. The first of them
+            is the variable itself.
+    """
+
+    program: Program
+    main: int
+    B: float | None
+    groups: list[_Group]
+    copies: list[list[int]]
+
+    def state_at(self, point: Point, dtype: torch.dtype) -> State:
+        """Its tensors are its own."""
+        t, y = (cut(v, [g.shape for g in self.groups]) for v in point)
+        values = [self.groups[k].argument(t[k]) for k, *_ in self.copies]
+        slopes = [
+            _sum([self.groups[k].subgradient(y[k], self.B or 1) for k in indices])
+            for indices in self.copies
+        ]
+        x, other, multiplier = (
+            v.to(dtype, copy=True, memory_format=torch.contiguous_format)
+            for v in (t[0], self._block(values), self._block(slopes))
+        )
+        return State(
+            (x,) if self.B is None else (other, x) if self.main else (x, other), multiplier
+        )
+
+    def point_near(self, state: State) -> Point:
+        """A guess, perhaps in float32, for a full state. Multipliers that a prox hides are 0."""
+        program, shapes = self.program, [self.groups[k[0]].shape for k in self.copies]
+        x, multiplier = state.blocks[self.main], multiplier_of(state)
+        other = 0 * multiplier if self.B is None else state.blocks[1 - self.main]
+        values, slopes = ([v] if len(shapes) == 1 else cut(v, shapes) for v in (other, multiplier))
+        known = {}
+        for (k, *_), value, slope in zip(self.copies, values, slopes, strict=True):
+            group = self.groups[k]
+            known[k] = group.place(value), _times(group.scale * (self.B or 1), slope)
+        pairs = [
+            known.get(k)
+            or (
+                v := g.operator.apply(x.double()) if g.operator else x.double(),
+                torch.zeros_like(v),
+            )
+            for k, g in enumerate(self.groups)
+        ]
+        t, y = (join(each, [g.shape for g in self.groups]) for each in zip(*pairs, strict=True))
+        if 0 not in known and program.has_own:
+            x, rows = t[..., : program.size].double(), y[..., program.size :].double()
+            y = torch.cat([program.own.nearest_slope(x, -program.gradient(x, rows)), rows], -1)
+        return Point(t, y)
+
+    def with_data(
+        self, batch: Shape, fields: dict[str, Any], bounds: dict[str, Scalar]
+    ) -> "Recognised":
+        """With these fields of the program, and another `lower` or `upper` on the other block."""
+        groups, example = self.groups, self.program.example
+        if bounds:
+            ((k,),), groups = self.copies, list(groups)
+            changes = {name: like(bound, example) for name, bound in bounds.items()}
+            function = groups[k].function._replace(**changes)
+            moved = function.of(groups[k].scale, groups[k].shift)
+            groups[k] = groups[k]._replace(function=function, moved=moved)
+            fields = {**fields, "rows" if k else "own": groups[k].moved}
+        program = self.program._replace(batch=batch, **fields)
+        return Recognised(program, self.main, self.B, groups, self.copies)
+
+    def _block(self, pieces: list[Tensor]) -> Tensor:
+        if len(pieces) == 1:
+            return pieces[0]
+        return join(pieces, [self.groups[k[0]].shape for k in self.copies])
+
+
+def recognise(run: Run) -> Recognised | None:
+    return run.memo.get("program", (run.problem,), lambda: _recognised(run))
+
+
+def _recognised(run: Run) -> Recognised | None:
+    if not isinstance(run.problem, Problem) or len(run.functions) > 2:
+        return None
+    if run.example.is_complex() or not all(e.numel() for e in run.examples[:-1]):
+        return None
+    if is_complex(run.problem) or not is_self_contained(run.problem):
+        return None
+    for main in range(len(run.functions)):
+        B = _number(run.operators[1 - main]) if len(run.functions) == 2 else None
+        if (B or len(run.functions) == 1) and (found := _with_main(run, main, B)):
+            return found
+    return None
+
+
+def _with_main(run: Run, main: int, B: float | None) -> Recognised | None:
+    example = run.examples[main].double()
+    shape, terms = tuple(example.shape), summands(run.functions[main])
+    smooth = [f for f in terms if is_quadratic(f) and f.is_potential]
+    own = terms_in([f for f in terms if not any(f is g for g in smooth)], example)
+    copies = _copies(run, main, B)
+    if own is None or copies is None:
+        return None
+    groups = [_group(term, None, shape, 1.0, 0.0, example) for term in own]
+    is_free, indices = len(terms) == len(smooth), []
+    for A, b, copy in copies:
+        number, found = _number(A), list[int]()
+        for term in copy:
+            if is_free and not found and number:
+                # A copy of x itself needs no rows.
+                scale = -number / (B or 1)
+                groups[0], is_free, found = _group(term, None, shape, scale, b, example), False, [0]
+            else:
+                found.append(len(groups))
+                groups.append(_group(term, A, shape, -1 / (B or 1), b, example))
+        indices.append(found)
+    program = Program(shape, run.layout.batch, epsilon(run.example), example.new_empty(()))
+    program = program._replace(own=_flat_pieces(groups[0]))
+    if rows := groups[1:]:
+        operators = [g.operator or Identity() for g in rows]
+        sizes = [(math.prod(g.shape),) for g in rows]
+        R = operators[0] if len(rows) == 1 else Stack(operators, shape)
+        program = program._replace(R=R, rows=joined([*map(_flat_pieces, rows)], sizes, example))
+    program = _with_quadratic(program, [f.prepared_for(example) for f in smooth], example)
+    return Recognised(program, main, B, groups, indices)
+
+
+def _copies(
+    run: Run, main: int, B: float | None
+) -> list[tuple[Operator, Scalar, list[Term]]] | None:
+    """For each variable in the other block: its operator, its share of b / B, and its terms."""
+    example = run.examples[-1].double()
+    A = run.operators[main].prepared_for(example)
+    b = 0.0 if run.b is None else tensor_like(run.b, example) / (B or 1)
+    if B is None:
+        return [(A, b, [Term(None, PiecewiseLinear(0.0, 0.0))])]
+    f, parts = run.functions[1 - main], None
+    if isinstance(f, Separable) and isinstance(A, Stack) and run.b is None:
+        parts = zip(A.operators, f.functions, f.shapes, strict=True)
+    found = []
+    for operator, g, shape in parts or [(A, f, example.shape)]:
+        if (terms := terms_in(summands(g), example.new_empty(shape))) is None:
+            return None
+        found.append((operator, b, terms))
+    return found
+
+
+def _number(A: Operator) -> float | None:
+    """If it is a plain multiple of the identity. A layer stores that as a tensor."""
+    values = A.as_diagonal()
+    if not isinstance(values, Tensor):
+        return values
+    return None if values.ndim or tracked(values) or not readable(values) else float(values)
+
+
+def _group(
+    term: Term, A: Operator | None, shape: Shape, scale: float, shift: Scalar, example: Tensor
+) -> _Group:
+    """For a term of scale · Ax + shift."""
+    inner, operator = term.operator and term.operator.prepared_for(example), A
+    if inner is not None:
+        if isinstance(shift, Tensor) and A is not None:
+            shift = inner.apply(widened(shift, output_shape(A, shape)))
+        operator = inner if A is None or is_number(A.as_diagonal(), 1) else Product(inner, A)
+    function = term.function.like(example)
+    shape = shape if A is None else output_shape(A, shape)
+    shape = shape if inner is None else output_shape(inner, shape)
+    return _Group(inner, operator, shape, scale, shift, function, function.of(scale, shift))
+
+
+def _flat(value: Scalar, shape: Shape) -> Scalar:
+    """With the dimensions of one sample as one."""
+    if not isinstance(value, Tensor) or len(shape) == 1 or not value.ndim:
+        return value
+    return widened(value, shape).flatten(-len(shape))
+
+
+def _flat_pieces(group: _Group) -> PiecewiseLinear:
+    return PiecewiseLinear(*(_flat(value, group.shape) for value in group.moved))
+
+
+def _with_quadratic(program: Program, terms: list[Function], example: Tensor) -> Program:
+    shape, linear = program.shape, [f.c for f in terms if type(f) is Linear]
+    terms = [f for f in terms if type(f) not in (Linear, Zero)]
+    f = functools.reduce(Sum, terms) if terms else None
+    if type(f) is LeastSquares and not f.separable:
+        rows = output_shape(f.A, shape)
+        target = _flat(widened(f.target, rows), rows)
+        program = program._replace(A=f.A, target=target, constant=f.least)
+    elif f is not None:
+        P, q = f.as_quadratic()
+        linear += [] if q is None else [q]
+        program = program._replace(P=P)
+        value = None if type(f) is Quadratic else value_of(f, torch.zeros_like(example))
+        if value is not None:
+            program = program._replace(constant=total(value, len(shape) - f.ndim))
+    return program._replace(q=_flat(sum(linear[1:], linear[0]), shape)) if linear else program
