@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -286,3 +287,15 @@ def test_a_sample_with_very_many_free_entries_is_left_to_admm():
     solution = ta.nn.QP(1.0, lower=-2.0, upper=2.0).solve(q)
     assert solution.iterations > 0
     close(solution.x, -q.clamp(-2, 2), 1e-3)
+
+
+def test_a_constant_that_is_zero_but_for_rounding_makes_nothing_infeasible():
+    """One equality holds eight nonnegative entries at zero. The others have large constants."""
+    for _ in range(20):
+        A, point = randn(12, 30) * (torch.rand(12, 30) < 0.3), 1000 * torch.rand(30).double()
+        A[5, :8], A[5, 8:], point[:8] = torch.rand(8), 0, -1e-11
+        lower, upper = (torch.cat([A @ point, torch.full((30,), end)]) for end in (0, math.inf))
+        layer = ta.nn.QP(0.0, torch.cat([A, torch.eye(30)]), lower, upper)
+        with warnings.catch_warnings(action="ignore", category=ta.ConvergenceWarning):
+            status = ta.solve(layer.problem(torch.rand(8, 30).double()), max_iterations=1).status
+        assert ta.Status.INFEASIBLE not in status

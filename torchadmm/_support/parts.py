@@ -172,6 +172,8 @@ def recast(part: Any, kind: type[T]) -> T:
 
 
 def _children(tree: Any) -> Sequence[Any]:
+    if type(tree) is tuple:
+        return tree
     if isinstance(tree, nn.Module):
         own = [value for _, value in members(tree) if isinstance(value, (Tensor, Part))]
         return [*own, *tree.parameters(False), *tree.buffers(False), *tree.children()]
@@ -187,20 +189,20 @@ def _children(tree: Any) -> Sequence[Any]:
 def find(tree: Any, kind: type[T]) -> list[T]:
     """Everything of this kind in parts, modules and containers, each object once."""
     seen: list[Any] = []
-    _collect(tree, kind, seen)
+    _collect(tree, (Part, nn.Module, kind), seen)
     return [item for item in seen if isinstance(item, kind)]
 
 
 # Not a closure: one that calls itself is a reference cycle, which would keep the tensors alive.
-def _collect(item: Any, kind: type, seen: list[Any]) -> None:
-    if isinstance(item, (Part, nn.Module, kind)):
+def _collect(item: Any, kinds: tuple[type, ...], seen: list[Any]) -> None:
+    if isinstance(item, kinds):
         for known in seen:
             if item is known:
                 return
         seen.append(item)
     for child in () if isinstance(item, Tensor) else _children(item):
         if child is not None and type(child) not in _LEAVES:
-            _collect(child, kind, seen)
+            _collect(child, kinds, seen)
 
 
 def tensors_in(tree: Any) -> list[Tensor]:
@@ -273,7 +275,7 @@ def map_samples(
 
 def precision_of(tree: Any, *others: Tensor) -> tuple[torch.dtype, torch.device]:
     """The real dtype and the device to compute in. Data decides; else `others`, then weights."""
-    data = [value for value in _data_in(tree) if value.ndim]
+    data = [value for value in _data_of(find(tree, Part)) if value.ndim]
     tensors = [*data, *others, *tensors_in(tree)]
     dtype = real_dtype(torch.int64)
     for voters in (tensors, list(others), data):
@@ -285,14 +287,14 @@ def precision_of(tree: Any, *others: Tensor) -> tuple[torch.dtype, torch.device]
 
 
 def is_complex(tree: Any) -> bool:
-    flagged = any(part.makes_complex for part in find(tree, Part))
-    return flagged or any(value.is_complex() for value in _data_in(tree))
+    parts = find(tree, Part)
+    return any(part.makes_complex for part in parts) or any(t.is_complex() for t in _data_of(parts))
 
 
-def _data_in(tree: Any) -> list[Tensor]:
+def _data_of(parts: list[Part]) -> list[Tensor]:
     return [
         value
-        for part in find(tree, Part)
+        for part in parts
         for name, value in members(part)
         if isinstance(value, Tensor)
         and (part.declared[name].decides if name in part.declared else not name.startswith("_"))

@@ -93,7 +93,8 @@ def is_plain(example: Tensor) -> bool:
 
 def attempt_on(problem: BaseProblem, start: State | None, settings: Settings) -> Attempt | None:
     """None unless it is a program that suits the kernel."""
-    if not all(map(is_plain, tensors_in(problem)[:1])):
+    tensors = tensors_in(problem)
+    if not all(map(is_plain, tensors[:1])):
         return None
     run = Run(problem, start)
     recognised = recognise(run) if is_plain(run.example) else None
@@ -101,5 +102,5 @@ def attempt_on(problem: BaseProblem, start: State | None, settings: Settings) ->
         return None
     tol = None if math.isnan(settings.tol) else settings.tol
     start, solver = start and run.start, solver_for(program)
-    is_tracked = tracked(*tensors_in(problem))
+    is_tracked = tracked(*tensors)
     return Attempt(recognised, solver, Costs(program), run.example, tol, start, is_tracked)

@@ -82,7 +82,7 @@ def solve_dual(
                 out.outcomes[s] = Outcome.OVER_BUDGET.value
                 break
             _move(form, e, sample.whitened, x, y)
-            infeasible = _has_certificate(form, M.R, e.ray, sample, limits)
+            infeasible = _has_certificate(form, M.R, x, e.ray, sample, limits)
             _place_point(graph, unequal, form.equal, M.R, e.z, t, sample)
             quadratic = evaluate_quadratic(M, fit, x, form.careful, sample)
             _balance(form.lift, form.equal, M.R, y, sample)
@@ -145,7 +145,9 @@ def _move(form: Dual, e: Entries, u: Array, x: Array, y: Array) -> None:
 
 
 @compiled
-def _has_certificate(form: Dual, R: Matrix, ray: Array, sample: Sample, limits: Limits) -> bool:
+def _has_certificate(
+    form: Dual, R: Matrix, x: Array, ray: Array, sample: Sample, limits: Limits
+) -> bool:
     """Whether this ray of the multipliers, if it is one, shows that the sample is infeasible."""
     if not dot(ray, ray, len(ray)) > 0:
         return False
@@ -154,7 +156,7 @@ def _has_certificate(form: Dual, R: Matrix, ray: Array, sample: Sample, limits: 
         sample.ray[form.unequal[p]] = ray[p]
     fill(sample.gradient, 0.0)
     _balance(form.lift, form.equal, R, sample.ray, sample)
-    return proves_infeasibility(sample, R, sample.ray, limits)
+    return proves_infeasibility(sample, R, x, sample.ray, limits)
 
 
 @compiled

@@ -17,8 +17,8 @@ from .spans import part
 _TINY = 1e-300
 _EXACT, _NEARLY_EXACT = 1e-13, 1e-10
 """Residuals: that need no refining; and that are accepted once refining no longer helps."""
-_BALANCED = 1e-12
-"""What a certificate may leave of Rᵀy + w, beside its largest term."""
+_BALANCED, _FAR_LONGER = 1e-12, 1e4
+"""What a certificate may leave of Rᵀy + w beside its largest term; and how far it must reach."""
 
 
 @compiled
@@ -118,22 +118,23 @@ def outcome_of(residuals: Array, tol: float, slack: float) -> int:
 
 
 @compiled
-def proves_infeasibility(sample: Sample, R: Matrix, y: Array, limits: Limits) -> bool:
+def proves_infeasibility(sample: Sample, R: Matrix, x: Array, y: Array, limits: Limits) -> bool:
     """Farkas's lemma: Rᵀy + w = 0, while the product of (w, y) with any t in bounds is negative.
 
-    It overwrites the sample's gradient and terms.
+    The sum is zero only up to rounding, so this shows that any feasible point would be far longer
+    than x. It overwrites the sample's gradient and terms.
     """
     n = len(sample.gradient)
     fill(sample.gradient, 0.0)
     fill(sample.terms, 0.0)
     add_transposed(R, part(y, n, len(y)), sample.gradient, sample.terms)
-    imbalance = largest = support = size = 0.0
+    imbalance = largest = support = size = length = 0.0
     for j in range(n):
         imbalance = max(imbalance, abs(sample.gradient[j] + y[j]))
-        largest = max(largest, sample.terms[j])
+        largest, length = max(largest, sample.terms[j]), length + abs(x[j])
     for j in range(len(y)):
         if y[j] != 0:
             term = y[j] * sample.pieces[1 if y[j] > 0 else 0, j]
             support, size = support + term, size + abs(term)
-    margin = FAR * max(limits.tol, limits.slack)
-    return imbalance <= _BALANCED * largest and support < -margin * size
+    margin = FAR * max(limits.tol, limits.slack) * size + _FAR_LONGER * _BALANCED * largest * length
+    return imbalance <= _BALANCED * largest and support < -margin
