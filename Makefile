@@ -59,3 +59,4 @@ benchmarks: .venv/installed
 	$(RECORD) benchmarks/robustness.py
 	$(RECORD) benchmarks/graphical_lasso.py
 	$(RECORD) -m benchmarks.gradient_hunt
+	NUMBA_BOUNDSCHECK=1 $(RECORD) -m benchmarks.kernel_fuzz

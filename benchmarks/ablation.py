@@ -2,7 +2,7 @@
 
 python benchmarks/ablation.py [--programs FOLDER] [--problems NAME...]   the pinned problems
 python benchmarks/ablation.py --rules [RULE...]                          each turned off by itself
-python benchmarks/ablation.py --gains --programs FOLDER                  each on its own problem
+python benchmarks/ablation.py --gains [RULE...] --programs FOLDER        each on its own problem
 python benchmarks/ablation.py --against CHECKOUT                         beside another version
 
 FOLDER is as for maros_meszaros.py, and adds some of its QPs. Each contestant has a process of its
@@ -19,7 +19,7 @@ import sys
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -49,18 +49,19 @@ class Result(NamedTuple):
     statuses: str
 
 
-def _start(rule: str | None, checkout: Path | None) -> None:
+def _start(rules: Sequence[str], checkout: Path | None) -> None:
     if checkout is not None:
         sys.path.insert(0, str(checkout.resolve()))
     import torchadmm  # Only now, so that the checkout decides which.
 
     assert checkout is None or checkout.resolve() in Path(torchadmm.__file__).parents
     warnings.simplefilter("ignore")
-    for name, value in RULES[rule].items() if rule else ():
-        mock.patch(f"torchadmm.{name}", value).start()
+    for rule in rules:
+        for name, value in RULES[rule].items():
+            mock.patch(f"torchadmm.{name}", value).start()
     signal.signal(signal.SIGALRM, _stop)
     for name in ("lasso path", "quantile regression"):  # They load what is imported lazily.
-        _run(name, None, 2)
+        _run(name, None, 60)
 
 
 def _stop(*_: object) -> None:
@@ -107,10 +108,10 @@ class Contestant(NamedTuple):
 
 @contextlib.contextmanager
 def contestant(
-    folder: Path | None, rule: str | None = None, checkout: Path | None = None
+    folder: Path | None, *rules: str, checkout: Path | None = None
 ) -> Iterator[Contestant]:
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, _start, (rule, checkout)) as process:
+    with ProcessPoolExecutor(1, context, _start, (rules, checkout)) as process:
         yield Contestant(process, folder)
 
 
@@ -162,15 +163,17 @@ def ablate(ours: Contestant, names: list[str], rules: list[str]) -> None:
         row(rule, "; ".join(cells) or "no gain", "; ".join(changed))
 
 
-def each_gain(ours: Contestant) -> None:
+def each_gain(whole: Contestant, without_kernel: Contestant, rules: list[str]) -> None:
+    """ADMM's rules are measured without the kernel, as on a GPU, or it would end their problems."""
     header("rule", "problem", "without it")
-    for rule in RULES:
+    for rule in rules:
         name = SHOWN_BY[rule]
+        ours, also = (whole, []) if "kernel" in rule else (without_kernel, ["kernel"])
         if rule in SPARE_PAGE_FAULTS:
             row(rule, name, _described(_median_gain(name, rule, ours.folder)))
             continue
         usual = min(ours.run(name) for _ in range(2))
-        with contestant(ours.folder, rule) as without:
+        with contestant(ours.folder, rule, *also) as without:
             result = without.run(name, _PATIENCE * usual.time + 0.2)
             if result.statuses not in (usual.statuses, "stopped"):
                 row(rule, name, f"ends as {result.statuses}")
@@ -194,7 +197,7 @@ def _median_gain(name: str, rule: str, folder: Path | None) -> float:
     with mock.patch.dict(os.environ, OMP_NUM_THREADS=str(os.cpu_count())):
         for _ in range(_FRESH_PROCESSES):
             for turned_off, taken in times.items():
-                with contestant(folder, turned_off) as fresh:
+                with contestant(folder, "kernel", *filter(None, [turned_off])) as fresh:
                     taken += [fresh.run(name).time for _ in range(_ROUNDS)]
     return statistics.median(times[rule]) / statistics.median(times[None])
 
@@ -211,7 +214,7 @@ if __name__ == "__main__":
     parser.add_argument("--problems", nargs="+", metavar="NAME")
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--rules", nargs="*", choices=list(RULES), metavar="RULE")
-    mode.add_argument("--gains", action="store_true")
+    mode.add_argument("--gains", nargs="*", choices=list(RULES), metavar="RULE")
     mode.add_argument("--against", type=Path, metavar="CHECKOUT")
     options = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -219,8 +222,9 @@ if __name__ == "__main__":
         chosen = options.problems or current.names()
         if options.against:
             against(current, chosen, options.against)
-        elif options.gains:
-            each_gain(current)
+        elif options.gains is not None:
+            with contestant(options.programs, "kernel") as without_kernel:
+                each_gain(current, without_kernel, options.gains or list(RULES))
         elif options.rules is not None:
             ablate(current, chosen, options.rules or list(RULES))
         else:

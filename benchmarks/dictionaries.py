@@ -76,6 +76,7 @@ def dictionaries() -> None:
     for name, case in CASES.items():
         A, y, weight = case()
         runs = {"ours": functools.partial(_coded, A, y, weight), "peer": by_spams(A, y, weight)}
+        runs["ours"]()  # The first call of a process loads the kernel.
         times, layer = race(runs, 9), ta.nn.Lasso(A, weight)
         fit, penalty = layer.problem(y.double()).functions
         ours, theirs = (torch.as_tensor(run()).to(y.device).double() for run in runs.values())
@@ -156,7 +157,6 @@ def learning() -> None:
     header("learning a dictionary", "time", "objective")
     methods = {
         "ours": (example["rounds"](signals), 1),
-        "ours, without warm starts": (example["rounds"](signals, warm=False), 1),
         "SPAMS": (by_train_dl(), 1),
         "scikit-learn": (by_scikit(), 20),
     }

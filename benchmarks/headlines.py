@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-_LEARNED = "Learned ADMM"
+_LEARNED, _KERNEL = "Learned ADMM", "The active set; not ADMM"
 
 
 def _cells(line: str) -> list[str]:
@@ -37,10 +37,7 @@ def headlines(tables: Iterable[str]) -> str:
     ours, alone = qps["ours, float64"], qps["the same, `rescue=False`"]
     admm, active_set, rescue = ours["by ADMM / active set / rescue"].split(" / ")
     slower = ours["time over OSQP's"]
-    control = {
-        name: rows["method", name]["quadcopter"].partition(" (")[0]
-        for name in ("`LearnedQP`", "OSQP", "DAQP")
-    }
+    control = rows["solved exactly", "quadcopter"]
     layer, peer = (
         rows["64 lassos, 250 × 500", name]["time"]
         for name in ("ours, float32", "Moreau, active set")
@@ -62,22 +59,22 @@ def headlines(tables: Iterable[str]) -> str:
             "37 public QPs of Maros and Mészáros, to 1e-6 in float64",
             f"{ours['solved']} solved, in {slower} times OSQP's time",
             f"Clarabel {qps['Clarabel']['solved']}; OSQP {qps['OSQP']['solved']}",
-            f"ADMM {admm}, its active set {active_set}, the rescue (PIQP) {rescue}. "
+            f"ADMM {admm}, the active set {active_set}, the rescue (PIQP) {rescue}. "
             f"Without the rescue, {alone['solved']} are solved",
         ],
         [
-            "A quadcopter's control QP to 1e-3, each in a batch",
-            control["`LearnedQP`"],
-            f"OSQP {control['OSQP']}; DAQP {control['DAQP']}",
-            _LEARNED,
+            "A quadcopter's control QP, solved exactly, each in a batch",
+            control["ours, in a batch"],
+            f"DAQP {control['DAQP']}",
+            _KERNEL,
         ],
-        lassos("1,000 lassos on real digits", "256 digits", "The active set; not ADMM"),
-        lassos("1,000 lassos on a Gaussian matrix", "Gaussian", "ADMM"),
+        lassos("1,000 lassos on real digits", "256 digits", _KERNEL),
+        lassos("1,000 lassos on a Gaussian matrix", "Gaussian", _KERNEL),
         [
             "64 such lassos, forward and backward",
             layer,
             f"The package Moreau, {peer}",
-            "ADMM; active set",
+            _KERNEL,
         ],
         sparse("Sparse signals, 250 × 500, at SNR 40", "SNR 40"),
         sparse("The same without noise", "none"),

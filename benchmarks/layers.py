@@ -44,7 +44,7 @@ def compare(
     header(name, "time", "speed-up over the fastest peer", "median gradient error", "worst")
     for key in layers:
         errors = (gradients[key] - exact).norm(dim=-1) / exact.norm(dim=-1)
-        speedup = f"{fastest / times[key]:.2g}"
+        speedup = f"{fastest / times[key]:.3g}"
         row(key, seconds(times[key]), speedup, f"{errors.median():.0e}", f"{errors.max():.0e}")
 
 

@@ -8,7 +8,6 @@ takes them. The drawn families of program_families.py join the table of iteratio
 """
 
 import argparse
-import ctypes
 import subprocess
 import sys
 import time
@@ -17,13 +16,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import daqp
 import numpy as np
 import onnxruntime
 import osqp
-import scipy.linalg
 import scipy.sparse as sp
 import torch
+from peers import by_daqp
 from program_families import FAMILIES
 from timing import header, race, row, seconds
 
@@ -79,32 +77,6 @@ class Family:
 
         return lambda: [solve(*sample) for sample in samples]
 
-    def daqp(self) -> Callable[[], Any]:
-        """Set up once. Eliminating the equalities makes it many times faster, and is timed too."""
-        P, A, equal = (t.numpy() for t in (self.P, self.A, self.untrained.equalities))
-        free = scipy.linalg.null_space(A[equal]) if equal.any() else np.eye(len(P))
-        particular, rows = np.linalg.pinv(A[equal]), A[~equal]
-        q, lower, upper = (t.clamp(-1e30, 1e30).numpy() for t in self.data)
-
-        def reduced() -> tuple[Any, list[Any]]:
-            origin = lower[:, equal] @ particular.T
-            bounds = (bound[:, ~equal] - origin @ rows.T for bound in (lower, upper))
-            return origin, [np.ascontiguousarray(a) for a in ((q + origin @ P) @ free, *bounds)]
-
-        solver, (prices, lows, highs) = daqp.Model(), reduced()[1]
-        kinds = np.zeros(len(rows), ctypes.c_int)
-        solver.setup(free.T @ P @ free, prices[0], rows @ free, highs[0], lows[0], kinds)
-
-        def solve(q: Any, lower: Any, upper: Any) -> Any:
-            solver.update(f=q, bupper=upper, blower=lower)
-            return solver.solve()[0].copy()
-
-        def solve_all() -> Any:
-            origin, data = reduced()
-            return origin + np.array([*map(solve, *data)]) @ free.T
-
-        return solve_all
-
 
 def iterations(families: list[Family]) -> None:
     header("family", "untrained", "trained", "seconds", "adaptive, trained", "seconds")
@@ -139,14 +111,13 @@ def ours(family: Family) -> dict[str, Callable[..., Any]]:
         "the same, `Frozen`": lambda *part: frozen(*part, iterations=count),
         "the same, in onnxruntime": exported(frozen, data, count),
         "adaptive": lambda *part: adaptive(*part, fewer),
-        "`solve`, to its default tolerance": lambda *part: net.solve(*part).x,
     }
 
 
 def timed(family: Family) -> dict[str, str]:
     data, methods = [t.float() for t in family.data], ours(family)
     singles = [[t[k : k + 1] for t in data] for k in range(SINGLES)]
-    peers = {"DAQP": family.daqp()}
+    peers = {"DAQP": by_daqp(*(t.numpy() for t in (family.P, family.A, *family.data)))}
     for name, warm in (("OSQP", False), ("OSQP, warm-started", True)):
         settings = (family.osqp(eps, warm) for eps in np.logspace(-3, -8, 11))
         peers[name] = next(run for run in settings if family.error(run()) <= TARGET)

@@ -1,9 +1,11 @@
 """Other solvers, each called as its manual says."""
 
+import ctypes
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import torch
 from torch import Tensor
@@ -25,6 +27,34 @@ def by_osqp(P: Any, q: Any, A: Any, lower: Any, upper: Any, tol: float) -> tuple
     solver.setup(matrices[0], q, matrices[1], lower, upper, **settings)
     result = solver.solve(raise_error=False)
     return result.x, result.info.status
+
+
+def by_daqp(P: Any, A: Any, q: Any, lower: Any, upper: Any) -> Callable[[], Any]:
+    """Set up once. Eliminating the equalities makes it many times faster, and is timed too."""
+    import daqp
+
+    equal, lower, upper = (lower == upper).all(0), lower.clip(-1e30), upper.clip(max=1e30)
+    free = scipy.linalg.null_space(A[equal]) if equal.any() else np.eye(len(P))
+    particular, rows = np.linalg.pinv(A[equal]), A[~equal]
+
+    def reduced() -> tuple[Any, list[Any]]:
+        origin = lower[:, equal] @ particular.T
+        bounds = (bound[:, ~equal] - origin @ rows.T for bound in (lower, upper))
+        return origin, [np.ascontiguousarray(a) for a in ((q + origin @ P) @ free, *bounds)]
+
+    solver, (prices, lows, highs) = daqp.Model(), reduced()[1]
+    kinds = np.zeros(len(rows), ctypes.c_int)
+    solver.setup(free.T @ P @ free, prices[0], rows @ free, highs[0], lows[0], kinds)
+
+    def solve(q: Any, lower: Any, upper: Any) -> Any:
+        solver.update(f=q, bupper=upper, blower=lower)
+        return solver.solve()[0].copy()
+
+    def solve_all() -> Any:
+        origin, data = reduced()
+        return origin + np.array([*map(solve, *data)]) @ free.T
+
+    return solve_all
 
 
 def by_spams(A: Tensor, y: Tensor, weight: float) -> Callable[[], Any]:

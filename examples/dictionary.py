@@ -1,4 +1,4 @@
-"""Learns a dictionary from the patches of a photograph. Each round starts from its last codes."""
+"""Learns a dictionary from the patches of a photograph."""
 
 import itertools
 import time
@@ -28,15 +28,14 @@ def objective(atoms: Tensor, signals: Tensor) -> float:
     return float(layer.problem(signals).objective(layer.solve(signals).state).mean())
 
 
-def rounds(signals: Tensor, warm: bool = True) -> Iterator[Tensor]:
+def rounds(signals: Tensor) -> Iterator[Tensor]:
     """The atoms, as columns, after each coding of the signals."""
-    atoms, state = signals[:ATOMS].T.clone(), None
+    atoms = signals[:ATOMS].T.clone()
     layer = ta.nn.Lasso(atoms, WEIGHT)
     while True:
-        solution = layer.solve(signals, start=state)
-        state = solution.state if warm else None
+        codes = layer(signals)
         # Projected gradient steps on the misfit, with these codes fixed.
-        gram, moment = solution.y.T @ solution.y, signals.T @ solution.y
+        gram, moment = codes.T @ codes, signals.T @ codes
         for _ in range(20):
             atoms -= (atoms @ gram - moment) / gram.abs().sum(0).clamp(min=1e-6)
             atoms /= atoms.norm(dim=0).clamp(min=1)
@@ -49,7 +48,7 @@ if __name__ == "__main__":
     *_, atoms = itertools.islice(rounds(signals), ROUNDS)
     took = time.perf_counter() - start
     before, after = objective(signals[:ATOMS].T, signals), objective(atoms, signals)
-    print(f"The objective fell from {before:.4f} to {after:.4f} in {took:.0f} s")
+    print(f"The objective fell from {before:.4f} to {after:.4f} in {took:.1f} s")
     assert after < 0.95 * before
 
     usage = ta.nn.Lasso(atoms, WEIGHT)(signals).abs().sum(0)

@@ -1,0 +1,100 @@
+"""QPs that the kernel solves exactly: control beside DAQP, and portfolios beside cvxpylayers.
+
+python benchmarks/exact_programs.py FOLDER RETURNS
+
+FOLDER is as for learned_qp.py. RETURNS is an .npz whose `returns` has a row for each day and a
+column for each stock.
+"""
+
+import argparse
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import torch
+from cvxpylayers.torch import CvxpyLayer
+from peers import by_daqp
+from timing import header, race, row, seconds
+from torch import Tensor
+
+import torchadmm as ta
+from torchadmm import functions as fn
+
+BATCH, PORTFOLIOS, REPEATS = 1000, 64, 5
+
+
+def control(file: Path) -> None:
+    with np.load(file) as stored:
+        P, A, *samples = (stored[key] for key in "PAqlu")
+    samples = [rows[np.arange(BATCH) % len(rows)] for rows in samples]
+    layer, peer, data = ta.nn.QP(P, A), by_daqp(P, A, *samples), [*map(torch.tensor, samples)]
+    singles = list(zip(*data, strict=True))
+
+    def ours(q: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        return layer(q, lower=lower, upper=upper)
+
+    difference = abs(ours(*data).numpy() - peer()).max()
+    runs = {
+        "batch": lambda: [ours(*data) for _ in range(REPEATS)],
+        "DAQP": lambda: [peer() for _ in range(REPEATS)],
+        "alone": lambda: [ours(*single) for single in singles * REPEATS],
+    }
+    batch, theirs, alone = (time / BATCH / REPEATS for time in race(runs).values())
+    name, ratios = (
+        file.stem.removesuffix("-test").replace("_", " "),
+        (theirs / batch, alone / theirs),
+    )
+    times = seconds(theirs), seconds(batch), f"{ratios[0]:.2g}", seconds(alone), f"{ratios[1]:.2g}"
+    row(name, *times, f"{difference:.0e}")
+
+
+def portfolios(returns: np.ndarray, turnover: float) -> None:
+    """Weekly mean and variance from the last 60 and 120 days, long only, from drawn holdings."""
+    windows, stocks = [returns[12 * k : 12 * k + 120] for k in range(PORTFOLIOS)], returns.shape[1]
+    means = np.array([window[-60:].mean(0) for window in windows])
+    roots = np.array([np.linalg.cholesky(5 * np.cov(window.T)).T for window in windows])
+    holdings = np.random.default_rng(0).dirichlet(np.ones(stocks), PORTFOLIOS)
+    data = [torch.tensor(part).float().contiguous() for part in (means, roots, holdings)]
+
+    def ours(mean: Tensor, root: Tensor, held: Tensor) -> Tensor:
+        budget = fn.Affine(torch.ones(1, stocks), 1.0) + fn.NonNegative()
+        cost = fn.Quadratic(10 * root.mT @ root, -mean) + budget
+        return ta.solve(
+            ta.split(cost + 2 * turnover * fn.Quantile(0.5, held) if turnover else cost)
+        ).x
+
+    w, (mean, root, held) = cp.Variable(stocks), (cp.Parameter(part.shape[1:]) for part in data)
+    trading = turnover * cp.norm1(w - held) if turnover else 0 * cp.sum(held)
+    cost = 5 * cp.sum_squares(root @ w) - mean @ w + trading
+    peer = CvxpyLayer(
+        cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, w >= 0]), [mean, root, held], [w]
+    )
+    layers = {"ours": ours, "peer": lambda *parts: peer(*(part.double() for part in parts))[0]}
+
+    def both_passes(name: str) -> None:
+        for _ in range(REPEATS):
+            layers[name](
+                *(part.clone().requires_grad_() for part in data)
+            ).square().sum().backward()
+
+    times = race({name: lambda name=name: both_passes(name) for name in layers})
+    speeds = [seconds(time / REPEATS) for time in times.values()]
+    row(
+        "with turnover" if turnover else "mean and variance",
+        *speeds,
+        f"{times['peer'] / times['ours']:.2g}",
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("returns", type=Path)
+    options = parser.parse_args()
+    columns = "DAQP", "ours, in a batch", "speed-up", "ours, alone", "over DAQP's time"
+    header("solved exactly", *columns, "largest difference")
+    for file in sorted(options.folder.glob("*-test.npz")):
+        control(file)
+    header(f"{PORTFOLIOS} portfolios", "ours", "cvxpylayers", "speed-up")
+    for turnover in (0, 1e-3):
+        portfolios(np.load(options.returns)["returns"].astype(float), turnover)
