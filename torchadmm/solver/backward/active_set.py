@@ -20,7 +20,7 @@ from ..exact.compiled import mask_of, point_of, solve_conditions, solver_for
 from ..exact.costs import Costs
 from ..exact.outcome import Outcome
 from ..exact.program import Point, Program, chosen_point
-from ..exact.recognition import recognise
+from ..exact.recognition import recognised_in
 from ..layers import Layers
 from ..loop import to_tolerance
 from .dependence import has_rounded_dependence
@@ -58,8 +58,7 @@ def exact_point(
 
     None if that would resolve the equalities beyond the data's precision.
     """
-    recognised = recognise(run)
-    assert recognised is not None
+    recognised = recognised_in(run)
     program, guess = recognised.program, recognised.point_near(run.start)
     system = functools.cache(functools.partial(kkt.KKT, program))
 

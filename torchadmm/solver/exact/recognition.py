@@ -159,6 +159,13 @@ def recognise(run: Run) -> Recognised | None:
     return run.memo.get("program", (run.problem,), lambda: _recognised(run))
 
 
+def recognised_in(run: Run) -> Recognised:
+    """Of a run that is known to be a program."""
+    recognised = recognise(run)
+    assert recognised is not None
+    return recognised
+
+
 def _recognised(run: Run) -> Recognised | None:
     if not isinstance(run.problem, Problem) or len(run.functions) > 2:
         return None

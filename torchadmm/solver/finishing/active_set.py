@@ -4,13 +4,12 @@ import numpy as np
 
 from ..._support.precision import epsilon
 from ..._support.tensors import Array, PerSample, to_host
-from ...core.run import Run
 from ..batch import Batch
 from ..exact.compiled import point_of, solver_for
 from ..exact.costs import HEAD_START, Costs
 from ..exact.kkt import KKT, on_corners
 from ..exact.outcome import Answers, Outcome
-from ..exact.recognition import Recognised, recognise
+from ..exact.recognition import recognised_in
 from ..solution import Finisher, Status
 from ..stopping.judging import adopt, propose
 
@@ -93,10 +92,3 @@ class Exchanges(PerSample):
             point = KKT(program).exchanged(guess)[0]
             state = recognised.state_at(point, batch.state.x.dtype)
             propose(batch, chosen, state, Finisher.ACTIVE_SET)
-
-
-def recognised_in(run: Run) -> Recognised:
-    """Of a run that is known to be a program."""
-    recognised = recognise(run)
-    assert recognised is not None
-    return recognised

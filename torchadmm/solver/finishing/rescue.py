@@ -6,11 +6,12 @@ from ..._support.tensors import Array, PerSample
 from ..batch import Batch
 from ..exact.compiled import point_of
 from ..exact.costs import Costs
+from ..exact.recognition import recognised_in
 from ..exact.samples import Samples
 from ..solution import Finisher
 from ..stopping.judging import propose
 from ..tuning.precision import to_float64
-from .active_set import by_kernel, recognised_in
+from .active_set import by_kernel
 
 _RESCUE_FROM = 100
 """Before this count, a sample's rate says too little."""
