@@ -15,7 +15,6 @@ def _returning(value: Any) -> Any:
 _TUNING, _FINISHING, _NOTHING = "solver.tuning", "solver.finishing", _returning(None)
 
 RULES: dict[str, dict[str, Any]] = {
-    "square form of a tall fit": {f"{_TUNING}.compression._compressed": lambda f: f},
     "sparse form of a dense matrix": {f"{_TUNING}.compression.is_mostly_zero": _NOTHING},
     "sparse form of a callable": {f"{_TUNING}.compression.as_sparse": _NOTHING},
     "row weights": {f"{_TUNING}.equilibration._row_weights": _NOTHING},
@@ -24,7 +23,6 @@ RULES: dict[str, dict[str, Any]] = {
         f"{_TUNING}.equilibration._with_stiff_equalities": lambda run, weights: weights
     },
     "first penalty from the proxes": {f"{_TUNING}.equilibration._probes": _returning([])},
-    "least penalty of a tall fit": {f"{_TUNING}.equilibration.harmonic_curvature": _NOTHING},
     "over-relaxation": {"solver.api._RELAXATION": 0.0},
     "early estimate of the penalty": {f"{_TUNING}.tuners.estimate_penalty": _NOTHING},
     "residual balancing": {f"{_TUNING}.penalty.Balancing.__call__": _NOTHING},
@@ -39,7 +37,6 @@ RULES: dict[str, dict[str, Any]] = {
     "tolerated setbacks": {"linalg.anderson._SETBACK": 1.0},
     "float64 after 200 iterations": {f"{_TUNING}.precision._FLOAT64_FROM": math.inf},
     "frequent early checks": {"solver.loop.SLOW_FROM": 10},
-    "judging only some samples": {"solver.stopping.judging._WORTH_SLICING": 0.0},
     "dropping finished samples": {"solver.batch.is_sliceable": _returning(False)},
     "chunks": {"solver.loop._CHUNK_BYTES": 10**18},
     "exact zeros": {f"{_FINISHING}.finishers.try_zeros": _NOTHING},
@@ -64,14 +61,12 @@ RULES: dict[str, dict[str, Any]] = {
 }
 
 SHOWN_BY = {
-    "square form of a tall fit": "tall lassos of digits",
     "sparse form of a dense matrix": "trend filter, dense",
     "sparse form of a callable": "trend filter, matrix-free",
     "row weights": "DUALC2 × 64",
     "a weight for each copy": "robust lasso",
     "stiffer equalities": "CVXQP1_M, no rescue",
     "first penalty from the proxes": "portfolio, in billions",
-    "least penalty of a tall fit": "oversampled patches",
     "over-relaxation": "compressed patches",
     "early estimate of the penalty": "total variation",
     "residual balancing": "robust PCA",
@@ -84,7 +79,6 @@ SHOWN_BY = {
     "tolerated setbacks": "infeasible",
     "float64 after 200 iterations": "five digits for each",
     "frequent early checks": "low-rank photograph",
-    "judging only some samples": "compressed patches, float64",
     "dropping finished samples": "groups of digits",
     "chunks": "many patches, roughly",
     "exact zeros": "multi-task lasso, all zero",

@@ -130,19 +130,13 @@ def _terms(operator: Operator, vector: Tensor, example: Tensor) -> Map:
     return lambda x: sizes.apply(x.abs()) + constant
 
 
-class LeastSquares(
-    _Affine,
-    declares={"target": Data(lambda f: _rows(f.A)), "least": Data(lambda f: 0, decides=False)},
-):
+class LeastSquares(_Affine, declares={"target": Data(lambda f: _rows(f.A))}):
     """f(x) = ½‖Ax − target‖².
 
     Args:
         A: A matrix, a number or an `Operator`.
         target: Shape (..., m).
     """
-
-    least: Scalar = 0.0
-    """A constant that it adds, where it stands for a fit with more rows."""
 
     def __init__(self, A: Any, target: Any) -> None:
         self.A = as_operator(A, "A")
@@ -152,7 +146,7 @@ class LeastSquares(
         terms = squared(self.A.apply(x) - self.target) / 2
         if self.separable:
             return terms
-        return as_one_term(total(terms, _rows(self.A) or self.ndim) + self.least, self.ndim)
+        return as_one_term(total(terms, _rows(self.A) or self.ndim), self.ndim)
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.A.adjoint(self.A.apply(x) - self.target)
@@ -160,7 +154,7 @@ class LeastSquares(
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """With one product for both."""
         misfit = self.A.apply(x) - self.target
-        value = norm(misfit, _rows(self.A) or self.ndim).square() / 2 + self.least
+        value = norm(misfit, _rows(self.A) or self.ndim).square() / 2
         return value, self.A.adjoint(misfit)
 
     def gradient_terms(self, example: Tensor) -> Map:

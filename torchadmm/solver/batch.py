@@ -58,7 +58,6 @@ class Penalties(PerSample):
         first: The scale that the data suggests.
         even: The levels that make the copies' operators equally strong.
         curvature: The functions' typical curvature in the same units, or 0.
-        least: A floor under the first scale and its early estimate, or 0.
         changed: Whether the scale or the levels differ from the run's.
         resumed: Whether the scale and the levels are those that an earlier solve ended with.
         levels_changed: Whether any sample's levels do.
@@ -69,7 +68,6 @@ class Penalties(PerSample):
     first: Array
     even: Array
     curvature: Array
-    least: Array
     changed: Array
     resumed: Array
     levels_changed: bool = False

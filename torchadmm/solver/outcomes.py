@@ -40,7 +40,7 @@ class Outcomes:
         """Add a row to the history, if one was asked for. An ended sample repeats its last."""
         if not self.settings.history:
             return
-        primal, dual, _ = residuals_at(batch, batch.run, batch.state)
+        primal, dual, _ = residuals_at(batch, batch.state)
         values = torch.stack([primal, dual, batch.run.problem.objective(batch.state)])
         row = self._records[-1].clone() if self._records else values.new_zeros(3, self.size)
         index, targets = _places(batch, batch.running if running is None else running)

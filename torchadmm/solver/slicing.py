@@ -28,17 +28,12 @@ def is_sliceable(run: Run, layers: Layers, state: State) -> bool:
         return True
     # A user's class or callable holds no batch if it keeps one sample to one sample.
     try:
-        result = layers.advance(0, *part_of(run, state, np.zeros(1, int)))
+        result = layers.advance(0, *take((run, state), np.zeros(1, int), run))
     except (RuntimeError, ValueError, TypeError, IndexError):
         return False
     return all(
         x.shape[: -e.ndim] == (1,) for x, e in zip(result.blocks, run.examples, strict=False)
     )
-
-
-def part_of(run: Run, state: State, index: Array) -> tuple[Run, State]:
-    """The samples at `index` of the flattened batch, as a run of their own."""
-    return take((run, state), index, run)
 
 
 def take(tree: Any, index: Array, run: Run) -> Any:

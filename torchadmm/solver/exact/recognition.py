@@ -273,7 +273,7 @@ def _with_quadratic(program: Program, terms: list[Function], example: Tensor) ->
     if type(f) is LeastSquares and not f.separable:
         rows = output_shape(f.A, shape)
         target = _flat(widened(f.target, rows), rows)
-        program = program._replace(A=f.A, target=target, constant=f.least)
+        program = program._replace(A=f.A, target=target)
     elif f is not None:
         P, q = f.as_quadratic()
         linear += [] if q is None else [q]

@@ -6,15 +6,10 @@ from torch import Tensor
 
 from ..._support.precision import epsilon
 from ..._support.tensors import Array
-from ...core.run import Run
 from ...core.state import State, chosen_state
 from ..batch import Batch
-from ..slicing import part_of
 from ..solution import Finisher
 from .verdict import judge
-
-_WORTH_SLICING = 0.7
-"""Up to this share of a batch, copying some samples out costs less than judging them all."""
 
 
 def judge_those_due(batch: Batch) -> None:
@@ -52,16 +47,13 @@ def adopt(batch: Batch, samples: Array, state: State, residuals: Array, finisher
         batch.state = chosen_state(batch.run.upload(samples), state, batch.state)
 
 
-def residuals_at(batch: Batch, run: Run, state: State) -> Tensor:
-    """The three, stacked, for the batch's run or a part of it."""
+def residuals_at(batch: Batch, state: State) -> Tensor:
+    """The three, stacked."""
     # Where float64 is within reach, float32's rounding is no excuse.
     strict = batch.may_use_float64 and batch.has_matrices
     eps = torch.finfo(torch.float64).eps if strict else epsilon(state.x)
-    return torch.stack(judge(run, state, batch.step.processes, batch.settings.tol, eps))
+    return torch.stack(judge(batch.run, state, batch.step.processes, batch.settings.tol, eps))
 
 
 def _residuals(batch: Batch, samples: Array, state: State) -> Array:
-    run, places = batch.run, np.flatnonzero(samples)
-    if batch.sliceable and samples.mean() < _WORTH_SLICING:
-        (run, state), places = part_of(run, state, places), np.arange(len(places))
-    return residuals_at(batch, run, state).cpu().numpy().reshape(3, -1).T[places]
+    return residuals_at(batch, state).cpu().numpy().reshape(3, -1).T[samples]

@@ -31,7 +31,6 @@ from ...operators.base import Normal
 from ...operators.diagonal import Segments
 from ...operators.estimates import diagonal_of
 from ...operators.stack import stack_in
-from .compression import harmonic_curvature
 from .probing import Probe
 
 _Measure: TypeAlias = tuple[Scalar, Scalar, int]
@@ -49,13 +48,11 @@ class Scaling(NamedTuple):
         weights: On the squares of the rows, with geometric mean about 1; None if all are alike.
         curvature: The functions' typical curvature in those units, for each sample; or 0.
         stiffness: Typical prices over typical bounds in those units, for each sample; or 0.
-        least: A floor under the first penalty, for each sample; or 0.
     """
 
     weights: Diagonal | None
     curvature: Tensor
     stiffness: Tensor
-    least: Tensor
 
 
 def equilibrate(run: Run, weighted: bool) -> Scaling:
@@ -67,16 +64,7 @@ def equilibrate(run: Run, weighted: bool) -> Scaling:
         _with_stiff_equalities(run, weights),
         _typical_curvature(run, curvatures, columns),
         stiffness,
-        _least_penalty(run, columns),
     )
-
-
-def _least_penalty(run: Run, columns: list[Tensor]) -> Tensor:
-    """Over-relaxed, even a direction that no kink holds is fastest with a β near its curvature."""
-    for f, A, column in zip(run.functions, run.operators, columns, strict=True):
-        if A.as_diagonal() is not None and (found := harmonic_curvature(f, column)) is not None:
-            return found
-    return tensor_like(0.0, run.example)
 
 
 def column_weights(run: Run, block: int, weights: Operator | None) -> Tensor:

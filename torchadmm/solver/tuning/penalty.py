@@ -53,27 +53,25 @@ def is_adapted(step: Step, settings: Settings) -> bool:
 def first_penalties(run: Run, step: Step, settings: Settings, scale: Array | None) -> Penalties:
     """From the data's units, unless a `scale` is given. If adapted, the run gets them too."""
     shape, adapted = run.layout.batch, is_adapted(step, settings)
-    weights, (curvature, stiffness, least) = None, np.zeros((3, math.prod(shape)))
+    weights, (curvature, stiffness) = None, np.zeros((2, math.prod(shape)))
     if adapted and has_objective(run.problem):
         if isinstance(run.problem, Completion):
             length = norm(run.problem.matrix, 2)
-            sizes = [0 * length, _COMPLETION * length, 0 * length]
+            sizes = [0 * length, _COMPLETION * length]
         else:
             weights, *sizes = equilibrate(run, weighted=not step.adapts_penalty)
         agreed = step.processes.largest(torch.stack([size.expand(shape) for size in sizes]))
-        curvature, stiffness, least = as_array(agreed).reshape(3, -1) / float(
-            getattr(step, "beta", 1)
-        )
+        curvature, stiffness = as_array(agreed).reshape(2, -1) / float(getattr(step, "beta", 1))
     curvature = np.where(curvature < _NEGLIGIBLE_CURVATURE * stiffness, 0, curvature)
     share = _FIRST if is_convex_problem(run.problem) else 1
-    first = np.fmax(np.where(curvature > 0, share * curvature, stiffness), least)
+    first = np.where(curvature > 0, share * curvature, stiffness)
     first = _rounded(np.where((first > 0) & (first < np.inf), first, 1), run)
     levels = np.ones((len(first), 1))
     if isinstance(weights, Segments):
         levels = levels * as_array(weights.levels).reshape(-1, len(weights.sizes))
     nobody = np.zeros(len(first), bool)
     scales = first if scale is None else scale
-    penalties = Penalties(scales, levels, first, levels, curvature, least, nobody, nobody)
+    penalties = Penalties(scales, levels, first, levels, curvature, nobody, nobody)
     if scale is None and settings.tuned and run.tuning is not None:
         _resume(penalties, run.tuning, run)
     if isinstance(weights, Segments) and penalties.levels is not levels:
@@ -110,10 +108,7 @@ def estimate_penalty(batch: Batch) -> None:
     stiffness = penalties.scale * movement.multiplier / movement.size
     curvature = penalties.curvature
     wanted = np.where(curvature > 0, _ESTIMATE * np.sqrt(stiffness * curvature), stiffness)
-    change, (least, most) = (
-        np.log(np.maximum(wanted, penalties.least) / penalties.scale),
-        _ESTIMATE_RANGE,
-    )
+    change, (least, most) = np.log(wanted / penalties.scale), _ESTIMATE_RANGE
     due = np.isfinite(change) & (abs(change) > least) & ~penalties.resumed
     change = np.where(due, change.clip(-most, most), 0)
     scale = _rounded(penalties.scale * np.exp(change), batch.run)
