@@ -55,7 +55,7 @@ def fly(controller, targets):
 torch.manual_seed(0)
 net = ta.nn.LearnedQP(P, A, equalities=range(6 * HORIZON), depth=DEPTH)
 untrained = copy.deepcopy(net)
-_, programs = fly(lambda *data: net.solve(*data).x, 6 * torch.rand(2, 40, 2) - 3)
+_, programs = fly(net, 6 * torch.rand(2, 40, 2) - 3)
 q, lower, upper = (torch.cat(part) for part in zip(*programs, strict=True))
 np.savez("drone.npz", P=P, A=A, q=q, l=lower, u=upper)
 trainer = lightning.Trainer(
@@ -69,9 +69,9 @@ trainer.fit(ProgramModule(net), ProgramData("drone.npz"))
 
 course = torch.tensor([[3.0, 1.0], [-1.0, 3.0], [-3.0, -1.0], [0.0, 0.0]])
 controllers = {
-    "exact": lambda *data: net.solve(*data).x,
-    f"{DEPTH} iterations, untrained": untrained,
-    f"{DEPTH} iterations, trained": net,
+    "exact": net,
+    f"{DEPTH} iterations, untrained": lambda *data: untrained(*data, iterations=DEPTH),
+    f"{DEPTH} iterations, trained": lambda *data: net(*data, iterations=DEPTH),
 }
 flights = {name: fly(each, course[:, None])[0][:, 0] for name, each in controllers.items()}
 torch.set_default_dtype(torch.float32)

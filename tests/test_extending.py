@@ -178,6 +178,79 @@ def test_a_subclass_does_not_inherit_structure_that_it_has_changed():
         close(found.y, ta.solve(ta.Problem([ours, fn.L1(0.3)])).y, 1e-6)
 
 
+class Doubling:
+    def apply(self, x):
+        return 2 * super().apply(x)
+
+
+class Cumulative(op.Operator):
+    in_shape = out_shape = (6,)
+
+    def __init__(self, _):
+        pass
+
+    def apply(self, x):
+        return x.cumsum(-1)
+
+    def adjoint(self, y):
+        return y.flip(-1).cumsum(-1).flip(-1)
+
+    def as_matrix(self):
+        return torch.ones(6, 6).tril().double()
+
+
+PARENTS = {
+    op.Dense: lambda: [randn(6, 6)],
+    op.SparseMatrix: lambda: [randn(6, 6).to_sparse()],
+    op.Diagonal: lambda: [randn(6)],
+    op.Identity: lambda: [1.5],
+    op.Convolution: lambda: [randn(3), 6],
+    op.FiniteDifference: lambda: [6],
+    op.DCT: lambda: [6],
+    Cumulative: lambda: [None],
+}
+
+
+@pytest.mark.parametrize("parent", PARENTS)
+@pytest.mark.parametrize("by_mixin", [False, True])
+def test_a_subclass_that_overrides_only_apply_gets_its_own_adjoint(parent, by_mixin):
+    class Twice(parent):
+        def apply(self, x):
+            return 2 * super().apply(x)
+
+    arguments, y = PARENTS[parent](), randn(6)
+    kind = type("Mixed", (Doubling, parent), {}) if by_mixin else Twice
+    theirs, ours = kind(*arguments), 2 * parent(*arguments)
+    for term in (
+        lambda A: fn.LeastSquares(A, A(y) + 1),
+        lambda A: fn.L1(0.1) @ A,
+        lambda A: fn.Affine(A, A(y.roll(1))),
+    ):
+        found, right = (
+            ta.solve(ta.split(fn.LeastSquares(1.0, y) + term(A))) for A in (theirs, ours)
+        )
+        close(found.x, right.x, 1e-6)
+
+
+def test_an_apply_that_autograd_cannot_follow_needs_an_adjoint():
+    class Detached(op.Dense):
+        def apply(self, x):
+            return super().apply(x.detach())
+
+    with pytest.raises(ValueError, match="cannot supply the adjoint of Detached"):
+        ta.nn.Lasso(Detached(randn(4, 3)))(randn(4))
+
+
+def test_a_subclass_with_another_gradient_is_not_solved_as_its_parent():
+    class Ridge(fn.LeastSquares):
+        def gradient(self, x):
+            return super().gradient(x) + 5 * x
+
+    A, y = randn(6, 4), randn(6)
+    right = ta.solve(ta.Problem([fn.LeastSquares(A, y) + fn.Quadratic(5.0), fn.L1(0.3)]))
+    close(ta.solve(ta.Problem([Ridge(A, y), fn.L1(0.3)])).y, right.y, 1e-6)
+
+
 def test_a_users_step_is_given_a_problem():
     class Checked(ta.ADMM):
         def forward(self, problem, state):
@@ -211,14 +284,27 @@ def test_each_layer_learns_its_own_copies_and_takes_its_own_step():
     close(ta.solve(problem(filters, shrink), net).x, ta.solve(problem(*net.copies[-1])).x, 1e-6)
 
 
-def test_a_ready_made_layer_can_learn_a_threshold_for_each_iteration():
-    weight = nn.Parameter(torch.tensor(0.1))
-    layer = ta.nn.Lasso(
-        torch.randn(4, 6), weight, step=ta.Unrolled(ta.ADMM(), 3, copies=weight), iterations=3
-    )
+WEIGHTED = {
+    "Lasso": (lambda w, **k: ta.nn.Lasso(torch.randn(4, 6), w, **k), ()),
+    "GraphicalLasso": (ta.nn.GraphicalLasso, ()),
+    "GraphicalLasso, for each pair": (ta.nn.GraphicalLasso, (4, 4)),
+    "RobustPCA": (ta.nn.RobustPCA, ()),
+    "TotalVariation, for each pixel": (ta.nn.TotalVariation, (2, 4, 4)),
+    "open deblurring": (
+        lambda w, **k: ta.nn.TotalVariation(w, kernel=[[1.0, 0.5]], boundary="unknown", **k),
+        (4, 4),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WEIGHTED)
+def test_a_ready_made_layer_can_learn_a_threshold_for_each_iteration(name):
+    make, shape = WEIGHTED[name]
+    weight, root = nn.Parameter(torch.full(shape, 0.05)), randn(2, 4, 4)
+    layer = make(weight, step=ta.Unrolled(ta.ADMM(), 3, copies=weight), iterations=3)
     twin = copy.deepcopy(layer).double()
-    twin(randn(5, 4)).square().sum().backward()
-    assert len({float(p.grad) for p in twin.parameters()}) == 3
+    twin.solve(root @ root.mT).y.square().sum().backward()
+    assert len({float(p.grad.abs().sum()) for p in twin.parameters()}) == 3
 
 
 def test_a_step_that_cannot_learn_is_said_to_be_so():

@@ -54,7 +54,7 @@ class Bounded(nn.Module):
         self.register_buffer("width", torch.arange(SIZE).sign() * torch.as_tensor(weight))
 
     def forward(self, y):
-        return self.layer(y, -self.width, self.width)
+        return self.layer(y, -self.width, self.width, iterations=3)
 
 
 def matrix():

@@ -132,17 +132,17 @@ def test_a_curvature_that_float32_hardly_shows_is_kept():
     turn = torch.linalg.qr(randn(2, 2)).Q
     P = (turn * torch.tensor([1, 2e-7]) @ turn.T).float()
     net, q = ta.nn.LearnedQP(P, torch.zeros(1, 2)), 1e-7 * turn[:, 1]
-    close(net(q, -1, 1), torch.linalg.solve(net.P.double(), -q), 1e-6)
+    close(net(q, -1, 1, 20), torch.linalg.solve(net.P.double(), -q), 1e-6)
 
 
 def test_equalities_that_are_dependent_up_to_a_file_s_digits_count_as_dependent():
     net = ta.nn.LearnedQP(1.0, [[1, 0.333333333333], [3, 1]], [True, True])
-    close(net([1.0, -1.0], [1, 3], [1, 3]), [0.5, 1.5])
+    close(net([1.0, -1.0], [1, 3], [1, 3], 20), [0.5, 1.5])
 
 
 def test_each_equality_is_checked_at_its_own_size():
     net = ta.nn.LearnedQP(1.0, torch.eye(2), [1, 1])
-    assert net(torch.zeros(2), [1e6, 0], [1e6, 1]).isnan().all()
+    assert net(torch.zeros(2), [1e6, 0], [1e6, 1], 5).isnan().all()
 
 
 def test_a_sample_outside_the_family_is_reported_or_solved_but_never_wrong():
@@ -152,12 +152,45 @@ def test_a_sample_outside_the_family_is_reported_or_solved_but_never_wrong():
     lower[1, 3] = upper[1, 3] + 1
     upper[2, 0] += 5  # No longer an equality.
     q[3, 0] = torch.nan
-    assert net(q, lower, upper).isnan().any(-1).tolist() == [False, True, True, True, False]
+    assert net(q, lower, upper, 20).isnan().any(-1).tolist() == [False, True, True, True, False]
     with pytest.warns(ta.ConvergenceWarning, match="2 infeasible"):
         solution = net.solve(q, lower, upper)
     names = [ta.Status(code).name for code in solution.status.tolist()]
     assert names == ["INFEASIBLE", "INFEASIBLE", "CONVERGED", "NOT_FINITE", "CONVERGED"]
     close(solution.x[2], reference(P, A, q[2], lower[2], upper[2]), 1e-6)
+
+
+def test_a_plain_call_solves_an_unusual_sample_and_reports_an_infeasible_one():
+    P, A, equal, (q, lower, upper) = family()
+    net, q = ta.nn.LearnedQP(P, A, equal, depth=2), 100 * q
+    exact = np.array([reference(P, A, *sample) for sample in zip(q, lower, upper, strict=True)])
+    close(net(q, lower, upper), exact, 1e-6)
+    close(ta.nn.Frozen(net)(q, lower, upper), net(q, lower, upper, 2))
+    assert net.iterations is None
+    lower[0, 2], upper[0, 2] = 100, 101
+    with pytest.warns(ta.ConvergenceWarning, match="1 infeasible"):
+        net(q, lower, upper)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_layers_stay_at_a_start_that_is_the_solution(kind):
+    P, A, equal, data = family(kind)
+    net = ta.nn.LearnedQP(P, A, equal, depth=2)
+    solution = net.solve(*data)
+    x, residual = net(*data, [0, 2], start=solution.state, residual=True)
+    close(x, solution.x.expand_as(x), 1e-7)
+    assert residual.max() < 1e-6
+    close(net(*data, start=solution.state), solution.x, 1e-7)
+
+
+def test_the_residual_tells_the_samples_that_the_layers_have_not_solved():
+    P, A, equal, data = family()
+    net = ta.nn.LearnedQP(P, A, equal)
+    x, residual = net(*data, [1, 10, 400], residual=True)
+    errors = (x - net(*data)).norm(dim=-1)
+    assert residual.shape == errors.shape
+    assert (errors < 100 * residual + 1e-9).all()
+    assert residual[0].min() > 1e-2 > 1e-8 > residual[2].max()
 
 
 def test_an_unbounded_sample_is_reported():
@@ -175,7 +208,7 @@ def test_the_exact_answer_is_the_one_that_many_layers_reach():
     solution = net.solve(*data, tol=1e-4)
     assert (solution.iterations == 200).all()
     assert (solution.finished_by == ta.Finisher.ACTIVE_SET).all()
-    close(solution.x, net(*data), 1e-12)
+    close(solution.x, net(*data, 200), 1e-12)
 
 
 @pytest.mark.parametrize("kind", ["plain", "linear"])
@@ -246,13 +279,13 @@ def test_it_comes_back_whole_also_after_a_cast(kind, tmp_path):
         disturbed(ta.nn.LearnedQP(P, A, equal, 3, adaptive=True)),
         ta.nn.LearnedQP(P.float(), A.float(), equal, 3, damping=0.1).double(),
     ):
-        close(reloaded(net, tmp_path)(*data), net(*data), 0)
+        close(reloaded(net, tmp_path)(*data, 3), net(*data, 3), 0)
 
 
 @pytest.mark.parametrize("name", ["shared", "adaptive"])
 def test_a_stored_model_gives_its_old_output(name):
     data, x = torch.load(FIXTURES / "format-1-programs-outputs.pt")[name]
-    close(ta.load(FIXTURES / f"format-1-programs/{name}.pt")(*data), x, 1e-10)
+    close(ta.nn.Frozen(ta.load(FIXTURES / f"format-1-programs/{name}.pt"))(*data), x, 1e-10)
 
 
 @traceable
@@ -273,10 +306,12 @@ def test_it_runs_in_onnxruntime(kind, frozen, dtype, tmp_path):
     net = disturbed(ta.nn.LearnedQP(P, A, equal, 3, adaptive=kind == "adaptive")).eval()
     data, names = [t.to(dtype) for t in data], ["q", "lower", "upper"]
     module, first = ta.nn.Frozen(net).eval() if frozen else net, tuple(t[:3] for t in data)
-    module(*first)
+    options = {"residual": True} if frozen else {"iterations": 3, "residual": True}
+    module(*first, **options)
     shapes = ({0: "batch"},) * 3
-    path, shapes = tmp_path / "net.onnx", (shapes,) if frozen else shapes
-    torch.onnx.export(module, first, path, input_names=names, dynamic_shapes=shapes)
+    path, shapes = tmp_path / "net.onnx", (shapes, None) if frozen else (*shapes, None, None)
+    torch.onnx.export(module, first, path, kwargs=options, input_names=names, dynamic_shapes=shapes)
     session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
-    (x,) = session.run(None, {name: t.numpy() for name, t in zip(names, data, strict=True)})
-    close(net(*data), x, 1e-4 if dtype == torch.float32 else 1e-7)
+    found = session.run(None, {name: t.numpy() for name, t in zip(names, data, strict=True)})
+    for ours, theirs in zip(net(*data, 3, residual=True), found, strict=True):
+        close(ours, theirs, 1e-4 if dtype == torch.float32 else 1e-7)

@@ -91,9 +91,9 @@ def _projection(A: Operator, b: Tensor, example: Tensor, rounding: float) -> Map
         gain = ratio(1.0, tensor_like(squares, example).real)
         return lambda v: v - A.adjoint(gain * (A.apply(v) - b))
     A = simplified(A, example)
-    if isinstance(A, SparseMatrix) and A.matrix.shape.numel() <= _SMALL:
+    if type(A) is SparseMatrix and A.matrix.shape.numel() <= _SMALL:
         A = Dense(A.matrix.to_dense())
-    if isinstance(A, Dense):
+    if type(A) is Dense:
         matrix, store = cast(A.matrix, torch.float64), factorisations_of(A)
         invert = functools.partial(_pseudoinverse, matrix, rounding)
         if store is None or tracked(matrix):

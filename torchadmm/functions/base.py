@@ -251,7 +251,7 @@ def optional_member(f: Function, name: str) -> Any:
     for cls in type(f).__mro__:
         if cls is not Function and name in vars(cls):
             return getattr(f, name)
-        if cls is not Function and ("prox" in vars(cls) or "prox_map" in vars(cls)):
+        if cls is not Function and {"prox", "prox_map", "project", "gradient"} & vars(cls).keys():
             break
     return None
 

@@ -180,9 +180,9 @@ class Quadratic(_Affine, declares={"q": Data(lambda f: _rows(f.P))}):
 
     def prepared_for(self, example: Tensor) -> Self:
         f = super().prepared_for(example)
-        if isinstance(f.P, Dense):
+        if type(f.P) is Dense:
             return replace(f, P=replace(f.P, matrix=(f.P.matrix + f.P.matrix.mH) / 2))
-        if isinstance(f.P, SparseMatrix):
+        if type(f.P) is SparseMatrix:
             rows = None if tracked(f.P.matrix) or not readable(example) else f.P.as_scipy()
             if rows is None or (rows != f.P.as_scipy(adjoint=True)).nnz:
                 both = f.P.matrix + f.P.matrix.t().conj_physical()
@@ -234,10 +234,10 @@ def _monotone(value: Any, name: str, wanted: str) -> Operator:
     if operator.in_shape != operator.out_shape:
         raise ValueError(f"{name} must be square; got {operator!r}")
     least, values = 0.0, operator.as_diagonal()
-    if isinstance(operator, Dense) and readable(operator.matrix):
+    if type(operator) is Dense and readable(operator.matrix):
         matrix = operator.matrix
         least = Factorisations(matrix).factorise("monotone", [matrix], lambda: _negative(matrix))
-    elif isinstance(operator, SparseMatrix) and readable(operator.matrix):
+    elif type(operator) is SparseMatrix and readable(operator.matrix):
         entries = operator.matrix.detach().to_sparse_coo().coalesce()
         inputs = [entries.values(), entries.indices()]
         if not Factorisations(inputs[0]).factorise(

@@ -11,6 +11,7 @@ from .._support.precision import is_inexact
 from .._support.torch_internals import edit_count
 from .._support.tracing import readable, values_hidden
 from ..linalg.cache import Record
+from .learned_qp import LearnedQP
 
 
 class Frozen(nn.Module):
@@ -21,7 +22,7 @@ class Frozen(nn.Module):
     Gradients still reach the input. After `.to()` or loading, the next call is a first again.
 
     Args:
-        layer: A layer given `iterations=`, or any module built of those or of `Unrolled`. The
+        layer: A layer given `iterations=`, a network, or any module built of those. The
             matrices that it factorises must not depend on its input.
 
     Example:
@@ -36,15 +37,21 @@ class Frozen(nn.Module):
             raise TypeError(f"layer must be an nn.Module; got {type(layer).__name__}")
         with torch.inference_mode(False):
             self.layer = copy.deepcopy(layer).requires_grad_(False).eval()
+        for module in self.layer.modules():
+            if isinstance(module, LearnedQP):
+                module.iterations = module.iterations or module.depth
         self._records: dict[Any, Record] = {}
         self._edits: list[tuple[int, object]] = []
 
-    def forward(self, *inputs: Tensor, iterations: int | None = None) -> Any:
-        """`iterations` is for a layer that takes it in each call, as `LearnedQP` does."""
+    def forward(
+        self, *inputs: Tensor, iterations: int | None = None, residual: bool = False
+    ) -> Any:
+        """The options are for a layer that takes them in each call, as `LearnedQP` does."""
         options = {} if iterations is None else {"iterations": iterations}
+        options.update({"residual": True} if residual else {})
         if torch.compiler.is_dynamo_compiling():
             return self.layer(*inputs, **options)
-        kind = tuple((x.dtype, x.device) for x in inputs)
+        kind = *((x.dtype, x.device) for x in inputs), residual
         if all(map(readable, inputs)):
             # Counters, unlike values, are on the host.
             edits = [(id(t), edit_count(t)) for t in tensors_in(self.layer)]

@@ -20,6 +20,7 @@ from ..operators import Diagonal
 from ..solver.solution import Solution
 from ..solver.unrolled import Unrolled
 from ..steps import Step
+from .deferred import deferred
 from .layer import Layer, as_output
 
 _LEAST_RIDGE = 1e-6
@@ -64,8 +65,9 @@ class GraphicalLasso(Layer):
 
     def problem(self, covariance: Any) -> Problem:
         """The problem, to pass to `solve`. y is Θ, and x is Θ with its variables rescaled."""
-        fit, weight, units = self._terms(self._checked(covariance))
-        return Problem([fit, replace(L1(), weight=weight)], [1.0, Diagonal(-units)])
+        fit, units = self._fit(self._checked(covariance))
+        penalty = deferred(_penalty, self.raw_weight, torch.ones_like(units))
+        return Problem([fit, penalty], [1.0, Diagonal(-units)])
 
     def forward(self, covariance: Any, *, start: State | None = None) -> Tensor:
         S = self._checked(covariance)
@@ -90,18 +92,17 @@ class GraphicalLasso(Layer):
                 "some variables have no variance, so their precision is unbounded and is given as "
                 "inf. Leave them out, or add a small number to the covariance's diagonal."
             )
-        fit, weight, units = self._terms(S + constant)
+        fit, units = self._fit(S + constant)
         # With y rescaled too, no decision of the solver depends on the units.
-        return Problem([fit, replace(L1(), weight=weight / units)]), units, constant
+        return Problem([fit, deferred(_penalty, self.raw_weight, units)]), units, constant
 
-    def _terms(self, S: Tensor) -> tuple[Function, Tensor, Tensor]:
-        """The likelihood of units · Θ, the weights on Θ, and the units."""
+    def _fit(self, S: Tensor) -> tuple[Function, Tensor]:
+        """The likelihood of units · Θ, and the units."""
         S = cast(S, S.dtype)
-        S, weight = (M / 2 + M.mH / 2 for M in (S, torch.atleast_2d(tensor_like(self.weight, S))))
-        weight = weight * (1 - torch.diag_embed(S.real.new_ones(S.shape[-1])))
+        S, weight = S / 2 + S.mH / 2, _off_diagonal(self.raw_weight, S.real)
         # Only unrolled iterates depend on the units.
         units = _units(S, weight) if self.iterations else _units(S.detach(), weight.detach())
-        return LogDet() + Linear(S / units), weight, units
+        return LogDet() + Linear(S / units), units
 
     def _checked(self, covariance: Any) -> Tensor:
         S = as_variable(covariance, "covariance")
@@ -113,6 +114,15 @@ class GraphicalLasso(Layer):
                 f"covariance, {tuple(S.shape)}"
             )
         return S
+
+
+def _off_diagonal(raw: Tensor, like: Tensor) -> Tensor:
+    weight = torch.atleast_2d(tensor_like(Weight().in_range(raw), like))
+    return (weight + weight.mT) / 2 * (1 - torch.diag_embed(like.new_ones(like.shape[-1])))
+
+
+def _penalty(raw: Tensor, units: Tensor) -> Function:
+    return replace(L1(), weight=_off_diagonal(raw, units) / units)
 
 
 def _precision(y: Tensor, constant: Tensor) -> Tensor:

@@ -24,11 +24,11 @@ from .._support.tensors import broadcast
 from .._support.tracing import readable
 from ..core.problem import Problem
 from ..core.run import Run
-from ..core.state import State, mapped, multiplier_of
+from ..core.state import State, check_start, mapped, multiplier_of
 from ..functions import Box, Quadratic
 from ..functions.sets import LOWER, UPPER
 from ..linalg.products import matvec
-from ..solver.api import check_limits, solve_from_near
+from ..solver.api import check_limits, solve, solve_from_near
 from ..solver.fixed import iterate
 from ..solver.solution import Solution
 from ..solver.tolerances import default_tolerance
@@ -63,6 +63,7 @@ class LearnedQP(nn.Module):
 
     Attributes:
         step: The `Unrolled` layers. Their betas are for the whitened inequalities.
+        iterations: For calls that give none. `Frozen` sets it to `depth` in its copy.
 
     Shape:
         q (..., n), lower and upper (..., m), to x (..., n).
@@ -70,13 +71,14 @@ class LearnedQP(nn.Module):
     Example:
         >>> A = torch.tensor([[1.0, 1.0], [1.0, 0.0]])
         >>> net = ta.nn.LearnedQP(torch.eye(2), A, equalities=[True, False])
-        >>> net(torch.tensor([-1.0, -0.5]), [1.0, 0.0], [1.0, 0.6]).detach().round(decimals=3)
+        >>> net(torch.tensor([-1.0, -0.5]), [1.0, 0.0], [1.0, 0.6]).round(decimals=3)
         tensor([0.6000, 0.4000])
     """
 
     P: Tensor
     A: Tensor
     equalities: Tensor
+    iterations: int | None = None
 
     def __init__(
         self,
@@ -101,25 +103,53 @@ class LearnedQP(nn.Module):
         self.step = Unrolled(row_layers(self.whitening, depth, adaptive), depth).to(A.device)
 
     def forward(
-        self, q: Any, lower: Any, upper: Any, iterations: int | Sequence[int] | None = None
-    ) -> Tensor:
-        """x after `depth` iterations, or as many as asked. Nothing is read from the device.
+        self,
+        q: Any,
+        lower: Any,
+        upper: Any,
+        iterations: int | Sequence[int] | None = None,
+        *,
+        start: State | None = None,
+        residual: bool = False,
+    ) -> Any:
+        """The solution: the layers run, and `solve` finishes what they leave.
 
-        So there is no verdict and no warning; but x is NaN for a sample whose bounds cross, or
-        differ in an equality. For a list of counts, a first dimension stacks the results.
+        Args:
+            q: The linear cost.
+            lower: The bounds of the rows, each a number or (..., m).
+            upper: Likewise.
+            iterations: Return x after so many, unchecked, with autograd through each and no read
+                from the device. It is NaN if the bounds cross, or differ in an equality. For a list
+                of counts, a first dimension stacks the results.
+            start: The state of an earlier `solve`, from which the layers begin.
+            residual: Also return for each sample the least `tol` at which x counts as converged.
         """
-        q, several = as_tensor(q, "q"), isinstance(iterations, Sequence)
+        q = as_tensor(q, "q")
+        iterations = self.iterations if iterations is None else iterations
+        if iterations is None:
+            solution = self.solve(q, lower, upper, start=start)
+            x = as_output(solution.x, q)
+            return (x, _worst_residual(solution)) if residual else x
         asked = iterations if isinstance(iterations, Sequence) else [iterations]
-        counts = [self.depth if k is None else whole_number(k, "iterations", 0) for k in asked]
-        if not counts:
+        if not (counts := [whole_number(k, "iterations", 0) for k in asked]):
             raise ValueError("iterations must be a whole number, or list at least one")
         data, batch = self._flattened(q, lower, upper)
+
+        def stacked(rows: list[Tensor]) -> Tensor:
+            each = [row.reshape((*batch, *row.shape[1:])) for row in rows]
+            return torch.stack(each) if asked is iterations else each[0].contiguous()
+
         with full_precision():
             samples = self.whitening(*data)
-            variables = [self._variable(samples, state) for state in self._states(samples, counts)]
-            points = [self.whitening.point(samples, z) for z in variables]
-        x = torch.stack(points) if several else points[0].contiguous()
-        return as_output(x.reshape((*x.shape[:-2], *batch, len(self.P))), q)
+            states = self._states(samples, counts, self._first(data, batch, samples, start))
+            variables = [self._variable(samples, state) for state in states]
+            x = as_output(stacked([self.whitening.point(samples, z) for z in variables]), q)
+            if not residual:
+                return x
+            pairs = zip(variables, map(multiplier_of, states), strict=True)
+            stated = [self._stated(data, samples, *pair) for pair in pairs]
+        judged = [solve(self.problem(*data), iterations=0, start=state) for state in stated]
+        return x, stacked([*map(_worst_residual, judged)])
 
     def solve(
         self,
@@ -130,24 +160,25 @@ class LearnedQP(nn.Module):
         *,
         max_iterations: int = 10_000,
         rescue: bool = True,
+        start: State | None = None,
     ) -> Solution:
         """Run the layers, and leave to `ta.solve` what they have not solved to the tolerance.
 
-        It works on the whitened problem first, but the verdict is on `problem`. The counts include
-        the layers, which `max_iterations` does not limit. Gradients are implicit, and reach q and
-        the bounds.
+        It works on the whitened problem first, but the termination test is on `problem`. The
+        counts include the layers, which `max_iterations` does not limit. Gradients are implicit,
+        and reach q and the bounds.
         """
         limit = check_limits(tol, max_iterations)
         data, batch = self._flattened(as_tensor(q, "q"), lower, upper)
         tol = default_tolerance(data[0]) if tol is None else tol
         with torch.no_grad(), full_precision():
-            start, counts, finishers = self._start(data, tol, limit, rescue)
+            near, counts, finishers = self._near(data, batch, start, tol, limit, rescue)
 
         def unflattened(rows: Tensor) -> Tensor:
             return rows.reshape((*batch, *rows.shape[1:]))
 
         problem = self.problem(*map(unflattened, data))
-        solution = solve_from_near(problem, mapped(start, unflattened), tol, limit, rescue)
+        solution = solve_from_near(problem, mapped(near, unflattened), tol, limit, rescue)
         assert solution.finished_by is not None
         return dataclasses.replace(
             solution,
@@ -191,12 +222,30 @@ class LearnedQP(nn.Module):
             raise ValueError(f"the batches of q, lower and upper must broadcast; got {batches}")
         return [t.expand(*batch, -1).reshape(math.prod(batch), t.shape[-1]) for t in data], batch
 
-    def _states(self, samples: Whitened, counts: Sequence[int]) -> list[State]:
-        """After each of these counts. Both blocks are the whitened rows' values."""
-        box, free = Box(samples.lower, samples.upper), self.whitening.unconstrained_rows(samples)
-        inside = box.project(free)
-        # With rows of unit length, this is the multiplier of a row that is active alone.
-        states = {0: State((free, inside), inside - free)}
+    def _first(
+        self, data: list[Tensor], batch: Sequence[int], samples: Whitened, start: State | None
+    ) -> State:
+        """The state before the layers. Both blocks are the whitened rows' values."""
+        check_start(start)
+        if start is None:
+            free = self.whitening.unconstrained_rows(samples)
+            inside = Box(samples.lower, samples.upper).project(free)
+            # With rows of unit length, this is the multiplier of a row that is active alone.
+            return State((free, inside), inside - free)
+        (q, lower, upper), shape = data, (*batch, len(self.A))
+        if broadcast(start.y.shape, shape) != shape:
+            raise ValueError(f"start.y must have shape {shape}; got {tuple(start.y.shape)}")
+        y, multiplier = (
+            t.to(q).nan_to_num(0, 0, 0).expand(shape).reshape(lower.shape)
+            for t in (start.y, 0 * start.y if start.multiplier is None else start.multiplier)
+        )
+        values = self.whitening(q, *[y.clamp(lower, upper)] * 2).lower
+        scales = samples.unit * cast(self.whitening.row_scales, q.dtype)
+        return State((values, values), multiplier[:, self.whitening.other_rows] / scales)
+
+    def _states(self, samples: Whitened, counts: Sequence[int], first: State) -> list[State]:
+        """After each of these counts."""
+        box, states = Box(samples.lower, samples.upper), {0: first}
         if not self.whitening.rows.numel():
             return [states[0]] * len(counts)
 
@@ -212,13 +261,19 @@ class LearnedQP(nn.Module):
     def _variable(self, samples: Whitened, state: State) -> Tensor:
         return self.whitening.variable(samples, state.x, multiplier_of(state))
 
-    def _start(
-        self, data: list[Tensor], tol: float, limit: int, rescue: bool
+    def _near(
+        self,
+        data: list[Tensor],
+        batch: Sequence[int],
+        start: State | None,
+        tol: float,
+        limit: int,
+        rescue: bool,
     ) -> tuple[State, Tensor, Tensor]:
         """A state of `problem`; and for each sample, its iterations so far and their `Finisher`."""
-        q, lower, upper = (t.double() for t in data)
-        whitening, samples = self.whitening, self.whitening(q, lower, upper)
-        (state,) = self._states(samples, [self.depth])
+        q, *_ = data = [t.double() for t in data]
+        whitening, samples = self.whitening, self.whitening(*data)
+        (state,) = self._states(samples, [self.depth], self._first(data, batch, samples, start))
         z, multiplier = self._variable(samples, state), multiplier_of(state)
         counts, finishers = torch.zeros(2, len(q), dtype=torch.int64, device=q.device)
         if whitening.rows.numel() and readable(q):
@@ -229,12 +284,21 @@ class LearnedQP(nn.Module):
             )
             z, multiplier = torch.cat([found.x, z[:, seen:]], -1), multiplier_of(found.state)
             counts, finishers = found.iterations, found.finished_by
-        x, P, A = whitening.point(samples, z), self.P.double(), self.A.double()
-        multiplier = whitening.multiplier(samples, multiplier, matvec(P, x) + q, A)
+        return self._stated(data, samples, z, multiplier), counts + self.depth, finishers
+
+    def _stated(self, data: list[Tensor], samples: Whitened, z: Tensor, own: Tensor) -> State:
+        """The state of `problem`, from the whitened variable and its multiplier."""
+        (q, lower, upper), x = data, self.whitening.point(samples, z)
+        P, A = cast(self.P, x.dtype), cast(self.A, x.dtype)
+        multiplier = self.whitening.multiplier(samples, own, matvec(P, x) + q, A)
         # An active row must lie exactly on its bound: the lower one, if its multiplier is positive.
         y = torch.where(multiplier < 0, upper, matvec(A, x).clamp(lower, upper))
-        state = State((x, torch.where(multiplier > 0, lower, y)), multiplier)
-        return state, counts + self.depth, finishers
+        return State((x, torch.where(multiplier > 0, lower, y)), multiplier)
+
+
+def _worst_residual(solution: Solution) -> Tensor:
+    assert solution.gap is not None
+    return solution.primal_residual.maximum(solution.dual_residual).maximum(solution.gap)
 
 
 def _matrices(P: Any, A: Any) -> tuple[Tensor, Tensor]:

@@ -20,6 +20,7 @@ from ..operators.stack import Stack
 from ..solver.solution import Solution
 from ..solver.unrolled import Unrolled
 from ..steps import Step
+from .deferred import deferred
 from .layer import Layer, as_output
 
 
@@ -112,12 +113,8 @@ class TotalVariation(Layer):
             )
         frame = self._frame(y)
         shape = tuple(map(int, y.shape[-ndim:])) if frame is None else frame.in_shape
-        weight = weight if frame is None else _continued(weight, frame)
-        differences = FiniteDifference(shape)
-        penalty: Function = GroupL1(dim=-ndim - 1) if self.isotropic and ndim > 1 else L1()
-        penalty = replace(
-            penalty, weight=weight.unsqueeze(-ndim - 1) if weight.ndim > ndim else weight
-        )
+        differences, grouped = FiniteDifference(shape), self.isotropic and ndim > 1
+        penalty = deferred(_penalty, weight, ndim, grouped, frame)
         penalty = penalty if self.periodic else _Inside(penalty, shape)
         if frame is None:
             fit = LeastSquares(1.0 if self.kernel is None else Convolution(self.kernel, shape), y)
@@ -145,6 +142,12 @@ class TotalVariation(Layer):
         if len(blur) < self.ndim:
             raise ValueError(f"kernel must have {self.ndim} dimensions; got {tuple(blur)}")
         return frame_of(tuple(n + int(k) - 1 for n, k in zip(size, blur, strict=True)), size)
+
+
+def _penalty(weight: Tensor, ndim: int, grouped: bool, frame: Crop | None) -> Function:
+    weight = weight if frame is None else _continued(weight, frame)
+    weight = weight.unsqueeze(-ndim - 1) if weight.ndim > ndim else weight
+    return replace(GroupL1(dim=-ndim - 1) if grouped else L1(), weight=weight)
 
 
 def _continued(weight: Tensor, frame: Crop) -> Tensor:

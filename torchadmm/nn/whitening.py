@@ -158,7 +158,7 @@ class Whitening(nn.Module):
 
     def multiplier(self, samples: Whitened, own: Tensor, gradient: Tensor, A: Tensor) -> Tensor:
         """The λ with Aᵀλ = Px + q, from that gradient and from the multiplier of B."""
-        whole = own.new_zeros(len(own), len(A))
+        whole = own.new_zeros(own.shape[0], len(A))
         whole[:, self.other_rows] = own * samples.unit * cast(self.row_scales, own.dtype)
         whole[:, self.equal_rows] = _times(self.particular.mT, gradient - _times(A.mT, whole))
         return whole

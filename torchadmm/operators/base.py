@@ -31,6 +31,8 @@ from .response import Filter, adjoint_filter, power_spectrum
 POWER_MARGIN = 1.02
 _POWER_ITERATIONS = 100
 _STRUCTURE = (
+    "adjoint",
+    "as_matrix",
     "offers_matrix",
     "as_diagonal",
     "as_filter",
@@ -39,6 +41,7 @@ _STRUCTURE = (
     "weighted_gram",
     "entrywise_power",
     "norm",
+    "for_output",
 )
 
 
@@ -73,15 +76,14 @@ class Operator(Part):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if (
-            "apply" in vars(cls)
-            and not cls.self_contained
-            and any(c.self_contained for c in cls.__mro__ if issubclass(c, Operator))
-        ):
-            # What a parent says of its own structure need not hold for another map.
-            for name in _STRUCTURE:
-                setattr(cls, name, vars(cls).get(name, vars(Operator)[name]))
-        if "as_matrix" in vars(cls):
+        parent = next(c for c in cls.__mro__[1:] if issubclass(c, Operator))
+        own = {name for c in set(cls.__mro__) - {*parent.__mro__, nn.Module} for name in vars(c)}
+        has_new_map = "apply" in own or (issubclass(parent, nn.Module) and "forward" in own)
+        if has_new_map and parent.apply is not Operator.apply and not cls.self_contained:
+            # What a parent says of its own map need not hold for another.
+            for name in set(_STRUCTURE) - own:
+                setattr(cls, name, vars(Operator)[name])
+        if "as_matrix" in own:
             cls.offers_matrix = True
         if issubclass(cls, nn.Module):
             setattr(cls, "apply", _also_for_modules(cls.apply))  # noqa: B010
@@ -103,9 +105,8 @@ class Operator(Part):
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Aᴴ y. By default, from autograd."""
-        assert self.in_shape is not None
-        assert self.out_shape is not None
-        origin = y.new_zeros(*y.shape[: y.ndim - len(self.out_shape)], *self.in_shape)
+        batch = y.shape[: y.ndim - len(self.out_shape or ())]
+        origin = y.new_zeros(*batch, *self.in_shape or ())
         return adjoint_of(self.apply, origin.real if self.real_input else origin)(y)
 
     def norm(self) -> Scalar:

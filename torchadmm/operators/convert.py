@@ -18,7 +18,10 @@ from .sparse import SparseMatrix
 @as_operator.register(object)
 def _converted(value: Any, name: str, *, vector_is_diagonal: bool = False) -> Operator:
     if isinstance(value, Operator):
-        if not value.self_contained and value.as_diagonal() is None:
+        if (
+            not (value.self_contained or isinstance(value, Diagonal))
+            and value.as_diagonal() is None
+        ):
             if value.in_shape is None or value.out_shape is None:
                 raise ValueError(f"{name}: {type(value).__name__} must set in_shape and out_shape")
             value.in_shape, value.out_shape = tuple(value.in_shape), tuple(value.out_shape)

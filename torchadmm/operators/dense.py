@@ -61,7 +61,7 @@ class Dense(Operator, declares={"matrix": Data(2)}):
             finite, one_or_nan = finite_part(as_variable(self.matrix, "matrix"))
             return unrounded(lambda A: torch.linalg.matrix_norm(A, 2), finite) * one_or_nan[..., 0]
         top = spectrum(self, None).lift[..., -1]
-        return norm(self.apply(top * ratio(1.0, norm(top))[..., None]))
+        return norm(matvec(self.matrix, top * ratio(1.0, norm(top))[..., None]))
 
     def as_matrix(self) -> Tensor:
         return self.matrix

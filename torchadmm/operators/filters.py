@@ -24,14 +24,18 @@ def circulant(symbol: Tensor, ndim: int, real: bool) -> "Filtering":
 
 
 class _ByFFT(Shaped):
-    def as_filter(self, example: Tensor) -> Filter:
+    def _filter(self, example: Tensor) -> Filter:
+        """Not `as_filter`, which a subclass with another `apply` loses."""
         raise NotImplementedError
 
+    def as_filter(self, example: Tensor) -> Filter | None:
+        return self._filter(example)
+
     def apply(self, x: Tensor) -> Tensor:
-        return apply_filter(self.as_filter(x), x, self.in_shape, self.out_shape)
+        return apply_filter(self._filter(x), x, self.in_shape, self.out_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return apply_filter(adjoint_filter(self.as_filter(y)), y, self.out_shape, self.in_shape)
+        return apply_filter(adjoint_filter(self._filter(y)), y, self.out_shape, self.in_shape)
 
 
 class Filtering(_ByFFT, declares={"response": Data(lambda A: A.grid + 2, decides=False)}):
@@ -41,7 +45,7 @@ class Filtering(_ByFFT, declares={"response": Data(lambda A: A.grid + 2, decides
         self.response, self.grid, self.real = found
         self.in_shape, self.out_shape = in_shape, out_shape
 
-    def as_filter(self, example: Tensor) -> Filter:
+    def _filter(self, example: Tensor) -> Filter:
         return Filter(self.response, self.grid, self.real)
 
 
@@ -66,9 +70,9 @@ class _Kernels(_ByFFT, declares={"response": Data(lambda A: len(A.in_shape) + 2,
 
     def prepared_for(self, example: Tensor) -> Self:
         plain = replace(super().prepared_for(example), response=None)
-        return replace(plain, response=_Kernels.as_filter(plain, example).response)
+        return replace(plain, response=plain._filter(example).response)
 
-    def as_filter(self, example: Tensor) -> Filter:
+    def _filter(self, example: Tensor) -> Filter:
         response, ndim = self.response, len(self.in_shape)
         if response is None:
             dims, kernels = tuple(range(-ndim, 0)), tensor_like(self._kernels(), example)
@@ -100,17 +104,17 @@ class Convolution(_Kernels, declares={"kernel": Data(lambda A: len(A.in_shape))}
     def apply(self, x: Tensor) -> Tensor:
         if self.boundary == "circular":
             return super().apply(x)
-        blurred = apply_filter(super().as_filter(x), x, self.in_shape, self.in_shape)
+        blurred = apply_filter(self._filter(x), x, self.in_shape, self.in_shape)
         return frame_of(self.in_shape, self.out_shape).apply(blurred)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.boundary == "circular":
             return super().adjoint(y)
         scene = frame_of(self.in_shape, self.out_shape).adjoint(y)
-        return apply_filter(adjoint_filter(super().as_filter(y)), scene, *[self.in_shape] * 2)
+        return apply_filter(adjoint_filter(self._filter(y)), scene, *[self.in_shape] * 2)
 
-    def as_filter(self, example: Tensor) -> Any:
-        return super().as_filter(example) if self.boundary == "circular" else None
+    def as_filter(self, example: Tensor) -> Filter | None:
+        return self._filter(example) if self.boundary == "circular" else None
 
     def for_output(self, shape: Shape) -> Operator:
         size = shape[-len(self.in_shape) :]

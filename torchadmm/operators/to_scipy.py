@@ -27,9 +27,9 @@ def to_scipy(A: Operator, size: int) -> ScipyMatrix | None:
         if isinstance(values, Tensor) and values.shape[:-1].numel() > 1:
             return None
         return sp.diags_array(np.broadcast_to(as_array(values).reshape(-1), size), format="csr")
-    if isinstance(A, SparseMatrix):
+    if type(A) is SparseMatrix:
         return A.as_scipy().astype(float, copy=False)
-    if isinstance(A, Dense):
+    if type(A) is Dense:
         return sp.csr_array(as_array(A.matrix)) if A.matrix.ndim == 2 else None
     if isinstance(A, Adjoint) and A.out_shape:
         inner = to_scipy(A.operator, A.out_shape[-1])

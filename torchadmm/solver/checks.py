@@ -44,7 +44,12 @@ def check_adjoints(run: Run) -> None:
                     f"{type(A).__name__} gives complex values, but nothing tells the solver so. "
                     "Give the problem complex data, or set makes_complex = True on the operator."
                 )
-            error = 0.0 if type(A).adjoint is Operator.adjoint else float(adjoint_error(A, example))
+            error = float(adjoint_error(A, example))
+        if error > 0 and type(A).adjoint is Operator.adjoint:
+            raise ValueError(
+                f"autograd cannot supply the adjoint of {type(A).__name__}, whose apply is not "
+                "linear or not differentiable. Write adjoint(y)."
+            )
         if error > 0:
             warn_caller(
                 f"the adjoint of {type(A).__name__} does not match its apply: ⟨Ax, y⟩ and "
