@@ -19,6 +19,8 @@ from torchadmm import functions as fn
 Array = Any
 RIGHT_WITHIN = {torch.float32: 1e-3, torch.float64: 1e-6}
 """Ten times the default tolerance, and no less than the optimum is known to."""
+X_WITHIN = {torch.float32: 1e-2, torch.float64: 1e-3}
+"""Of the variation of a unique solution."""
 
 
 class Program(NamedTuple):
@@ -39,6 +41,10 @@ class Case(NamedTuple):
     """The block that holds the answer."""
     program: Program | None = None
     """The same problem for OSQP, whose first variables are the answer."""
+    best: Array = None
+    """A minimiser."""
+    unique: bool = False
+    """Whether it is the only one, and stable."""
 
 
 def by_clarabel(program: Program, tol: float = 1e-11) -> Array:
@@ -93,7 +99,7 @@ def _in_awkward_units(rng: np.random.Generator, plain: Program, prices: Array = 
         excess = abs(x @ P @ x / 2 + q @ x - least) / max(1, abs(least))
         return float(np.max([excess, violation.max()]))
 
-    return Case(problem, error, 0, program)
+    return Case(problem, error, 0, program, best, np.linalg.eigvalsh(plain.P)[0] > 1e-4)
 
 
 def _polytope(rng: np.random.Generator) -> Program:
@@ -227,7 +233,7 @@ def total_variation(rng: np.random.Generator) -> Case:
         return ta.nn.TotalVariation(size * weight, 1).problem(*_tensors(dtype, size * y))
 
     program = _with_l1(np.eye(n), -size * y, D, size * weight)
-    return Case(problem, lambda x: excess(x[:n] / size), 0, program)
+    return Case(problem, lambda x: excess(x[:n] / size), 0, program, size * best, True)
 
 
 FAMILIES = [
@@ -247,7 +253,6 @@ def draw(family: Callable[[np.random.Generator], Case], seed: int) -> Case:
     rng = np.random.default_rng(seed)
     while True:
         case = family(rng)
-        assert case.program is not None
         size = case.problem(torch.float64)
         if not np.isnan(case.error(ta.solve(size, iterations=0).state.blocks[case.block].numpy())):
             return case
@@ -260,5 +265,16 @@ def outcome(case: Case, dtype: torch.dtype, **options: Any) -> str:
         solution = ta.solve(case.problem(dtype), **options)
     if solution.status in (ta.Status.MAX_ITERATIONS, ta.Status.PRECISION_LIMIT):
         return "unfinished"
-    right = case.error(solution.state.blocks[case.block].double().numpy()) <= RIGHT_WITHIN[dtype]
-    return "solved" if solution.converged and right else "false"
+    x = solution.state.blocks[case.block].numpy()
+    return "solved" if solution.converged and is_right(case, x, dtype) else "false"
+
+
+def is_right(case: Case, x: Array, dtype: torch.dtype) -> bool:
+    """In the objective and the constraints and, where that is unique, in x; rounding aside."""
+    if case.best is None:
+        return case.error(x.astype(float)) <= RIGHT_WITHIN[dtype]
+    x = x + (case.best - x).clip(-np.spacing(abs(x)), np.spacing(abs(x)))
+    variation = np.linalg.norm(case.best - case.best.mean())
+    close = np.linalg.norm(x - case.best) <= X_WITHIN[dtype] * variation
+    known = case.unique and variation > 1e-3 * min(1, np.linalg.norm(case.best)) > 1e-8
+    return case.error(x) <= RIGHT_WITHIN[dtype] and (close or not known)

@@ -51,5 +51,11 @@ def test_both_find_the_same_residuals(units, error):
         assert wanted.max() > error / 100
         *residuals, gap = compiled_residuals(*data, state)
         np.testing.assert_allclose(residuals, wanted[:2], 0.01, 1e-14)
+        # It accepts only exact answers, so it need not hold the gap against the variation.
+        y, deviation = exact.y, x - x.mean()
+        level = y.mean().clamp(lower, upper)
+        variation = (A.T @ multiplier - P @ (x - deviation) - q) @ deviation
+        variation = variation.abs() + (multiplier @ (y - level)).abs()
+        gap *= max(1, abs(problem.objective(state)) / variation)
         # It counts fewer terms towards the size of a small objective, and so is stricter there.
         assert 0.99 * general.gap < gap < (1.01 if units > 1 else 10) * general.gap

@@ -116,6 +116,26 @@ def test_a_ray_without_a_feasible_point_is_infeasible(step, dtype):
 
 
 @DTYPES
+@pytest.mark.parametrize("by_rows", [False, True])
+def test_a_limit_below_the_least_risk_is_found_as_soon_as_an_answer_would_be(by_rows, dtype):
+    root = (0.2 * randn(10, 10) + 0.3).to(dtype)
+    budget = fn.Affine(torch.ones(1, 10), 1.0) + fn.NonNegative() if by_rows else fn.Simplex()
+    least = (root @ ta.solve(ta.split(fn.LeastSquares(root, 0.0) + budget)).x).norm()
+    limits = least * torch.tensor([0.5, 0.9, 0.99, 1.1, 1.2, 1.5])[:, None]
+    problem = ta.split(fn.Linear(-torch.rand(10)) + budget + fn.Ball(limits) @ root)
+    with pytest.warns(ta.ConvergenceWarning, match="3 of 6.*3 infeasible"):
+        solution = ta.solve(problem)
+    assert solution.iterations[:3].max() <= 5 * solution.iterations[3:].median()
+    assert solution.converged[3:].all()
+
+
+@pytest.mark.parametrize("step", [None, ta.ADMM(1e4)])
+def test_a_thin_margin_without_a_bound_does_not_converge(step):
+    problem = program(0.0, [1e5, -100001], [[1, -1], [1, 0]], [1, 0], [1, inf])
+    assert status(problem, torch.float32, step, 300) != ta.Status.CONVERGED
+
+
+@DTYPES
 def test_an_objective_that_falls_ever_more_slowly_has_not_converged(dtype):
     problem = ta.nn.GraphicalLasso(0.0).problem(torch.ones(3, 3) + torch.eye(3)[0].diag())
     assert status(problem, dtype, limit=500) == ta.Status.MAX_ITERATIONS

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchadmm as ta
-from benchmarks import hunt
+from benchmarks import hunt, hunt_offsets
 from torchadmm import functions as fn
 
 from ..helpers import TWO_BLOCK_STEPS, close, randn
@@ -34,7 +34,18 @@ def test_no_false_status_against_clarabel(family, dtype):
     assert outcomes.count("solved") >= 9
 
 
-@pytest.mark.parametrize("family", hunt.FAMILIES)
+@DTYPES
+@pytest.mark.parametrize("family", hunt_offsets.FAMILIES)
+def test_no_offset_draws_a_false_status(family, dtype):
+    cases = [hunt.draw(family, seed) for seed in range(12)]
+    outcomes = [hunt.outcome(case, dtype, max_iterations=500) for case in cases]
+    assert "false" not in outcomes
+    assert outcomes.count("solved") >= 7
+    named = [hunt.outcome(case, dtype, step=ta.ADMM(), max_iterations=150) for case in cases[:6]]
+    assert "false" not in named
+
+
+@pytest.mark.parametrize("family", hunt.FAMILIES + hunt_offsets.FAMILIES)
 def test_the_hunt_can_tell_a_wrong_answer(family):
     cases = [hunt.draw(family, seed) for seed in range(6)]
     step = ta.IndefiniteALM() if family is hunt.basis_pursuit else ta.ADMM()
@@ -82,7 +93,7 @@ def test_a_large_row_hides_no_small_one():
 def test_small_residuals_that_cost_much_of_the_objective_do_not_pass():
     problem = program(0.0, [1.0, -1], [[1, -1]], [1], [inf])
     close_by = verdict(problem, [[1e9 + 1.5, 1e9], [1]], [1])
-    assert max(close_by.primal_residual, close_by.dual_residual) < 1e-9
+    assert close_by.gap > 0.1
     assert not close_by.converged
 
 

@@ -70,7 +70,7 @@ class _Kernels(_ByFFT, declares={"response": Data(lambda A: len(A.in_shape) + 2,
 
     def prepared_for(self, example: Tensor) -> Self:
         plain = replace(super().prepared_for(example), response=None)
-        return replace(plain, response=plain._filter(example).response)
+        return replace(plain, response=_Kernels._filter(plain, example).response)
 
     def _filter(self, example: Tensor) -> Filter:
         response, ndim = self.response, len(self.in_shape)

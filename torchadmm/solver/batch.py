@@ -83,6 +83,7 @@ class Batch(PerSample):
         status: `RUNNING`, or a `Status`.
         finished_by: A `Finisher`.
         residuals: Columns for primal, dual and gap. Infinite where the sample is not `judged`.
+        tol: For the dual residual; tighter than the caller's where x would be too far off.
         crossed: Whether its bounds exclude every point.
         needs_float64: Whether a part has found that float32 will not do.
         may_use_float64: Whether the run is in float32, and free to leave it.
@@ -115,7 +116,8 @@ class Batch(PerSample):
         self.crossed = np.zeros(len(self), bool) if crossed is None else to_host(crossed, shape)
         self.rounding = epsilon(run.example)
         in_single = settings.tol >= ROUNDING * self.rounding > 1e-10
-        self.may_use_float64 = settings.tuned and contained and in_single
+        self.may_use_float64 = in_single and is_self_contained(layers)
+        self.tol = np.full(len(self), settings.tol)
         self.has_matrices = bool(find(run.problem, Dense) or find(run.problem, SparseMatrix))
         self.launch_bound = not self.state.x.is_cpu and self.state.x.numel() < _FILLS_A_DEVICE
         worth_slicing = shape == declared and not self.launch_bound
@@ -140,7 +142,10 @@ class Batch(PerSample):
     @property
     def passed(self) -> Array:
         """Whether the verdict of this check is that it has converged."""
-        return self.residuals.max(-1) <= self.settings.tol
+        return self.passes(self.residuals)
+
+    def passes(self, residuals: Array) -> Array:
+        return (residuals[:, 1] <= self.tol) & (residuals.max(-1) <= self.settings.tol)
 
     @property
     def unsolved(self) -> Array:

@@ -18,7 +18,7 @@ from .layers import Layers
 from .movement import plain_beta
 from .progress import Bar, as_history
 from .solution import Finisher, Solution, Status
-from .stopping.verdict import Residuals, judge
+from .stopping.verdict import Residuals, Rounding, judge
 from .tolerances import default_tolerance
 
 
@@ -89,4 +89,4 @@ def _verdict(run: Run, step: Step, state: State, settings: Settings) -> tuple[Re
         *sizes, multiplier = torch.broadcast_tensors(*(largest(t.abs(), e.ndim) for t, e in pairs))
         blocks, multiplier = torch.stack(sizes).amax(0), multiplier / plain_beta(run, step)
         state = zeroed(state, *negligible(blocks, multiplier, 0.0, ROUNDING * eps))
-    return judge(run, state, step.processes, tol, eps), tol
+    return judge(run, state, step.processes, tol, Rounding.of(state.x, eps)), tol

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from .._support.precision import full_precision
+from .._support.precision import ROUNDING, full_precision
 from .._support.tensors import Array
 from .._support.tracing import readable
 from ..core.run import Run
@@ -27,6 +27,7 @@ from .movement import measure
 from .outcomes import Outcomes
 from .progress import Bar
 from .solution import Finisher
+from .stopping.conditioning import tolerances
 from .stopping.judging import judge_now, judge_those_due, propose
 from .stopping.rules import converged, rules_for
 from .tolerances import default_tolerance
@@ -78,6 +79,14 @@ def _prepared(run: Run, layers: Layers, settings: Settings, scale: Array | None)
     penalties = first_penalties(run, layers.steps[-1], settings, scale)
     batch = Batch(run, layers, settings, penalties)
     batch.head_start, batch.finishers = finishers_for(batch)
+    tight = tolerances(
+        run,
+        batch.step.processes,
+        settings.tol,
+        exact=batch.head_start is not None and settings.tol <= 1e-4,
+    )
+    reachable = 0 if batch.may_use_float64 else min(settings.tol, ROUNDING * batch.rounding)
+    batch.tol = tight.clip(reachable)
     batch.rules = rules_for(batch)
     batch.tuners = tuners_for(batch)
     return batch
@@ -136,7 +145,7 @@ def _next_check(batch: Batch) -> int:
     """The count at which it is due. A network's own layers all run before the first."""
     earliest = max(batch.count + 1, len(batch.layers.steps))
     # Easy samples end soon, so until then a tuned run is checked twice in a round.
-    frequent_until = SLOW_FROM if batch.tuners and not batch.launch_bound else ROUND
+    frequent_until = SLOW_FROM if batch.settings.tuned and not batch.launch_bound else ROUND
     interval = ROUND // 2 if earliest <= frequent_until else ROUND
     return min(math.ceil(earliest / interval) * interval, batch.settings.limit)
 

@@ -14,6 +14,7 @@ from ..core.state import State, multiplier_of
 from ..operators.base import scale_and_image
 from ..operators.diagonal import Segments
 from ..steps import Step
+from .scaling import column_weights
 
 
 @dataclasses.dataclass
@@ -68,16 +69,17 @@ def measure(run: Run, step: Step, before: State, after: State) -> Movement:
     lengths[1] = lengths[1] / (spread(beta, 1) if isinstance(beta, Tensor) else beta)
     stacked = step.processes.largest(torch.stack(torch.broadcast_tensors(*lengths)))
     table = stacked.cpu().numpy().astype(float).reshape(len(lengths), -1, stacked.shape[-1])
-    residual, multiplier, change, *sizes = table
+    residual, multiplier, change, uncancelled, *sizes = table
     # A few loose bounds make b and one block huge together, and must not hide the other rows.
     least, most = np.min(sizes, 0), np.max(sizes, 0)
-    size = np.where(least > 0, least, most)
-    noise = ROUNDING * epsilon(stacked) * np.maximum(most, multiplier)
+    noise = ROUNDING * epsilon(stacked) * np.max([most, multiplier, uncancelled], 0)
+    # The differences of a level x have no size, and would ask for an ever stiffer penalty.
+    size = np.where(most < noise, uncancelled, np.where(least > 0, least, most))
     return Movement(residual, change, size, multiplier, noise)
 
 
 def _lengths(run: Run, before: State, after: State) -> list[Tensor]:
-    """Of the residual, the multiplier, the change, and each term of the constraint."""
+    """Of the residual, the multiplier, the change, Ax if nothing cancelled, and each term."""
     weights, ndim = run.penalty_weights, run.examples[-1].ndim
     root = None
     if weights is not None:
@@ -96,6 +98,9 @@ def _lengths(run: Run, before: State, after: State) -> list[Tensor]:
         return scale, image if root is None else image * root
 
     terms = [term(i, x) for i, x in enumerate(after.blocks)]
+    columns = run.memo.get(
+        "column lengths", (weights,), lambda: column_weights(run, 0, weights).sqrt()
+    )
     constant = [] if run.b is None else [(-1.0, run.b if root is None else run.b * root)]
     later = range(min(1, len(terms) - 1), len(terms))
     moves = [term(i, after.blocks[i] - before.blocks[i]) for i in later]
@@ -104,6 +109,7 @@ def _lengths(run: Run, before: State, after: State) -> list[Tensor]:
         length(combine(*zip(*terms, *constant, strict=True))),
         length(multiplier if root is None else multiplier / root),
         sum(changes[1:], changes[0]),
+        norm(after.x * columns, run.examples[0].ndim)[..., None],
         *(length(v, scale) for scale, v in terms),
     ]
 
@@ -113,4 +119,6 @@ def _completion(before: State, after: State) -> list[Tensor]:
         torch.cat([s.blocks[k], s.blocks[k + 1].mT], -2)
         for s, k in ((after, 0), (after, 3), (before, 3))
     )
-    return [norm(v, 2)[..., None] for v in (free - kept, multiplier_of(after), kept - old, kept)]
+    return [
+        norm(v, 2)[..., None] for v in (free - kept, multiplier_of(after), kept - old, kept, kept)
+    ]

@@ -17,7 +17,8 @@ DOUBLE_ROUNDING = ROUNDING * torch.finfo(torch.float64).eps
 """Of the objective's own terms. No precision could tell it more closely, so the gap forgives it."""
 FAR = 10.0
 """A certificate is sought only for a residual of so many times the tolerance."""
+DOUBLE_TOLERANCE = 1e-8
 
 
 def default_tolerance(example: Tensor) -> float:
-    return 1e-4 if epsilon(example) > 1e-10 else 1e-8
+    return 1e-4 if epsilon(example) > 1e-10 else DOUBLE_TOLERANCE

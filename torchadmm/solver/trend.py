@@ -70,7 +70,7 @@ class Trend(PerSample):
         ratio = np.nan_to_num(worst / self.speed / _MARGIN).clip(_LEAST_RATIO, _LARGEST_RATIO)
         self.ratio = np.where(judged, ratio, self.ratio)
 
-    def remaining(self, tol: float) -> Array:
+    def remaining(self, tol: Array | float) -> Array:
         """The iterations that each sample would still need at its present rate."""
         distance = np.log(self.speed * self.ratio / tol)
         # A sample that hardly moves, and is yet far from solved, has no end in sight.

@@ -20,7 +20,7 @@ from ...functions.separable import pieces_of
 from ...functions.structure import is_not_quadratic, is_quadratic, portion
 from ...linalg.saddle import ScipyMatrix
 from ...operators.stack import cut, join
-from ..tuning.equilibration import column_weights
+from ..scaling import column_weights
 
 _LARGEST_GROUP = 32
 """Each entry of a group costs one product with the prox's derivative."""

@@ -31,7 +31,7 @@ class Kernel(PerSample):
     def __call__(self, batch: Batch) -> None:
         first, chosen = not self.due, batch.unsolved
         if not first:  # Those that ADMM is about to end need no second try.
-            chosen = chosen & ~(batch.trend.remaining(batch.settings.tol) < batch.count)
+            chosen = chosen & ~(batch.trend.remaining(batch.tol) < batch.count)
         if batch.count < self.due or not chosen.any():
             return
         self.due = max(4 * batch.count, _FIRST_RETRY)
@@ -59,6 +59,7 @@ def _take(batch: Batch, answers: Answers) -> None:
         residuals = np.maximum(answers.residuals, epsilon(x))
         adopt(batch, solved, state, residuals, Finisher.ACTIVE_SET)
         adopt(batch, infeasible, state, residuals, Finisher.ADMM)
+        batch.stop(solved & (batch.settings.tol >= batch.rounding), Status.CONVERGED)
         batch.stop(infeasible, Status.INFEASIBLE)
 
 
@@ -76,7 +77,7 @@ class Exchanges(PerSample):
         chosen = batch.unsolved & (batch.count >= self.due) & (batch.trend.speed < _NEAR)
         if batch.at_limit or not chosen.any():
             return
-        budget = np.fmin(batch.trend.remaining(batch.settings.tol), batch.count + _EXTRA_BUDGET)
+        budget = np.fmin(batch.trend.remaining(batch.tol), batch.count + _EXTRA_BUDGET)
 
         def pays(free: Array | float) -> Array:
             return _TYPICAL_EXCHANGES * self.costs.kkt(len(batch), free) < budget

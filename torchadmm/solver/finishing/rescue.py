@@ -35,9 +35,7 @@ class Rescue(PerSample):
         self.count = count
         if count < _RESCUE_FROM or batch.at_limit:
             return
-        chosen = (
-            self.untried & batch.unsolved & ~(batch.trend.remaining(batch.settings.tol) < count)
-        )
+        chosen = self.untried & batch.unsolved & ~(batch.trend.remaining(batch.tol) < count)
         affordable = costs.rescue() <= _MOST_OVERRUN * limit * costs.iteration(1)
         due = self.spent >= chosen.sum() * costs.rescue() or (affordable and count >= limit // 4)
         if due and chosen.any():

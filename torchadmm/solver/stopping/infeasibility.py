@@ -12,9 +12,9 @@ from ...functions.base import accepts_diagonal, prox
 from ...functions.separable import terms_of
 from ...functions.structure import is_nonsmooth
 from ..batch import Batch
+from ..scaling import column_weights, geometric_mean
 from ..solution import Status
 from ..tolerances import FAR
-from ..tuning.equilibration import column_weights, geometric_mean
 
 _FLAT = 1e-7
 """A feasible problem would need a condition number above the reciprocal of this to pass."""

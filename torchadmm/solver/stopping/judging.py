@@ -4,18 +4,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.precision import epsilon
 from ..._support.tensors import Array
 from ...core.state import State, chosen_state
 from ..batch import Batch
 from ..solution import Finisher
-from .verdict import judge
+from ..tolerances import DOUBLE_ROUNDING
+from .verdict import Rounding, judge
 
 
 def judge_those_due(batch: Batch) -> None:
     """Set `batch.residuals`. A verdict costs several iterations, so most checks ask for none."""
     trend = batch.trend
-    near = trend.speed * trend.ratio <= batch.settings.tol
+    near = trend.speed * trend.ratio <= batch.tol
     ending = trend.at_rounding | trend.exploded | ~trend.finite | batch.crossed
     due = batch.running & (near | ending | batch.at_full_check)
     batch.residuals = np.full((len(batch), 3), np.inf)
@@ -37,7 +37,7 @@ def propose(batch: Batch, samples: Array, state: State, finisher: Finisher) -> N
     if samples.any():
         residuals = np.full((len(batch), 3), np.inf)
         residuals[samples] = _residuals(batch, samples, state)
-        adopt(batch, residuals.max(-1) <= batch.settings.tol, state, residuals, finisher)
+        adopt(batch, batch.passes(residuals), state, residuals, finisher)
 
 
 def adopt(batch: Batch, samples: Array, state: State, residuals: Array, finisher: Finisher) -> None:
@@ -49,10 +49,10 @@ def adopt(batch: Batch, samples: Array, state: State, residuals: Array, finisher
 
 def residuals_at(batch: Batch, state: State) -> Tensor:
     """The three, stacked."""
-    # Where float64 is within reach, float32's rounding is no excuse.
-    strict = batch.may_use_float64 and batch.has_matrices
-    eps = torch.finfo(torch.float64).eps if strict else epsilon(state.x)
-    return torch.stack(judge(batch.run, state, batch.step.processes, batch.settings.tol, eps))
+    rounding = Rounding.of(state.x, batch.rounding, batch.may_use_float64)
+    if batch.may_use_float64 and batch.has_matrices:  # Float32's rounding is then no excuse.
+        rounding = rounding._replace(residuals=DOUBLE_ROUNDING)
+    return torch.stack(judge(batch.run, state, batch.step.processes, batch.settings.tol, rounding))
 
 
 def _residuals(batch: Batch, samples: Array, state: State) -> Array:

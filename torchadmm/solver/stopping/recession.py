@@ -20,7 +20,7 @@ from ...functions.separable import pieces_of
 from ...functions.structure import is_quadratic, is_smooth
 from ...operators import Operator
 from ...operators.estimates import magnitudes
-from ..tuning.equilibration import column_weights
+from ..scaling import column_weights
 
 
 class Tolerances(NamedTuple):

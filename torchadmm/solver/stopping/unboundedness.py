@@ -1,6 +1,6 @@
-"""The search for a certificate of unboundedness: a direction of recession and a feasible point.
+"""The search for certificates: a direction of recession, a feasible point, or the least residual.
 
-Both come from a few iterations of plain ADMM in float64, whatever the step and the dtype are.
+All come from a few iterations of plain ADMM in float64, whatever the step and the dtype are.
 """
 
 import contextlib
@@ -12,35 +12,42 @@ import torch
 from torch import Tensor
 
 from ..._support.parts import replace
-from ..._support.tensors import Array, PerSample, to_host, total
+from ..._support.tensors import Array, PerSample, Scalar, spread, to_host, total
 from ...core.lagrangian import Lagrangian
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ...functions import Function, Zero
 from ...functions.base import value_of
 from ...functions.separable import terms_of
-from ...functions.structure import is_convex_problem, is_nonsmooth, is_quadratic, is_smooth
+from ...functions.structure import (
+    has_objective,
+    is_convex_problem,
+    is_nonsmooth,
+    is_quadratic,
+    is_smooth,
+)
 from ...operators.systems import Term
 from ...steps import ADMM
 from ...steps.base import Processes
 from ..batch import Batch
+from ..scaling import column_weights
 from ..slicing import take
 from ..solution import Status
 from ..tolerances import FAR
 from ..trend import ROUND
 from ..tuning.acceleration import Extrapolation
-from ..tuning.equilibration import column_weights, equilibrate
+from ..tuning.equilibration import equilibrate
 from .infeasibility import has_least_residual
 from .recession import ROUGH, exact, normalised, recedes
-from .verdict import judge
+from .verdict import Rounding, judge
 
 _STALLED = 1e-5
 """A sample whose speed is below this share of its dual residual is not on its way."""
 _OVERDUE = 100
 """Nor is one whose dual residual has not one right digit after so many iterations."""
-_LOST_GAP = 100.0
-"""The gap of an infeasible sample grows with its multiplier, until rounding hides the evidence."""
-_BUDGET, _LEAST_BUDGET = 4, 200
+_STUCK = 3.0
+"""A residual that is so many times the blocks' movement may be one that cannot be removed."""
+_BUDGET, _LEAST_BUDGET = 4, 400
 """A search, which is rare, may take so many times the iterations so far, and at least so many."""
 _BACK_OFF = 2.0, 1.25
 """The factor on the count until the next look: after a search, and after none was needed."""
@@ -48,39 +55,45 @@ _FAR_OUT = 1e75
 """From so far out, bounds, prices and b are lost in rounding, and only cones and curvature act."""
 _STIFF = 1e60
 """Under such a penalty each prox only projects onto its function's domain."""
+_KEPT = 0.95
+"""Of the multiplier, where there may be no feasible point. The iterates then converge to the least
+residual; with all of it they would only creep there, along a curved set."""
 _ERRORS = (RuntimeError, ValueError)
 """A callable may refuse float64 or huge values, and then there is no certificate."""
 
 
 def can_be_certified(batch: Batch) -> bool:
-    """Whether the problem is a convex minimisation that this process holds all of."""
-    run = batch.run
-    alone = type(batch.step.processes) is Processes
-    convex = is_convex_problem(run.problem)
-    return alone and convex and all(f.is_potential and f.has_objective for f in run.functions)
+    """Whether the problem is convex, and this process holds all of it."""
+    problem, alone = batch.run.problem, type(batch.step.processes) is Processes
+    return alone and is_convex_problem(problem) and has_objective(problem)
 
 
 class CertificateSearch(PerSample):
-    """The stopping rule. It searches, ever more rarely, for samples that stay far from optimal."""
+    """The stopping rule. It searches, ever more rarely, for samples that stay far from optimal.
+
+    Attributes:
+        feasible: Whether a search has found a feasible point.
+    """
 
     def __init__(self, samples: int) -> None:
-        self.due = np.zeros(samples)
+        self.due, self.feasible = np.zeros(samples), np.zeros(samples, bool)
 
     def __call__(self, batch: Batch) -> None:
-        count, tol, trend = batch.count, batch.settings.tol, batch.trend
+        count, tol, trend, run = batch.count, batch.settings.tol, batch.trend, batch.run
         primal, dual, gap = batch.residuals.T
-        far = batch.running & (count >= self.due) & (np.maximum(dual, gap) > FAR * tol)
-        far &= gap < np.inf
-        if not far.any():
-            return
+        due = batch.unsolved & batch.judged & (count >= self.due)
+        slow = due & batch.at_full_check & (trend.remaining(tol) > count)
+        stuck = trend.movement.residual > _STUCK * trend.movement.change
+        stuck &= due & batch.at_full_check & (primal > tol) & ~self.feasible & (slow | (gap > 1))
+        far = due & (np.maximum(dual / batch.tol, gap / tol) > FAR)
+        far &= all(f.is_potential for f in run.functions)
         overdue = batch.at_full_check & (count >= _OVERDUE) & (dual > 0.1)
         stalled = far & (overdue | (trend.speed < _STALLED * dual))
-        due = stalled | (far & batch.at_full_check & (trend.remaining(tol) > count))
-        if not due.any():
+        if not (due := stalled | stuck | (far & slow)).any():
             return
-        run, ends = batch.run, (batch.previous, batch.state)
-        drifting = to_host(_drifts(run, *ends), run.layout.batch)
-        signs = due & np.stack([drifting, stalled, (gap > _LOST_GAP) & (primal > FAR * tol)])
+        ends = batch.previous, batch.state
+        drifting = due & far & to_host(_drifts(run, *ends), run.layout.batch)
+        signs = np.stack([drifting, stalled, stuck])
         likely = signs.any(0)
         self.due = np.where(due, np.where(likely, *_BACK_OFF) * count, self.due)
         if not likely.any():
@@ -88,10 +101,12 @@ class CertificateSearch(PerSample):
         places = np.flatnonzero(likely | (not batch.sliceable))
         if batch.sliceable:
             run, ends = take((run, ends), places, run)
-        found, limit = np.zeros((2, len(batch)), bool), max(_BUDGET * count, _LEAST_BUDGET)
+        found, limit = np.zeros((3, len(batch)), bool), max(_BUDGET * count, _LEAST_BUDGET)
         found[:, places] = _certify(run, *ends, signs[:, places], limit, batch.rounding)
-        batch.stop(found[1], Status.INFEASIBLE)
-        batch.stop(found[0], Status.UNBOUNDED)
+        falls, feasible, infeasible = found
+        self.feasible = self.feasible | feasible
+        batch.stop(infeasible & ~self.feasible, Status.INFEASIBLE)
+        batch.stop(falls & self.feasible, Status.UNBOUNDED)
 
 
 def _drifts(run: Run, before: State, after: State) -> Tensor:
@@ -102,7 +117,7 @@ def _drifts(run: Run, before: State, after: State) -> Tensor:
 
 
 def _certify(run: Run, before: State, after: State, signs: Array, limit: int, eps: float) -> Array:
-    """Which samples are unbounded, and which infeasible.
+    """Which samples have a direction of recession, which are feasible, and which infeasible.
 
     Args:
         signs: Three rows: the samples that drift, that have stalled, and that may be infeasible.
@@ -124,9 +139,8 @@ def _certify(run: Run, before: State, after: State, signs: Array, limit: int, ep
                 falls |= _falls(Run(problem, State(tuple(blocks))), chosen & ~falls, limit, eps)
         if (chosen := falls | signs[2]).any():
             whole = Run(problem, State(after.blocks))
-            feasible, infeasible = _feasibility(whole, chosen, limit, eps)
-            return np.stack([falls & feasible, chosen & infeasible & ~feasible])
-    return np.zeros_like(signs[:2])
+            return np.stack([falls, *(chosen & _feasibility(whole, chosen, signs[2], limit, eps))])
+    return np.zeros_like(signs)
 
 
 def _movement(before: State, after: State) -> list[Tensor]:
@@ -146,20 +160,21 @@ def _falls(whole: Run, chosen: Array, limit: int, eps: float) -> Array:
     return found
 
 
-def _feasibility(whole: Run, chosen: Array, limit: int, eps: float) -> Array:
+def _feasibility(whole: Run, chosen: Array, unlikely: Array, limit: int, eps: float) -> Array:
     """Whether a point is feasible, and whether none is. A far iterate's rows pass by size."""
     run = _with_terms(whole, is_nonsmooth, _STIFF)
     found, tol = np.zeros((2, len(chosen)), bool), max(30 * eps, 1e-9)
     stuck = np.zeros_like(chosen)
-    for state in _rounds(run, [torch.zeros_like(x) for x in run.start.blocks], limit):
-        error = judge(run, state, ADMM.processes, tol, torch.finfo(torch.float64).eps).primal
+    kept = spread(run.upload(np.where(unlikely, _KEPT, 1.0)), run.examples[-1].ndim)
+    for state in _rounds(run, [torch.zeros_like(x) for x in run.start.blocks], limit, kept):
+        error = judge(run, state, ADMM.processes, tol, Rounding.of(state.x, eps)).primal
         inside = error <= tol
         for f, x in zip(whole.functions, state.blocks, strict=True):
             smooth = terms_of(f, is_smooth)
             value = None if smooth is None else value_of(smooth, x)
             if value is not None:
                 inside = inside & total(value, value.ndim - error.ndim).isfinite()
-        suspect, stuck = stuck, _to_host((error > 1000 * tol) & has_least_residual(run, state))
+        suspect, stuck = stuck, _to_host((error > tol) & has_least_residual(run, state))
         found |= [_to_host(inside), suspect & stuck]
         if not (chosen & ~found.any(0)).any():
             break
@@ -177,8 +192,11 @@ def _with_terms(whole: Run, belongs: Callable[[Function], bool], stiffer: float)
     return run
 
 
-def _rounds(run: Run, blocks: Sequence[Tensor], limit: int) -> Iterator[State]:
-    """The state after each accelerated round. A block with no closed form is linearised."""
+def _rounds(run: Run, blocks: Sequence[Tensor], limit: int, kept: Scalar = 1.0) -> Iterator[State]:
+    """The state after each accelerated round. A block with no closed form is linearised.
+
+    Each iteration keeps this share of the multiplier.
+    """
     state, step = State(tuple(blocks), torch.zeros_like(multiplier_of(run.start))), ADMM()
     extrapolate, penalty = Extrapolation(), Lagrangian(run.for_step(), state, 1.0).penalty
     everyone = np.ones(math.prod(run.layout.batch), bool)
@@ -201,6 +219,7 @@ def _rounds(run: Run, blocks: Sequence[Tensor], limit: int) -> Iterator[State]:
                 else:
                     L.minimize(i)
             L.ascend()
+            L.multiplier = kept * L.multiplier
         yield L.state()
         state = extrapolate(run, step, (state, L.state()), everyone, ~everyone)
 

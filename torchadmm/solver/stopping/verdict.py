@@ -16,13 +16,14 @@ docs/convergence.md states the three tests. Their fine print:
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._support.precision import ROUNDING, epsilon, tiny
-from ..._support.tensors import Scalar, largest, norm, ratio, spread, total
+from ..._support.tensors import Scalar, inner, largest, norm, ratio, spread, total
 from ...core.completion import Completion, misfit
 from ...core.run import Run
 from ...core.state import State, multiplier_of
@@ -31,13 +32,16 @@ from ...functions.base import accepts_diagonal, is_convex, prox, summands, value
 from ...functions.piecewise_linear import piecewise_linear
 from ...functions.quadratic import LeastSquares, has_constant_term, hessian_of
 from ...functions.separable import Piece, domain_of, pieces_of
-from ...functions.structure import gradient_terms, is_quadratic, smooth_and_nonsmooth
+from ...functions.structure import gradient_terms, is_quadratic, is_smooth, smooth_and_nonsmooth
 from ...linalg.products import matmul
 from ...operators import Operator
 from ...operators.base import adjoint_image, scale_and_image
 from ...operators.estimates import magnitudes
 from ...steps.base import Processes
-from ..tolerances import DOUBLE_ROUNDING, FLOOR, SOLVE_ROUNDING
+from ..tolerances import DOUBLE_TOLERANCE, FLOOR, SOLVE_ROUNDING
+
+_OFFSET = 4.0
+"""Terms count for at most so many times their variation."""
 
 
 class Residuals(NamedTuple):
@@ -52,13 +56,39 @@ class Residuals(NamedTuple):
         return torch.maximum(torch.maximum(self.primal, self.dual), self.gap)
 
 
-def judge(run: Run, state: State, processes: Processes, tol: float, eps: float) -> Residuals:
-    """`eps` is the machine epsilon whose rounding is forgiven."""
+class Rounding(NamedTuple):
+    """What the tests put down to rounding, each as a share of a residual's terms.
+
+    Attributes:
+        residuals: In the first two tests.
+        gap: In the third. If negative it counts against a sample, which float64 must then decide.
+        data: A fit that leaves only this share of its data is exact.
+    """
+
+    residuals: float
+    gap: float
+    data: float
+
+    @staticmethod
+    def of(x: Tensor, data: float, may_use_float64: bool = False) -> "Rounding":
+        """For an iterate like x, and data with this machine epsilon."""
+        eps = epsilon(x)
+        if eps < 1e-10:
+            # A hundredth of the data's rounding cannot show in an answer of that precision.
+            return Rounding(ROUNDING * eps, max(data / 100, SOLVE_ROUNDING), max(data, 1e-11))
+        if may_use_float64:
+            return Rounding(ROUNDING * eps, -eps / 10, eps)
+        return Rounding(ROUNDING * eps, eps, ROUNDING * eps)
+
+
+def judge(
+    run: Run, state: State, processes: Processes, tol: float, rounding: Rounding
+) -> Residuals:
     if isinstance(run.problem, Completion):
         found = _completion(run.problem, state)
     else:
         blocks = run.memo.get("verdict", (run.problem,), lambda: _blocks(run))
-        found = _optimality(run, blocks, state, processes, tol, ROUNDING * eps)
+        found = _optimality(run, blocks, state, processes, tol, rounding)
     # A residual that rounds to zero does not show more accuracy than the dtype has.
     agreed = processes.largest(torch.stack(torch.broadcast_tensors(*found)))
     return Residuals(*agreed.clamp(min=epsilon(state.x)))
@@ -97,7 +127,12 @@ def _blocks(run: Run) -> list[_Block]:
 
 
 def _optimality(
-    run: Run, blocks: list[_Block], state: State, processes: Processes, tol: float, rounding: float
+    run: Run,
+    blocks: list[_Block],
+    state: State,
+    processes: Processes,
+    tol: float,
+    rounding: Rounding,
 ) -> Residuals:
     multiplier, ndim, b = multiplier_of(state), run.examples[-1].ndim, run.b
     residual, row_terms = (0.0, 0.0) if b is None else (-b, b.abs())
@@ -114,10 +149,16 @@ def _optimality(
 
     # Each row: |r| ≤ tol · its own terms.
     assert isinstance(residual, Tensor)
+    assert isinstance(row_terms, Tensor)
     residual, reach = residual.abs(), functools.reduce(_least_positive, reaches)
     fixed = functools.reduce(torch.logical_or, has_constant) if has_constant else None
     floor = _floor(reach, fixed, SOLVE_ROUNDING / max(tol, 1e-8))
-    primal = largest(_relative(residual - rounding * reach, row_terms + floor), ndim)
+    # An offset in x enlarges the terms, but not by how much they vary.
+    x, own = state.x, run.examples[0].ndim
+    varying = spread(largest((x - _mean(x, own)).abs(), own), ndim) * blocks[0].row_sums
+    varying = varying.add(row_terms, alpha=abs(rounding.gap) / min(max(tol, 1e-16), 1e-4))
+    counted = row_terms.minimum((_OFFSET * varying).maximum(row_terms - 2 * reaches[0])) + floor
+    primal = largest(_relative(residual - rounding.residuals * reach, counted), ndim)
 
     # Each entry of Aᵀλ ∈ ∂f(x), likewise.
     value = _sum([v for point in points for v in point.values] or [0 * primal]).abs()
@@ -127,23 +168,26 @@ def _optimality(
         torch.maximum, [p.top_term for p in points if p.top_term is not None] or [0 * value]
     )
     errors = [point.errors(torch.maximum(size, top_term), rounding) for point in points]
-    dual = functools.reduce(torch.maximum, [worst for worst, _ in errors])
+    worst, costs, net_costs = zip(*errors, strict=True)
+    dual = functools.reduce(torch.maximum, worst)
 
-    # What the residuals may cost in the objective, unless that is zero and so has no scale.
+    # What the residuals may cost in the objective: as they are, and net of their rounding.
     prices = multiplier.abs()
-    gap = total(prices * residual, ndim) + _sum([cost for _, cost in errors])
-    noise = (rounding * (total(prices * reach, ndim) + top_term)).clamp(max=tol)
-    at_zero = [term.at_zero for block in blocks for term in block.terms if term.at_zero is not None]
-    smooth = [(p.own, p.term.ndim) for p in points if p.own is not None]
-    if smooth and state.x.real.dtype == torch.float64:
-        own = [total(*pair) for pair in smooth]
-        # A huge iterate has huge terms, and must not be forgiven for that.
-        most = tol * _sum(at_zero).clamp(min=1) if at_zero else tol
-        gap = gap - (DOUBLE_ROUNDING * _sum(own)).clamp(max=most)
-    vanishes = (value if known else size) <= (
-        noise.add(_sum(at_zero), alpha=tol**2) if at_zero else noise
-    )
-    return Residuals(primal, dual, torch.where(vanishes, 0, _relative(gap, size)))
+    whole = total(prices * residual, ndim) + _sum(costs)
+    net_residual = residual.sub(row_terms, alpha=rounding.gap).relu()
+    gap = total(prices * net_residual, ndim) + _sum(net_costs)
+    at_zero = _sum([v for point in points for v in point.term.at_zero] or [0 * value])
+    # A huge iterate has huge terms, and must not be forgiven for that.
+    gap = torch.maximum(gap, whole - tol * torch.maximum(at_zero, value).clamp(min=1))
+    noise = (rounding.residuals * (total(prices * reach, ndim) + top_term)).clamp(max=tol)
+    vanishes = (value if known else size) <= noise.add(at_zero, alpha=rounding.data**2)
+    variation = _sum([point.variation() for point in points])
+    relative = _relative(gap, torch.fmin(size, variation))
+    if rounding.gap > 0:  # A level solution has no variation, and is held to float64's tolerance.
+        is_level = variation <= (rounding.residuals * work).add(top_term, alpha=rounding.data**2)
+        strict = torch.maximum(primal, dual) * min(max(tol / DOUBLE_TOLERANCE, 1), 1e4)
+        relative = torch.where(is_level, _relative(gap, size).maximum(strict), relative)
+    return Residuals(primal, dual, torch.where(vanishes, 0, relative))
 
 
 class _Term:
@@ -154,13 +198,16 @@ class _Term:
         self.ndim = len(self.shape)
         example = (example.real if self.f.real_input else example).new_empty(self.shape)
         self.smooth, self.nonsmooth = smooth_and_nonsmooth(self.f)
+        self.domain = domain_of(self.f)
         self.has_constant: Tensor | None = None
-        self.at_zero: Tensor | None = None
         self.curvature: Scalar | None = None
+        pairs = [
+            (g, value_of(g, torch.zeros_like(example))) for g in summands(self.f) if not g.is_set
+        ]
+        self.at_zero = [
+            total(v, self.ndim - g.ndim).abs().nan_to_num(0, 0) for g, v in pairs if v is not None
+        ]
         if self.smooth is not None:
-            value = value_of(self.smooth, torch.zeros_like(example))
-            if value is not None:
-                self.at_zero = total(value, self.ndim - self.smooth.ndim).abs().nan_to_num(0, 0)
             self.gradient_terms = gradient_terms(self.smooth, example)
             if is_quadratic(self.smooth):
                 self.has_constant = has_constant_term(self.smooth, example)
@@ -174,7 +221,7 @@ class _Term:
         if self.f.real_input:
             x, slope = x.real, slope.real
         work = total(size * slope.abs(), self.ndim)
-        own, top_term, values, valued = None, None, [], summands(self.f)
+        pull, top_term, values, valued = slope, None, [], summands(self.f)
         if self.smooth is not None:
             if type(self.smooth) is LeastSquares:
                 value, gradient = self.smooth.value_and_gradient(x)
@@ -182,15 +229,17 @@ class _Term:
             else:
                 gradient = self.smooth.gradient(x)
             sizes = self.gradient_terms(x)
-            slope, terms, own = slope - gradient, terms + sizes, sizes * size
-            top_term = largest(own, self.ndim)
-        found = [value_of(g, x) for g in valued if not g.is_set]
+            slope, terms = slope - gradient, terms + sizes
+            top_term = largest(sizes * size, self.ndim)
+        valued = [g for g in valued if not g.is_set]
+        found = [value_of(g, x) for g in valued]
         # On its way, an iterate may lie just outside the domain of a logarithm.
         values += [v.nan_to_num(0, 0, 0) for v in found if v is not None]
         values = [total(v, v.ndim - work.ndim) for v in values]
         has_value = all(v is not None for v in found)
+        kinked = [(g, v) for g, v in zip(valued, found, strict=True) if not is_smooth(g)]
         return _Point(
-            self, x, size, slope, terms, stiffness, work, own, top_term, values, has_value
+            self, x, size, slope, terms, stiffness, work, pull, kinked, top_term, values, has_value
         )
 
 
@@ -200,7 +249,9 @@ class _Point(NamedTuple):
     Attributes:
         slope: Aᴴλ less the smooth part's gradient; a subgradient of the rest at a solution.
         work: Σ|x| |Aᴴλ|, the terms that may cancel in the objective.
-        own: The terms of the smooth part's value, before any cancellation; `top_term` the largest.
+        pull: Aᴴλ.
+        kinked: The summands that are neither smooth nor sets, each with its value.
+        top_term: The largest term of the smooth part's value, before any cancellation.
     """
 
     term: _Term
@@ -210,13 +261,32 @@ class _Point(NamedTuple):
     terms: Tensor
     stiffness: Tensor | None
     work: Tensor
-    own: Tensor | None
+    pull: Tensor
+    kinked: list[tuple[Function, Tensor | None]]
     top_term: Tensor | None
     values: list[Tensor]
     has_value: bool
 
-    def errors(self, objective: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
-        """The worst entry's relative residual, and what all of them may cost in the objective."""
+    def variation(self) -> Tensor:
+        """How much higher the Lagrangian is where all entries have their mean; NaN if unknown.
+
+        Unlike the objective, this stays the same when the data gains an offset or a constant.
+        """
+        x, term = self.x, self.term
+        level = _mean(x, term.ndim).expand_as(x)
+        level = level if term.domain is None else prox(term.domain, level, 1.0)
+        # For the smooth part this is twice the rise, and has no difference of large values.
+        slope = self.pull if term.smooth is None else self.pull - term.smooth.gradient(level)
+        rise = inner(slope, x - level, term.ndim)
+        for g, value in self.kinked:
+            there = value_of(g, level)
+            if value is None or there is None:
+                return torch.nan * rise
+            rise = rise + total(there - value, value.ndim - rise.ndim)
+        return rise.abs()
+
+    def errors(self, objective: Tensor, rounding: Rounding) -> tuple[Tensor, Tensor, Tensor]:
+        """The worst entry's relative residual; what all may cost; and that, net of rounding."""
         ndim, nonsmooth = self.term.ndim, self.term.nonsmooth
         top = spread(largest(self.size, ndim), ndim)
         reach, unit = ratio(spread(objective, ndim), top).clamp(max=1), _floor(top, None)
@@ -236,16 +306,20 @@ class _Point(NamedTuple):
                 t = 1 / _shared(nonsmooth, self.stiffness, ndim)
                 longest = torch.minimum(t, longest)
             residual = (self.x - prox(nonsmooth, self.x.addcmul(self.slope, t), t)).abs() / longest
-        excess = residual - rounding * torch.maximum(reach, terms)
-        # An entry at zero adds nothing to the sum below, but its optimum may lie a unit away.
-        unseen = largest(excess, ndim).clamp(min=0) * unit.reshape(
-            unit.shape[: max(unit.ndim - ndim, 0)]
-        )
-        distance, curvature = self.size, self.term.curvature
-        if isinstance(curvature, Tensor) or curvature:
-            # Curvature bounds how far the entry can be from its optimum.
-            distance = torch.minimum(distance, (residual / curvature).real.nan_to_num(math.inf))
-        return largest(_relative(excess, terms), ndim), total(residual * distance, ndim) + unseen
+        excess = residual - rounding.residuals * torch.maximum(reach, terms)
+        unit, curvature = unit.reshape(unit.shape[: max(unit.ndim - ndim, 0)]), self.term.curvature
+
+        def cost(residual: Tensor, excess: Tensor) -> Tensor:
+            distance = self.size
+            if isinstance(curvature, Tensor) or curvature:
+                # Curvature bounds how far the entry can be from its optimum.
+                distance = distance.minimum((residual / curvature).real.nan_to_num(math.inf))
+            # An entry at zero adds nothing to the sum, but its optimum may lie a unit away.
+            return total(residual * distance, ndim).addcmul(largest(excess, ndim).relu(), unit)
+
+        net = residual.sub(terms, alpha=rounding.gap).relu()
+        worst = largest(_relative(excess, terms), ndim)
+        return worst, cost(residual, excess), cost(net, excess.minimum(net))
 
 
 def _stiffness(run: Run, block: int, term: _Term) -> Tensor | None:
@@ -264,6 +338,10 @@ def _shared(f: Function, values: Tensor, ndim: int) -> Tensor:
     return values if accepts_diagonal(f) else spread(largest(values, ndim), ndim)
 
 
+def _mean(x: Tensor, ndim: int) -> Tensor:
+    return spread(total(x, ndim), ndim) / max(x.shape[x.ndim - ndim :].numel(), 1)
+
+
 def _floor(reach: Tensor, has_constant: Tensor | None, least: float = 0.0) -> Tensor:
     """None is needed where the terms include a constant that is not zero."""
     floor = FLOOR * reach.clamp(max=1)
@@ -280,7 +358,7 @@ def _least_positive(first: Tensor, second: Tensor) -> Tensor:
     return least + (1 - least.sign()) * (first + second)
 
 
-def _sum(values: list[Tensor]) -> Tensor:
+def _sum(values: Sequence[Tensor]) -> Tensor:
     return sum(values[1:], values[0])
 
 

@@ -12,8 +12,8 @@ from ...linalg.anderson import Anderson
 from ...steps import Step
 from ..batch import Batch
 from ..movement import plain_beta
+from ..scaling import column_weights
 from ..trend import ROUND, SLOW_FROM
-from .equilibration import column_weights
 
 _MEMORY = 8
 """Rounds that an extrapolation draws on."""

@@ -27,10 +27,10 @@ from ...functions.quadratic import hessian_of
 from ...functions.separable import Separable, pieces_of, terms_of
 from ...functions.structure import is_even, is_not_quadratic, is_quadratic, is_smooth
 from ...operators import Diagonal, Operator
-from ...operators.base import Normal
 from ...operators.diagonal import Segments
 from ...operators.estimates import diagonal_of
 from ...operators.stack import stack_in
+from ..scaling import column_weights, filled, geometric_mean
 from .probing import Probe
 
 _Measure: TypeAlias = tuple[Scalar, Scalar, int]
@@ -65,33 +65,6 @@ def equilibrate(run: Run, weighted: bool) -> Scaling:
         _typical_curvature(run, curvatures, columns),
         stiffness,
     )
-
-
-def column_weights(run: Run, block: int, weights: Operator | None) -> Tensor:
-    """The diagonal of AᴴWA, with a typical value in place of zeros."""
-    A, example = run.operators[block], run.examples[block]
-
-    def compute() -> Tensor:
-        number = A.as_diagonal()
-        if isinstance(number, float) and weights is None:
-            return tensor_like(number**2 or 1.0, example)
-        gram = Normal(A, weights) if A.offers_matrix else A.weighted_gram(weights or Diagonal(1.0))
-        return _filled(tensor_like(diagonal_of(gram, example), example), example.ndim)
-
-    return run.memo.get(("columns", block), (A, weights), compute)
-
-
-def geometric_mean(values: Tensor, ndim: int, otherwise: float = 1.0) -> Tensor:
-    """Over each sample's positive and finite entries."""
-    logs, dims = values[(None,) * max(ndim - values.ndim, 0)].log(), tuple(range(-ndim, 0))
-    return (
-        logs.nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(dims).exp().nan_to_num(otherwise)
-    )
-
-
-def _filled(values: Tensor, ndim: int) -> Tensor:
-    """With the geometric mean in place of zeros."""
-    return torch.where(values > 0, values, spread(geometric_mean(values, ndim), ndim))
 
 
 def _centred(rows: Tensor) -> Tensor:
@@ -160,7 +133,7 @@ def _sinkhorn(
     if all(isinstance(square.as_diagonal(), float) for square in squares):
         return rows[:1]
     for _ in range(_SWEEPS):
-        columns = [_filled(square.adjoint(rows), 1) for square in squares]
+        columns = [filled(square.adjoint(rows), 1) for square in squares]
         level = spread(_typical_curvature(run, curvatures, columns), 1)
         reach = torch.zeros_like(rows)
         for i in blocks:

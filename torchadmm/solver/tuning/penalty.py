@@ -11,12 +11,14 @@ from ..._support.precision import nearest_power_of_two
 from ..._support.tensors import Array, PerSample, Scalar, broadcast, norm
 from ...core.completion import Completion
 from ...core.run import Run
+from ...core.state import State, tensors_of, with_tensors
 from ...functions.structure import has_objective, is_convex_problem
 from ...operators.diagonal import Segments
 from ...operators.sparse import SparseMatrix
 from ...operators.to_scipy import as_array
 from ...steps.base import Step
 from ..batch import Batch, Penalties, Settings
+from ..movement import Movement, measure
 from ..trend import ROUND
 from .equilibration import equilibrate
 
@@ -36,6 +38,8 @@ _BACK_OFF = 1.3
 """After a change, the next waits until the count has grown so much. That keeps convergence."""
 _DUAL_LEAD = 3.0
 """An easy sample is fastest with its dual residual this many times the primal; a slow one at 1."""
+_USUAL_BIAS = 30.0
+"""Without an offset, the relative moves of x and λ are within this factor of each other."""
 _RANGE = 1e6
 """A vanishing multiplier would take β to zero. It stays within this factor of its start."""
 _SPREAD = 1e4
@@ -121,6 +125,7 @@ class Balancing(PerSample):
     Attributes:
         wanted: A running mean of the logarithm of the factor that would level them.
         due: The count from which the penalty may change again.
+        anchor: An early iterate, which has any offset already.
     """
 
     def __init__(self, batch: Batch) -> None:
@@ -128,14 +133,14 @@ class Balancing(PerSample):
         self.each_copy = not batch.has_matrices or len(batch) == 1
         self.wanted = 0 * batch.penalties.even[:, : None if self.each_copy else 1]
         self.due = np.zeros(len(batch))
+        self.anchor: State | None = None
 
     def __call__(self, batch: Batch) -> None:
         count, trend, penalties = batch.count, batch.trend, batch.penalties
         if count % ROUND or count == ROUND:
             return
-        imbalance = (
-            trend.groups.imbalance() if self.each_copy else trend.movement.imbalance()[:, None]
-        )
+        now = trend.groups if self.each_copy else trend.movement
+        imbalance = (now.imbalance() * self._offset_bias(batch, now)).reshape(len(batch), -1)
         logs = np.log(np.where(trend.slow | penalties.resumed, 1, _DUAL_LEAD)[:, None] * imbalance)
         # The imbalance goes with the square of the penalty.
         self.wanted = (self.wanted + np.nan_to_num(logs, posinf=10, neginf=-10) / 2) / 2
@@ -150,6 +155,19 @@ class Balancing(PerSample):
         scale = _rounded(penalties.scale * np.exp(common), batch.run)
         penalties.scale = scale.clip(penalties.first / _RANGE, penalties.first * _RANGE)
         penalties.changed = changed
+
+    def _offset_bias(self, batch: Batch, now: Movement) -> Array | float:
+        """An offset in x or λ swells its size, but not how far it has moved since an anchor."""
+        anchor, state = self.anchor, batch.state
+        if anchor is None:
+            self.anchor = state
+            return 1.0
+        moves = [new - old for new, old in zip(tensors_of(state), tensors_of(anchor), strict=True)]
+        moved = measure(batch.run, batch.step, *[with_tensors(state, moves)] * 2)
+        moved = moved if self.each_copy else moved.joined()
+        bias = (moved.multiplier / now.multiplier) / (moved.size / now.size)
+        bias = np.where((bias > 0) & (bias < np.inf), bias, 1)
+        return bias / bias.clip(1 / _USUAL_BIAS, _USUAL_BIAS)
 
     def _shift_levels(self, batch: Batch, logs: Array) -> Array:
         """Move each copy's penalty, but not too far from the softest. Returns the common change."""

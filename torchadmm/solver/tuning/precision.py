@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from ..._support.precision import ROUNDING
 from ..._support.tensors import like
 from ...core.run import Run
 from ...core.state import chosen_state, mapped
@@ -17,16 +18,18 @@ _FRUITLESS_VERDICTS = 6
 
 def raise_precision(batch: Batch) -> None:
     """The tuner."""
-    trend, overdue = batch.trend, batch.has_matrices and batch.count >= _FLOAT64_FROM
+    trend = batch.trend
+    overdue = batch.settings.tuned and batch.has_matrices and batch.count >= _FLOAT64_FROM
     stuck = batch.needs_float64 | (trend.stalled > 1) | (trend.fruitless >= _FRUITLESS_VERDICTS)
-    if (batch.running & (stuck | overdue)).any():
+    too_fine = batch.tol < ROUNDING * batch.rounding
+    if (batch.running & (stuck | overdue | too_fine)).any():
         to_float64(batch)
 
 
 def restart_overflows(batch: Batch) -> bool:
     """Restart from zero, in float64, those that are not finite. Returns whether there were any."""
     lost, penalties = batch.running & ~batch.trend.finite, batch.penalties
-    if not batch.may_use_float64 or batch.at_limit or not lost.any():
+    if not (batch.settings.tuned and batch.may_use_float64 and lost.any()) or batch.at_limit:
         return False
     zero = mapped(batch.state, torch.zeros_like)
     batch.state = chosen_state(batch.run.upload(lost), zero, batch.state)
@@ -44,7 +47,9 @@ def to_float64(batch: Batch) -> None:
     old = batch.run
     run = batch.run = Run(old.problem.to(torch.float64), batch.state)
     run.reduction, scale, weights = old.reduction, old.penalty_scale, old.penalty_weights
-    assert scale is not None
-    run.set_penalty(like(scale, run.example), weights and weights.prepared_for(run.example))
+    run.set_penalty(
+        None if scale is None else like(scale, run.example),
+        weights and weights.prepared_for(run.example),
+    )
     batch.state, batch.previous = run.start, run.complete(batch.previous)
     batch.may_use_float64, batch.trend.stalled = False, 0 * batch.trend.stalled

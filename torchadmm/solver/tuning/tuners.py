@@ -8,10 +8,10 @@ from .precision import raise_precision
 
 
 def tuners_for(batch: Batch) -> list[Check]:
-    """In the order in which they run. A step that the caller gave is left as it is."""
+    """In the order in which they run. A step that the caller gave keeps its parameters."""
     problem = batch.run.problem
     if not is_adapted(batch.step, batch.settings) or not has_objective(problem):
-        return []
+        return [raise_precision] if has_objective(problem) else []
     if not is_convex_problem(problem):
         return [Stiffening(batch), upload_penalty, raise_precision]
     acceleration: list[Check] = [Acceleration()] if batch.settings.tuned else []
