@@ -67,6 +67,7 @@ def raised_signals(rng: Generator) -> Case:
         return fit + fn.L1(weight) @ op.FiniteDifference(300)
 
     cost = cp.sum_squares(x - y) / 2 + weight * cp.norm1(x - x[np.arange(300) - 1])
+    cost -= 0 if whole else np.sum((y - y.mean()) ** 2) / 2
     return _case(objective, [y + c], cp.Problem(cp.Minimize(cost)), c)
 
 

@@ -38,8 +38,10 @@ _BACK_OFF = 1.3
 """After a change, the next waits until the count has grown so much. That keeps convergence."""
 _DUAL_LEAD = 3.0
 """An easy sample is fastest with its dual residual this many times the primal; a slow one at 1."""
-_USUAL_BIAS = 30.0
+_USUAL_BIAS = 200.0
 """Without an offset, the relative moves of x and λ are within this factor of each other."""
+_ANCHOR_LIFE = 3
+"""They are measured from an iterate that is renewed when the count has grown so much."""
 _RANGE = 1e6
 """A vanishing multiplier would take β to zero. It stays within this factor of its start."""
 _SPREAD = 1e4
@@ -125,7 +127,7 @@ class Balancing(PerSample):
     Attributes:
         wanted: A running mean of the logarithm of the factor that would level them.
         due: The count from which the penalty may change again.
-        anchor: An early iterate, which has any offset already.
+        anchor: An earlier iterate, which has any offset already.
     """
 
     def __init__(self, batch: Batch) -> None:
@@ -134,6 +136,7 @@ class Balancing(PerSample):
         self.wanted = 0 * batch.penalties.even[:, : None if self.each_copy else 1]
         self.due = np.zeros(len(batch))
         self.anchor: State | None = None
+        self.anchored_at = 0
 
     def __call__(self, batch: Batch) -> None:
         count, trend, penalties = batch.count, batch.trend, batch.penalties
@@ -159,8 +162,9 @@ class Balancing(PerSample):
     def _offset_bias(self, batch: Batch, now: Movement) -> Array | float:
         """An offset in x or λ swells its size, but not how far it has moved since an anchor."""
         anchor, state = self.anchor, batch.state
+        if batch.count >= _ANCHOR_LIFE * self.anchored_at:
+            self.anchor, self.anchored_at = state, batch.count
         if anchor is None:
-            self.anchor = state
             return 1.0
         moves = [new - old for new, old in zip(tensors_of(state), tensors_of(anchor), strict=True)]
         moved = measure(batch.run, batch.step, *[with_tensors(state, moves)] * 2)
