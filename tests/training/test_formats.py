@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
 import pickle
 import subprocess
@@ -92,6 +93,7 @@ REAL = {
     "sparse Octave": octave("A", "sparse matrix", TRIPLETS, nnz=6, rows=4, columns=3),
     "Octave by columns": octave("A", "float matrix", "4 3\n" + spelled(A.T, str, "\n"), ndims=2),
     "Excel": saved(workbook, data=[["Title"], [], ["a", "b", "c"], *A.tolist()]),
+    "Excel with a dash": saved(workbook, data=[[0, 0.64, "–0.5"], *A[1:].tolist()]),
     "Excel with a margin": saved(workbook, data=[[None, *row] for row in A.tolist()]),
     "comments like Octave's": f"# name: run\n# type: spectra\n{CSV}",
     "units in brackets": f"[-],[m],[s]\n{CSV}",
@@ -187,12 +189,13 @@ def zipped(file, name):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (pickle.dumps(A), "pickle"),
-        (b"PAR1\x15\x04", "Parquet"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1", r"\.xls"),
-        (str(A.tolist()), "JSON"),
-        (saved(zipped, "a.csv"), "zip archive"),
-        (saved(zipped, "mimetype"), "OpenDocument"),
+        (pickle.dumps(A), "format that is not read"),
+        (b"PAR1\x15\x04\x15\0", "format that is not read"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1\0\0", "format that is not read"),
+        (str(A.tolist()), "line 1, column 1"),
+        (json.dumps(A.tolist(), indent=1), "line 3"),
+        (saved(zipped, "a.csv"), "format that is not read"),
+        (saved(workbook, data=[[1, 2], ["#NV", 3], [4, 5]]), "line 2, column 1"),
         (saved(scipy.io.savemat, {"note": "text", "fs": 5}), "no array of numbers"),
         (saved(workbook, data=[[1, 2], ["=A1", "=B1"]]), "row 2 has a formula"),
         (saved(workbook, data=[[1, 2], [3, "#DIV/0!"]]), "line 2, column 2"),

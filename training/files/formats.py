@@ -10,10 +10,11 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
+from json import detect_encoding
 from pathlib import Path
 from typing import Any
 
-from .decoding import encoding_of
+from .decoding import UNKNOWN
 from .limits import Refused, free_memory
 
 PICTURE, TEXT, WORKBOOK, DICOM, NIFTI = "picture", "text", "Excel", "DICOM", "NIfTI"
@@ -31,28 +32,8 @@ _SIGNATURES = {
     rb"\x89PNG|\xff\xd8\xff|II[*+]\0|MM\0[*+]|GIF8[79]a|BM.{4}\0{4}|RIFF....WEBP": PICTURE,
     rb"P[1-6f]\s+(#[^\n]*\s+)*\d+\s+(#[^\n]*\s+)*\d+\s": PICTURE,
 }
-_UNREAD = {
-    rb"\x80[\x02-\x05]": "a Python pickle, which could run code",
-    rb"\xd0\xcf\x11\xe0": "an old Excel file (.xls), or one with a password",
-    rb"PAR1[\x00-\x1f]": "a Parquet file",
-    rb"ARROW1\0|FEA1\0": "an Arrow or Feather file",
-    rb"CDF[\x01\x02\x05]": "a classic NetCDF file",
-    rb"SIMPLE  =": "a FITS file",
-    rb"Octave-1-[LB]": "in Octave's binary format",
-    rb"RD[XAB]\d\n|X\n\0\0\0": "an R data file",
-    rb"SQLite format": "an SQLite database",
-    rb"%PDF-": "a PDF",
-    rb".{344}ni1\0|.{4}ni2\0": "the header of a NIfTI pair, where only single .nii files are read",
-    rb".{257}ustar|7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd": "an archive that must be unpacked first",
-    rb".{4}\0{4}\{\"": "a safetensors file",
-    rb"RIFF....WAVE": "a WAV file",
-    rb"\s*(\[\s*\[|\[\s*-?\d[-+.\deE]*[,\s]|\{\s*\")": "JSON, or a printed list",
-    rb"\s*<(\?xml|!DOCTYPE|html|table)": "XML or HTML",
-    rb"version https://git-lfs": "a Git LFS pointer, whose data was not fetched",
-}
 _OCTAVE = re.compile(
-    r"^[#%] name: \w+\s+[#%] type: [\w ]*(matrix|scalar|string|struct|cell|bool|range|handle)\s",
-    re.MULTILINE,
+    r"[#%] name: \w+\s+[#%] type: [\w ]*(matrix|scalar|string|struct|cell|bool|range|handle)\s"
 )
 
 
@@ -68,14 +49,11 @@ def format_of(path: Path) -> str:
         return TEXT  # A column headed P1 is also a valid picture, so only the name can tell.
     if (name := _signed(head)) is not None:
         return name
-    for signature, name in _UNREAD.items():
-        if re.match(signature, head, re.DOTALL):
-            raise Refused(f"it is {name}. Save the numbers as .npy, .mat or CSV.")
     if _is_matlab_4(head):
         return "MATLAB"
-    text = head.decode(encoding_of(head), "replace").lstrip("\ufeff \t\r\n")
+    text = head.decode(detect_encoding(head), "replace").lstrip("\ufeff \t\r\n")
     if "\0" in text:
-        raise Refused("it is truncated, damaged, or of a format that torchadmm does not know")
+        raise Refused(UNKNOWN)
     if re.match(r"(?i)%%? ?MatrixMarket", text):
         return "Matrix Market"
     return "Octave" if _OCTAVE.search(text) else TEXT
@@ -149,9 +127,7 @@ def _zipped_format(path: Path) -> str:
         return WORKBOOK
     if not names or any(name.endswith(".npy") for name in names):
         return "NumPy archive"
-    if "mimetype" in names:
-        raise Refused("it is an OpenDocument file. Save it as .xlsx or CSV.")
-    raise Refused(f"it is a zip archive, with {names[0]} in it. Unpack it first.")
+    raise Refused(UNKNOWN)
 
 
 def _is_matlab_4(head: bytes) -> bool:

@@ -1,16 +1,20 @@
 """Where the numbers of a text table are: its delimiter, its heading and its margins."""
 
 import csv
+import itertools
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .cells import is_marked, is_word
 from .limits import Refused
-from .numbers import MISSING, is_number
+from .numbers import is_number
 
-_NUMBER_LIKE = re.compile(r"[+\-($€£]*[.,]?\d[\d.,' eE+\-%)]*")
-_SPOILT = re.compile(r"[+-]?\d+(\.\d|[;\t+-]\d)|#[A-Z/0]+[!?]")
+_SAMPLE = 200
+"""The rows from which the heading and the delimiter are told."""
+_ONE_NUMBER = re.compile(r"[+-]?(\d+|\d{1,3}([ .,]\d{3})+)([.,]\d+)?([eE][+-]?\d+)?")
 
 
 class Row(NamedTuple):
@@ -46,25 +50,44 @@ class Layout(NamedTuple):
         return cells[self.start :]
 
 
-def find_layout(sample: list[Row], options: set[str], source: object) -> tuple[Layout, list[Row]]:
+def find_layout(
+    rows: Iterator[Row], options: set[str], columns: int | None, source: object
+) -> tuple[Layout, Iterator[Row]]:
     """Also gives the rows that follow the heading."""
-    delimiter = _delimiter([row.text for row in sample], options)
+    sample = list(itertools.islice(rows, _SAMPLE))
+    if not sample:
+        raise Refused("it is empty")
+    lines = [row.text for row in sample if not is_marked(row.text)] or [sample[-1].text]
+    delimiter = _delimiter(lines, options)
+    filled = sum(map(bool, _split(lines[-1], delimiter)))
+
+    def is_kept(row: Row) -> bool:
+        """Only its shape tells a row that begins with #NV from a comment such as #TODO."""
+        if not is_marked(row.text):
+            return True
+        cells = _split(row.text, delimiter)
+        return len(cells) >= filled and not any(map(is_word, cells))
+
+    sample = list(filter(is_kept, sample)) or sample
     table = [_split(row.text, delimiter) for row in sample]
     first = _heading_length(table, sample, options, source)
-    table, indexed = table[first:], "index" in options
+    if delimiter in (",", None) and {len(cells) for cells in table[first:]} - {1, columns}:
+        _check_split(sample, table, first, source)
+    if delimiter != ",":
+        _check_points(table[first:], delimiter == ";" or "decimal-comma" in options)
+    table, indexed, line = table[first:], "index" in options, sample[first].line
     used = [[k for k, cell in enumerate(cells) if cell] or [0] for cells in table]
     start, stop = min(u[0] for u in used) + indexed, max(u[-1] for u in used) + 1
     width = len(table[0][start:stop])
     if not width:
-        raise Refused(f"line {sample[first].line} holds no number beside its index")
+        raise Refused(f"line {line} holds no number beside its index")
     labels = not any(is_number(cell) for cells in table for cell in cells[start : start + 1])
     labels = (
         labels and not indexed and width > 1 and all(map(is_number, table[0][start + 1 : stop]))
     )
     plain = all(len(cells) == width for cells in table) and not start
-    return Layout(delimiter, start, width, indexed, sample[first].line, plain, labels), sample[
-        first:
-    ]
+    body = itertools.chain(sample[first:], filter(is_kept, rows))
+    return Layout(delimiter, start, width, indexed, line, plain, labels), body
 
 
 def counts(values: Any, least: int = 3) -> bool:
@@ -102,43 +125,77 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     return list(map(str.strip, cells))
 
 
-def _is_word(cell: str) -> bool:
-    number = _NUMBER_LIKE.fullmatch(cell) or _SPOILT.match(cell) or is_number(cell)
-    return bool(cell) and not number and cell.lower() not in MISSING
-
-
 def _heading_length(
     table: list[list[str]], rows: list[Row], options: set[str], source: object
 ) -> int:
+    """It ends with its last line of words, so no value is skipped for being hard to read."""
     if "no-header" in options:
         return 0
-    width = sum(map(bool, table[-1]))
-    for first, cells in enumerate(table):
+    width, length = sum(map(bool, table[-1])), 0
+    for k, cells in enumerate(table):
         filled = [cell for cell in cells if cell]
-        words = sum(map(_is_word, filled))
-        is_title = words and _is_word(filled[0]) and len(filled) != width
         # pandas leaves the index without a name, and the other columns may be named by numbers.
-        labelled = not cells[0] and bool(table[-1][0]) and len(filled) == width - 1
-        if labelled and "index" not in options:
-            index = [below[0] for below in table[first + 1 :]]
-            if words == len(filled) or counts(filled, 2) or counts(index) or _is_word(index[0]):
+        if filled and not cells[0] and table[-1][0] and len(filled) == width - 1:
+            index = [below[0] for below in table[k + 1 :]]
+            if "index" in options:
+                length, options = k + 1, options - {"header"}
+                break
+            if all(map(is_word, filled)) or counts(filled, 2) or counts(index) or is_word(index[0]):
                 raise Refused(
-                    f"column 1 is an index, with no name on line {rows[first].line}; "
+                    f"column 1 is an index, with no name on line {rows[k].line}; "
                     f"give {source}:index"
                 )
-            labelled = False
-        if (words == len(filled) or is_title) and not labelled:
-            continue
-        length = first + bool(labelled or "header" in options)
-        if length < len(table):
-            # R leaves the index out of the header, and quotes it.
-            short = first and len(table[first - 1]) == len(filled) - 1
-            quoted = rows[first].text.startswith('"') and rows[first].text.count('"') == 2
-            if short and quoted and not options & {"index", "no-index"}:
-                raise Refused(f"column 1 holds the names of the rows; give {source}:index")
-            _check_named_columns(table[first - 1] if first else [], table[length:])
-            return length
-    raise Refused("it holds no row of numbers")
+        # Where rows have labels, a label alone does not make a heading.
+        has_label = is_word(table[-1][0]) and len(cells) == len(table[-1]) and any(cells[1:])
+        has_words = any(map(is_word, cells[has_label:]))
+        if not any(map(is_number, filled)):
+            length = k + 1 if has_words else length
+        elif has_words and len(filled) != width and is_word(filled[0]) and is_word(rows[k].text):
+            # A title is like "Run 5". In one column, so is the value "about 5" under a header.
+            is_value = not filled[-1].isdecimal() or (length and len(table[length - 1]) == 1)
+            length = length if width == 1 and is_number(filled[-1]) and is_value else k + 1
+        else:
+            break
+    length += "header" in options
+    if length >= len(table):
+        raise Refused(f"it holds no row of numbers; its last line is {rows[-1].text[:40]!r}")
+    header = table[length - 1] if length else []
+    # R leaves the index out of the header, and quotes it.
+    quoted = rows[length].text.startswith('"') and rows[length].text.count('"') == 2
+    if quoted and 0 < len(header) == width - 1 and not options & {"index", "no-index"}:
+        raise Refused(f"column 1 holds the names of the rows; give {source}:index")
+    _check_named_columns(header, table[length:])
+    return length
+
+
+def _check_split(rows: list[Row], table: list[list[str]], first: int, source: object) -> None:
+    """One column is saved without a delimiter, so the marks within its numbers look like one."""
+    texts = [row.text.strip() for row in rows[first:]]
+    if not all(map(_ONE_NUMBER.fullmatch, texts)):
+        return
+    widths, heading = {len(cells) for cells in table[first:]}, table[max(first - 1, 0)]
+    if first and {len(heading)} == widths and ", " not in rows[first - 1].text:
+        return
+    if first or len(widths) > 1 or any(re.search(r"[ ,]0\d|^-0,", text) for text in texts):
+        row = max(rows[first:], key=lambda row: len(row.text))
+        raise Refused(
+            f"line {row.line} is {row.text!r}, which may be one number or several. For one with a "
+            f"decimal comma, give {source}:decimal-comma, and remove any thousands separators. For "
+            "several, separate them by semicolons"
+        )
+
+
+def _check_points(table: list[list[str]], has_decimal_commas: bool) -> None:
+    """In a column of 1.500 and 900, the point more likely marks thousands than decimals."""
+    pointed = [cell for cells in table for cell in cells if "." in cell]
+    if not pointed or not all(re.fullmatch(r"[+-]?[1-9]\d{0,2}\.\d{3}", cell) for cell in pointed):
+        return
+    kinds = ({"." in cell for cell in column} for column in zip(*table, strict=False))
+    if {True, False} in kinds and (has_decimal_commas or any(c[-1] == "0" for c in pointed)):
+        raise Refused(
+            f"the point in {pointed[0]!r} may mark decimals or thousands; save the file without "
+            "thousands separators, or with the same number of decimals in each cell"
+        )
 
 
 def _check_named_columns(header: list[str], table: list[list[str]]) -> None:

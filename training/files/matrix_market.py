@@ -15,7 +15,7 @@ _LINE = re.compile(rf"^(?![ \t]*(?:{REAL}(?:[ \t]+|$)){{0,4}}$).+", re.MULTILINE
 
 
 def matrix(path: Path) -> Contents:
-    banner, _, body = read_text(path).lstrip().partition("\n")
+    banner, _, body = read_text(path).replace("\u00a0", " ").lstrip().partition("\n")
     body = plain_exponents(re.sub(r"(?m)^[ \t]*%.*", "", body))
     # SciPy reads as much of a number as it understands, and drops the rest of the line.
     wrong = _LINE.search(body)

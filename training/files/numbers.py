@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 REAL = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-MISSING = {"nan", "na", "n/a", "#n/a", "null", "none", "-", "?", "-nan"} | {
-    sign + word for sign in ("", "+", "-") for word in ("inf", "infinity")
-}
 
 _PAIR = re.compile(rf"\(\s*({REAL})\s*,\s*({REAL})\s*\)", re.ASCII)
+_GROUPED = re.compile(r"(?<![\d.])\d{1,3}([\u00a0\u2009\u202f]\d{3})+(?!\d)")
 _COMPLEX = re.compile(rf"(?:{REAL}(?=[+-]))?{REAL}j", re.ASCII)
 _NUMBER = re.compile(rf"{REAL}|{_COMPLEX.pattern}|\((?:{REAL}|{_COMPLEX.pattern})\)", re.ASCII)
 
@@ -26,6 +24,14 @@ def without_pairs(line: str) -> str:
     if "(" not in line or '"' in line:
         return line
     return _PAIR.sub(lambda found: f"{found[1]}+{found[2]}j", plain_exponents(line))
+
+
+def ungrouped(line: str) -> str:
+    """A space that does not break marks thousands, in French and many other languages."""
+    if line.isascii():
+        return line
+    line = _GROUPED.sub(lambda found: "".join(found[0].split()), line)
+    return re.sub(r"[^\S\t]", " ", line)
 
 
 def respelled(text: str) -> str:

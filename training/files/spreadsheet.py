@@ -11,6 +11,7 @@ from typing import Any
 import openpyxl
 
 from .contents import pick
+from .decoding import plain
 from .limits import Refused, check_memory
 
 
@@ -39,7 +40,7 @@ def _lines(path: Path, name: str) -> Iterator[str]:
             line = io.StringIO()
             cells = [int(value) if isinstance(value, bool) else value for value in row]
             csv.writer(line, delimiter="|", lineterminator="|").writerow(cells)
-            yield line.getvalue().replace("\n", " ")
+            yield plain(line.getvalue().replace("\n", " "))
 
 
 @contextlib.contextmanager

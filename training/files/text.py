@@ -1,6 +1,5 @@
 """CSV and other text, as people and spreadsheets save it."""
 
-import itertools
 import re
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -8,28 +7,23 @@ from typing import Any
 import numpy as np
 
 from . import numbers
+from .cells import fault, is_comment
 from .layout import Layout, Row, counts, find_layout
 from .limits import Refused, check_memory
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_COMMENT = re.compile(r'\s*(#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]\s*[-\d])|%|"?sep=)')
-_SAMPLE = 200
-"""The rows from which the heading and the delimiter are told."""
 _CHARACTERS_AT_A_TIME = 2**21
 
 
 def read(lines: Iterable[str], options: set[str], columns: int | None, source: object) -> Any:
     rows = (
-        Row(number, numbers.without_pairs(line))
+        Row(number, numbers.ungrouped(numbers.without_pairs(line)))
         for number, line in enumerate(lines, 1)
-        if (line.strip(' \t,;"|') or line == '""') and not _COMMENT.match(line)
+        if (line.strip(' \t\u00a0,;"|') or line == '""') and not is_comment(line)
     )
-    sample = list(itertools.islice(rows, _SAMPLE))
-    if not sample:
-        raise Refused("it is empty")
-    layout, body = find_layout(sample, options, source)
+    layout, body = find_layout(rows, options, columns, source)
     marks, parts, count = _DecimalMarks(), [], 0
-    for chunk in _chunks(itertools.chain(body, rows)):
+    for chunk in _chunks(body):
         parts.append(_parsed(chunk, layout, marks, source))
         count += len(chunk)
         check_memory((count, layout.width), parts[-1].itemsize)  # For joining the parts.
@@ -38,8 +32,8 @@ def read(lines: Iterable[str], options: set[str], columns: int | None, source: o
     table = np.concatenate(parts)
     if len(table) > 1 and not options & {"header", "no-header"} and counts(table[0]):
         raise Refused(
-            f"line {body[0].line} counts {table[0, 0]:g}, {table[0, 1]:g}, … and may be a header; "
-            f"give {source}:header to skip it, or {source}:no-header to keep it"
+            f"line {layout.first_line} counts {table[0, 0]:g}, {table[0, 1]:g}, … and may be a "
+            f"header; give {source}:header to skip it, or {source}:no-header to keep it"
         )
     undecided = layout.width not in (1, columns) and not options & {"index", "no-index"}
     if undecided and counts(table[:, 0]):
@@ -115,7 +109,8 @@ def _parsed(rows: list[Row], layout: Layout, marks: _DecimalMarks, source: objec
             ["\0".join(layout.cells(row)).replace(",", ".") for row in rows], "\0"
         )
     if table is None:
-        raise Refused(f"lines {rows[0].line} to {rows[-1].line} hold more than plain numbers")
+        place = f"lines {rows[0].line} to {rows[-1].line}"
+        raise Refused(f"{place} hold more than plain numbers, such as (5) in the place of -5")
     return table
 
 
@@ -127,14 +122,10 @@ def _check_cells(row: Row, layout: Layout, source: object) -> None:
             f"{layout.width}; every row needs the same number"
         )
     for k, cell in enumerate(cells):
-        place = f"line {row.line}, column {layout.start + k + 1}"
-        if not cell:
-            raise Refused(f"{place} is an empty cell; fill it in or remove the row")
-        if cell.lower() in numbers.MISSING:
-            raise Refused(f"{place} is {cell!r}: missing or infinite; fill it in or remove the row")
-        if not numbers.is_number(cell):
-            advice = f", or give {source}:index if the column holds labels"
-            raise Refused(
-                f"{place} is {cell[:40]!r}, which is not a plain number; correct it"
-                + advice * (k == 0 and layout.has_labels)
-            )
+        if (problem := fault(cell)) is None:
+            continue
+        if k == 0 and layout.has_labels:
+            problem += f", or give {source}:index if the column holds labels"
+        elif row.line == layout.first_line and not any(map(numbers.is_number, cells)):
+            problem += f", or give {source}:header if the line is a header"
+        raise Refused(f"line {row.line}, column {layout.start + k + 1} is {problem}")
