@@ -47,7 +47,7 @@ def test_help_and_messages_print_in_any_encoding(encoding):
         assert "usage" in text
         assert "\\u" not in text
         assert "\\x" not in text
-    assert "beta\\u56fe.pt" in output("recover β图.pt y.npy --output x.npy", 2, encoding)
+    assert "\\u03b2\\u56fe.pt" in output("recover β图.pt y.npy --output x.npy", 2, encoding)
     assert "x\\u56fe.npy" in output("recover model.pt y.npy --output x图.npy", 0, encoding)
 
 

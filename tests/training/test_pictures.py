@@ -70,24 +70,28 @@ def test_part_of_a_single_picture_is_held_out(tmp_path):
     assert not held & set(data.draw(100, np.random.default_rng(0))["signals"].flatten().tolist())
 
 
-@pytest.mark.parametrize("dtype", [np.uint16, np.int16])
-@pytest.mark.parametrize("bits", [10, 12, 14])
-def test_a_cameras_bits_in_16_have_one_white_for_the_folder(bits, dtype, tmp_path, capsys):
-    white = 2**bits - 1
-    bright = (DEEP / DEEP.max() * 0.9 * white).astype(dtype)
-    tifffile.imwrite(tmp_path / "a.tif", bright)
-    Image.fromarray(bright.astype(np.uint16) // 20).save(tmp_path / "b.png")
-    Image.fromarray((DEEP % 4).astype(np.uint8)).save(tmp_path / "c.png")
-    wanted = [bright / white, bright // 20 / white, DEEP % 4 / 255]
-    assert np.stack([*read_folder(tmp_path, "images").values()]) == pytest.approx(np.stack(wanted))
-    assert f"uses {bits} of its 16 bits" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("dtype", "white"), [("u1", 255), ("u2", 65535), (">u2", 65535), ("i2", 32767), ("i4", 65535)]
+)
+def test_the_scale_follows_from_the_type_alone(dtype, white, tmp_path):
+    for top in (100, 1000, 1030, 5000, 30000, 70000):
+        values = (DEEP / DEEP.max() * min(top, np.iinfo(dtype).max)).astype(dtype)
+        tifffile.imwrite(tmp_path / "a.tif", values)
+        assert read_folder(tmp_path, "images")["a.tif"] == pytest.approx(values / white)
 
 
-def test_the_bits_are_those_of_the_stored_colours_or_of_a_stated_white(tmp_path):
+def test_a_pgm_or_ppm_states_its_white(tmp_path):
     dim = DEEP // 25
     blue = np.stack([0 * dim, 0 * dim, 4 * dim], -1)
     (tmp_path / "a.pgm").write_bytes(b"P5 64 48 4095\n" + dim.astype(">u2").tobytes())
-    (tmp_path / "b.ppm").write_bytes(b"P6 64 48 65535\n" + blue.astype(">u2").tobytes())
+    (tmp_path / "b.ppm").write_bytes(b"P6 64 48 4095\n" + blue.astype(">u2").tobytes())
     for name, wanted in {"a.pgm": dim, "b.ppm:transpose": 0.114 * 4 * dim.T}.items():
         (found,) = read_stack(str(tmp_path / name), "images", grey=True)[0].values()
         assert found == pytest.approx(wanted / 4095, abs=1e-5)
+
+
+def test_a_huge_picture_is_not_called_damaged(tmp_path, monkeypatch):
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 1000)
+    WRITERS["grey.png"](tmp_path / "a.png")
+    with pytest.raises(ValueError, match=r"a\.png: it is too large"):
+        read_folder(tmp_path, "images")

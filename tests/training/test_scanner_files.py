@@ -1,17 +1,19 @@
 """DICOM, NIfTI and BART files, as their own libraries and conventions write them."""
 
 import gzip
+import re
 import sys
 
 import nibabel
 import numpy as np
 import pydicom
 import pytest
+from PIL import Image
 from pydicom.dataset import Dataset, FileMetaDataset
 
 from torchadmm_training import read_array
+from torchadmm_training.cli import main
 from torchadmm_training.files import read_folder, read_grid, read_stack
-from torchadmm_training.files.writing import write_picture
 
 VOLUME = np.arange(3 * 8 * 10, dtype=np.int16).reshape(3, 8, 10) * 7 - 100
 
@@ -72,11 +74,20 @@ def test_a_folder_of_a_scanner(tmp_path, capsys):
     nibabel.save(nibabel.Nifti1Image(VOLUME[1], np.eye(4)), tmp_path / "b.nii.gz")
     assert np.stack(list(read_folder(tmp_path, "images").values())) == pytest.approx(VOLUME[:2])
     assert capsys.readouterr().err.endswith("kind: report.dcm\n")
-    write_picture(tmp_path / "c.png", 1.0 * VOLUME[:1] - 800)
-    assert "black for -900" in capsys.readouterr().err
+    dicom(tmp_path / ".ct", VOLUME[0], RescaleSlope=1, RescaleIntercept=-800)
+    main(["recover", f"{tmp_path}/.ct", "--noise=0", f"--output={tmp_path}/c.png"])
+    black = re.search(r"black for (\S+);", capsys.readouterr().err)[1]
+    assert float(black) == pytest.approx(-900, abs=1)
     (picture,) = read_folder(tmp_path, "images").values()
     assert picture == pytest.approx((VOLUME[0] + 100) / np.ptp(VOLUME[0]), abs=0.002)
     assert "among pictures" in capsys.readouterr().err
+
+
+def test_a_scanners_unsigned_values_are_written_as_they_are(tmp_path):
+    values = (VOLUME[0] + 100).astype(np.uint16)
+    path = dicom(tmp_path / "a.dcm", values)
+    main(["recover", path, "--noise=0", f"--output={tmp_path}/x.png"])
+    assert np.asarray(Image.open(tmp_path / "x.png"), int) == pytest.approx(values, abs=2)
 
 
 @pytest.mark.parametrize("kind", [nibabel.Nifti1Image, nibabel.Nifti2Image])
@@ -134,7 +145,7 @@ def test_what_cannot_be_read_is_named(tmp_path):
     for name, message in {
         "report.dcm": "without an image",
         "packed.dcm": "no installed decoder reads its JPEG Lossless",
-        "pair.hdr": "NIfTI pair",
+        "pair.hdr": "format that is not read",
         "cut.nii": "truncated",
         "cut.nii.gz": "truncated",
         "alone.cfl": "alone.hdr is missing",

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import torchadmm as ta
 
 from ..images.evaluating import evaluate_images
-from ..images.sensing import KINDS
 from ..programs.stored import evaluate_programs
 from ..signals.stored import SignalModel, evaluate_signals
 from .models import model_parser, open_model
@@ -32,7 +31,7 @@ def evaluate(arguments: Sequence[str]) -> None:
     if options.snr is not None and not math.isfinite(options.snr):
         raise ValueError(f"--snr must be finite; got {options.snr}")
 
-    network, path = open_model(options, (*KINDS, "boundary"))
+    network, path = open_model(options)
     if isinstance(network, ta.nn.ImageRecovery) or path is None:
         evaluate_images(network, options)
     elif isinstance(network, ta.nn.LearnedQP):

@@ -1,170 +1,146 @@
 """`torchadmm fit`."""
 
+import contextlib
 import logging
 import math
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from jsonargparse import Namespace
-from lightning import Callback, Trainer
+from lightning import Trainer, seed_everything
 from lightning.pytorch.accelerators import AcceleratorRegistry, CUDAAccelerator, MPSAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 import torchadmm as ta
 from torchadmm._support.atomic import replacing
 from torchadmm.solver.progress import is_watched
 
+from ..files import locate
 from ..images.job import ImageJob
 from ..images.sensing import KINDS
 from ..programs.job import DEPTH, ProgramJob
 from ..runs.best_model import BestModel, MetricsTable
-from ..runs.checkpoints import RESTART, WholeCheckpoints, check_resumable, read_checkpoint
-from ..runs.console import say
+from ..runs.checkpoints import RESTART, Checkpoint, WholeCheckpoints, data_record
+from ..runs.console import Terminated, say
 from ..runs.devices import check_device
-from ..runs.folder import checkpoint_to_resume, choose_folder, refuse_to_overwrite
+from ..runs.folder import REPORT_LABEL, RunFiles, chosen_folder
 from ..runs.job import Job, time_limit
-from ..signals.data import RecoveryData
 from ..signals.job import SignalJob
-from ..signals.module import RecoveryModule
+from .fit_options import parse
 from .settings import check_precision, designs_network, idle_settings, is_for_images
-from .usage import FILE_HELP, shortened
 
 _NOT_THE_USERS_CONCERN = (
     "many workers",
     "has `__len__`",
     "is not empty",
-    "args parameter",
     "Be aware that when using `ckpt_path`",
     "LeafSpec",
-    # Lightning itself still makes a call that jsonargparse has deprecated.
-    "add_instantiator|JSONARGPARSE_DEPRECATION",
     "GPU available but not used",
 )
 _USUAL_DEPTH, _USUAL_RATE, _FINE_RATE = 16, 0.03, 0.004
-_TRAINER_DEFAULTS = {
-    "gradient_clip_val": 1.0,
-    "devices": 1,
-    "logger": False,
-    "num_sanity_val_steps": 0,
-    "enable_model_summary": False,
-}
+_FILES = ("matrix", "signals", "measurements", "images", "programs", *KINDS)
+"""The settings of `data` that name one."""
 
 
 class _LastCheckpoint(ModelCheckpoint):
     """A class of its own, so that Lightning tells it from a user's `ModelCheckpoint`."""
 
 
-class _FirstStep(Callback):
-    done = False
+def fit(arguments: Sequence[str]) -> None:
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        for notice in _NOT_THE_USERS_CONCERN:
+            warnings.filterwarnings("ignore", f"(?s).*({notice})")
+        try:
+            parser, config = parse(arguments)
+            _fill_defaults(config)
+            with chosen_folder(config.trainer.default_root_dir) as folder:
+                files, checkpoint = _claim(folder, parser, config)
+                _train(config, files, checkpoint)
+        except MisconfigurationException as error:
+            raise ValueError(error) from None
 
-    def on_train_batch_end(self, *_: Any) -> None:
-        self.done = True
+
+def _fill_defaults(config: Any) -> None:
+    model, has_programs = config.model, config.data.programs is not None
+    if model.start_from is not None and not is_for_images(config):
+        raise ValueError("model.start_from is for images, with an operator such as data.kernel")
+    if is_for_images(config) and not has_programs and not designs_network(config):
+        model.start_from = model.start_from or "pretrained"
+    if model.learning_rate is None:
+        model.learning_rate = _FINE_RATE if model.start_from else _USUAL_RATE
+    if model.depth is None and model.start_from is None:
+        model.depth = DEPTH if has_programs else _USUAL_DEPTH
+    if (seed := config.seed_everything) is not False:
+        config.seed_everything = seed_everything(None if seed is True else seed, workers=True)
 
 
-class _Parser(LightningArgumentParser):
-    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        if not self.exit_on_error:
-            super().error(message, ex)
-        raise SystemExit(self.exit(2, f"{self.prog}: error: {shortened(message, self)}\n"))
+def _claim(
+    folder: Path, parser: LightningArgumentParser, config: Any
+) -> tuple[RunFiles, Checkpoint | None]:
+    """Before any work, make sure that the run can write its files, and loses none."""
+    data = config.data
+    named = [key for key in _FILES if data[key] and not Path(data[key]).is_dir()]
+    inputs = [locate(data[key], f"data.{key}")[0] for key in named]
+    inputs += [Path(path) for path in config.config or [] if path is not None]
+    # The saved config must not repeat this run's permission to overwrite, or its folder.
+    overwrite, asked = config.pop("overwrite"), config.pop("ckpt_path")
+    config.trainer.default_root_dir = None
+    draws_matrix = data.matrix is None and data.programs is None and not is_for_images(config)
+    files = RunFiles(folder, parser.dump(config, skip_unset=False), draws_matrix)
+    config.trainer.default_root_dir = str(folder)
+    path = None if asked is None else Path(asked)
+    path = path if overwrite else files.checkpoint_to_resume(path)
+    files.check_writable(inputs)
+    checkpoint = None if path is None else Checkpoint(path)
+    if not overwrite:
+        files.check_own([] if checkpoint is None else checkpoint.state.values())
+    return files, checkpoint
 
 
-class _Command(LightningCLI):
-    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--ckpt_path", type=str | None, help="Resume from this checkpoint.")
-        parser.add_argument("--overwrite", action="store_true", help="Replace an earlier run.")
-        for kind, meaning in KINDS.items():
-            parser.add_argument(f"--data.{kind}", type=str | None, help=f"A file with {meaning}.")
-        parser.add_argument("--data.crop_size", type=int | None, help="For images: a crop's side.")
-        parser.add_argument("--model.width", type=int | None, help="For images: hidden channels.")
-        parser.add_argument("--data.boundary", type=str | None, help="For a kernel: open.")
-        parser.add_argument("--data.operators", type=str | None, help="For images: drawn ones.")
-        parser.add_argument("--model.denoiser", type=str | None, help="For images: its kind.")
-        parser.add_argument("--model.start_from", type=str | None, help="For images: a model.")
-        parser.add_argument(
-            "--data.programs", type=str | None, help="A file with P, A, q, l and u."
-        )
-        parser.add_argument(
-            "--model.adaptive", type=bool | None, help="For programs: see LearnedQP."
-        )
-        parser.link_arguments("data.matrix", "model.matrix", apply_on="instantiate")
-        parser.link_arguments("data.basis", "model.basis", apply_on="instantiate")
-        parser.link_arguments("data.real", "model.real", apply_on="instantiate")
-        parser.set_defaults(
-            dict.fromkeys(("data.batch_size", "model.depth", "model.learning_rate"))
-        )
-        parser.link_arguments("seed_everything", "data.seed", compute_fn=_data_seed)
+def _job(config: Any, checkpoint: Checkpoint | None) -> Job:
+    check_precision(config.trainer.precision)
+    config.trainer.accelerator = _accelerator(config.trainer.accelerator)
+    time_limit(config.trainer)
+    for notice in idle_settings(config):
+        say(f"warning: {notice}")
+    config.data.seed = int(config.seed_everything)
+    if config.data.programs is not None:
+        return ProgramJob(config)
+    if is_for_images(config):
+        return ImageJob(config)
+    return SignalJob(config, None if checkpoint is None else checkpoint.state)
 
-    def before_instantiate_classes(self) -> None:
-        config = self.config
-        if config.model.start_from is not None and not is_for_images(config):
-            raise ValueError("model.start_from is for images, with an operator such as data.kernel")
-        if is_for_images(config) and config.data.programs is None and not designs_network(config):
-            config.model.start_from = config.model.start_from or "pretrained"
-        self.folder = choose_folder(config.trainer.default_root_dir)
-        # The saved config must not repeat this run's permission to overwrite, or its folder.
-        overwrite, asked = config.pop("overwrite"), config.pop("ckpt_path")
-        config.trainer.default_root_dir = None
-        if config.model.learning_rate is None:
-            config.model.learning_rate = _FINE_RATE if config.model.start_from else _USUAL_RATE
-        if config.model.depth is None and config.model.start_from is None:
-            config.model.depth = _USUAL_DEPTH if config.data.programs is None else DEPTH
-        self.resolved = self.parser.dump(config, skip_unset=False)
-        config.trainer.default_root_dir = str(self.folder)
-        if not overwrite:
-            refuse_to_overwrite(self.folder)
-        self.checkpoint = asked
-        if asked is None and not overwrite:
-            self.checkpoint = checkpoint_to_resume(self.folder, self.resolved)
-        self.stored = None if self.checkpoint is None else read_checkpoint(Path(self.checkpoint))
-        check_precision(config.trainer.precision)
-        config.trainer.accelerator = _accelerator(config.trainer.accelerator)
-        time_limit(config.trainer)
 
-    def instantiate_classes(self) -> None:
-        for notice in idle_settings(self.config):
-            say(f"warning: {notice}")
-        config = self.config
-        self.job: Job
-        if config.data.programs is not None:
-            self.job = ProgramJob(config)
-        else:
-            self.job = ImageJob(config) if is_for_images(config) else SignalJob(config, self.stored)
-        self.datamodule, self.model = self.job.data, self.job.module
-        if self.stored is not None:
-            check_resumable(self.model, self.stored, self.checkpoint)
-        self.trainer = self._make_trainer()
-
-    def _make_trainer(self) -> Trainer:
-        # The job has made the data and the model, so only the trainer's own objects are left.
-        parser = LightningArgumentParser()
-        parser.add_lightning_class_args(Trainer, "trainer")
-        options = parser.instantiate(Namespace(trainer=self.config.trainer)).trainer
-        limits = dict(self.job.limits)
-        limits["max_steps"] = max(limits["max_steps"], options.min_steps or 0)
-        if options.max_time is not None:
-            limits.pop("max_time", None)
-        if options.max_steps != -1 or options.max_epochs is not None:
-            limits = {}
-        given, metrics = options.callbacks or [], MetricsTable(self.folder / "metrics.csv")
-        callbacks = [*(given if isinstance(given, list) else [given]), metrics]
-        may_stop = self.job.may_stop and bool(limits)
-        self.best = BestModel(self.job.data.validation_batch(), metrics, may_stop)
-        self.first_step = _FirstStep()
-        callbacks += [self.best, self.first_step]
-        if options.enable_checkpointing is not False:
-            callbacks.append(_LastCheckpoint(self.folder, "last", enable_version_counter=False))
-        has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
-        if options.enable_progress_bar is None:
-            options.enable_progress_bar = has_bar or is_watched(sys.stdout)
-        if options.enable_progress_bar and not has_bar:
-            callbacks.append(TQDMProgressBar(refresh_rate=10))
-        return Trainer(**vars(options) | limits | {"callbacks": callbacks})
+def _trainer(config: Any, job: Job, files: RunFiles, untrained: float) -> Trainer:
+    parser = LightningArgumentParser()
+    parser.add_lightning_class_args(Trainer, "trainer")
+    options = parser.instantiate(Namespace(trainer=config.trainer)).trainer
+    limits = dict(job.limits)
+    limits["max_steps"] = max(limits["max_steps"], options.min_steps or 0)
+    if options.max_time is not None:
+        limits.pop("max_time", None)
+    if options.max_steps != -1 or options.max_epochs is not None:
+        limits = {}
+    given, metrics = options.callbacks or [], MetricsTable(files.metrics)
+    best = BestModel(job.data.validation_batch(), metrics, job.may_stop and bool(limits))
+    best.untrained = untrained
+    callbacks = [*(given if isinstance(given, list) else [given]), metrics, best]
+    if options.enable_checkpointing is not False:
+        callbacks.append(_LastCheckpoint(files.folder, "last", enable_version_counter=False))
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if options.enable_progress_bar is None:
+        options.enable_progress_bar = has_bar or is_watched(sys.stdout)
+    if options.enable_progress_bar and not has_bar:
+        callbacks.append(TQDMProgressBar(refresh_rate=10))
+    return Trainer(**vars(options) | limits | {"callbacks": callbacks})
 
 
 def _accelerator(asked: Any) -> Any:
@@ -182,69 +158,46 @@ def _accelerator(asked: Any) -> Any:
     return asked
 
 
-def _data_seed(seed: bool | int) -> int:
-    return 0 if isinstance(seed, bool) else seed
-
-
-def fit(arguments: Sequence[str]) -> None:
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    with warnings.catch_warnings():
-        for notice in _NOT_THE_USERS_CONCERN:
-            warnings.filterwarnings("ignore", f"(?s).*({notice})")
-        try:
-            _train(
-                _Command(
-                    RecoveryModule,
-                    RecoveryData,
-                    save_config_callback=None,
-                    trainer_defaults=dict(_TRAINER_DEFAULTS),
-                    seed_everything_default=0,
-                    parser_kwargs={"prog": "torchadmm fit", "epilog": FILE_HELP},
-                    parser_class=_Parser,
-                    args=["--help" if word == "--help-all" else word for word in arguments],
-                    run=False,
-                    auto_configure_optimizers=False,
-                )
-            )
-        except (MisconfigurationException, ModuleNotFoundError) as error:
-            raise ValueError(error) from None
-
-
-def _train(command: _Command) -> None:
-    trainer, module, folder = command.trainer, command.model, command.folder
-    data, batch = command.job.data, command.job.data.validation_batch()
+def _train(config: Any, files: RunFiles, checkpoint: Checkpoint | None) -> None:
+    job, path = _job(config, checkpoint), None if checkpoint is None else checkpoint.path
+    module, batch = job.module, job.data.validation_batch()
+    settings = {key: value for key, value in config.data.items() if key not in _FILES}
+    record = data_record(settings, job.data.examples())
+    if checkpoint is not None:
+        checkpoint.check_resumable(module, record)
+        say(f"resuming from {path}")
     with torch.no_grad():
         before = module.errors(batch)
-    command.best.untrained = float(before[-1])
-    if trainer.is_global_zero:
-        folder.mkdir(parents=True, exist_ok=True)
-        if command.checkpoint is None:
-            (folder / "last.ckpt").unlink(missing_ok=True)
-        else:
-            say(f"resuming from {command.checkpoint}")
-        with replacing(folder / "config.yaml") as file:
-            file.write(command.resolved.encode())
-
-    trainer.strategy.checkpoint_io = WholeCheckpoints()
-    try:
-        trainer.fit(module, datamodule=data, ckpt_path=command.checkpoint, weights_only=True)
-    except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError) as error:
-        # Lightning and the optimiser trust their state, and fail by the end of the first step.
-        if command.checkpoint is None or command.first_step.done:
-            raise
-        raise ValueError(f"cannot resume from {command.checkpoint}: {error!r}. {RESTART}") from None
-    if not trainer.is_global_zero:
-        return
-    module.to("cpu")
-    with torch.no_grad():
-        after = float(module.errors(batch)[-1])
-    if not math.isfinite(after):
-        raise ValueError("training diverged, so no model was written; lower model.learning_rate")
-    ta.save(module.network, folder / "model.pt")
-    with torch.no_grad():
-        command.job.plot(batch, before).savefig(folder / "report.png", dpi=110)
-    print(f"wrote {folder / 'model.pt'}")
+    trainer = _trainer(config, job, files, float(before[-1]))
+    trainer.strategy.checkpoint_io = WholeCheckpoints(record)
+    with files.taken_over(path) if trainer.is_global_zero else contextlib.nullcontext():
+        _run(trainer, job, checkpoint)
+        if not trainer.is_global_zero:
+            return
+        with torch.no_grad():
+            after = float(module.to("cpu").errors(batch)[-1])
+        if not math.isfinite(after):
+            raise ValueError("training diverged, so there is no model; lower model.learning_rate")
+        ta.save(module.network, files.model)
+    with torch.no_grad(), replacing(files.report) as file:
+        job.plot(batch, before).savefig(
+            file, dpi=110, format="png", metadata={"Software": REPORT_LABEL}
+        )
+    print(f"wrote {files.model}")
     if after >= before[-1]:
         print("Training gained nothing, so the model is the untrained one. Train it longer.")
-    command.job.conclude(batch, float(before[-1]), after, folder)
+    job.conclude(batch, float(before[-1]), after, files.folder)
+    files.drop_earlier()
+
+
+def _run(trainer: Trainer, job: Job, checkpoint: Checkpoint | None) -> None:
+    path = None if checkpoint is None else checkpoint.path
+    try:
+        trainer.fit(job.module, datamodule=job.data, ckpt_path=path, weights_only=True)
+    except SystemExit:  # Lightning's answer to a signal has no message, and may have the status 0.
+        raise (Terminated if trainer.received_sigterm else KeyboardInterrupt) from None
+    except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError) as error:
+        # Lightning and the optimiser trust their state, and fail by the end of the first step.
+        if checkpoint is None or trainer.global_step > checkpoint.step:
+            raise
+        raise ValueError(f"cannot resume from {path}: {error!r}. {RESTART}") from None

@@ -1,13 +1,13 @@
 """The options that name a model, which `recover` and `evaluate` share."""
 
 import argparse
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import torchadmm as ta
 
 from ..files.formats import is_picture
+from ..images.instruments import FLAGS
 from ..images.sensing import BOUNDARIES, KINDS
 from ..runs.devices import check_device
 from ..runs.folder import model_file
@@ -35,7 +35,7 @@ def model_parser(command: str, description: str) -> tuple[Parser, Any]:
     return parser, images
 
 
-def open_model(options: argparse.Namespace, for_images: Iterable[str]) -> tuple[Any, Path | None]:
+def open_model(options: argparse.Namespace) -> tuple[Any, Path | None]:
     """The one that the options of `model_parser` name, on their device, and its file."""
     if options.batch_size < 1:
         raise ValueError(f"--batch_size must be at least 1; got {options.batch_size}")
@@ -47,7 +47,7 @@ def open_model(options: argparse.Namespace, for_images: Iterable[str]) -> tuple[
             f"{path} stands where a model would. For several pictures, give their folder"
         )
     network = ta.load(path)
-    for flag in () if isinstance(network, ta.nn.ImageRecovery) else for_images:
-        if (value := getattr(options, flag)) is not None and value is not False:
+    for flag in () if isinstance(network, ta.nn.ImageRecovery) else FLAGS:
+        if (value := getattr(options, flag, None)) is not None and value is not False:
             raise ValueError(f"--{flag} is for a model of images, which {path} is not")
     return network.to(options.device), path

@@ -1,5 +1,6 @@
 """`torchadmm recover`."""
 
+import argparse
 import math
 import os
 from collections.abc import Sequence
@@ -9,28 +10,13 @@ import numpy as np
 
 import torchadmm as ta
 
-from ..files import write_array
+from ..files import check_writable, files_of, write_array
 from ..images.instruments import FILES
 from ..images.recovering import recover_images
 from ..programs.stored import solve_programs
 from ..signals.stored import SignalModel, recover_signals
 from .models import model_parser, open_model
 from .usage import Parser
-
-_FOR_IMAGES = (
-    *FILES,
-    *(
-        "boundary",
-        "coils",
-        "complex",
-        "centred_image",
-        "denoise",
-        "axis",
-        "shape",
-        "noise",
-        "colour",
-    ),
-)
 
 
 def recover(arguments: Sequence[str]) -> None:
@@ -39,19 +25,29 @@ def recover(arguments: Sequence[str]) -> None:
     if options.noise is not None and not 0 <= options.noise < math.inf:
         raise ValueError(f"--noise must be finite and not negative; got {options.noise}")
 
-    network, path = open_model(options, _FOR_IMAGES)
+    network, path = open_model(options)
     if options.tol is not None and not isinstance(network, ta.nn.LearnedQP):
         raise ValueError("--tol is for a model of quadratic programs")
+    inputs = _inputs(options) + ([] if path is None else [path])
+    if options.residuals is not None:
+        check_writable(options.residuals, [*inputs, options.output], "--residuals")
     if isinstance(network, ta.nn.ImageRecovery) or path is None:
-        residuals, written = recover_images(network, options, path, to_folder)
-    elif isinstance(network, ta.nn.LearnedQP):
-        residuals, written = solve_programs(network, options, path)
+        residuals, written = recover_images(network, options, inputs, to_folder)
     else:
-        residuals, written = recover_signals(SignalModel(network, path, options), options, path)
+        check_writable(options.output, inputs)
+        if isinstance(network, ta.nn.LearnedQP):
+            residuals, written = solve_programs(network, options)
+        else:
+            residuals, written = recover_signals(SignalModel(network, path, options), options)
     if options.residuals is not None:
         write_array(options.residuals, np.array(residuals)[:, None], "residuals")
     print(f"relative residuals: median {np.median(residuals):.2g}, worst {max(residuals):.2g}")
     print(f"wrote {written}")
+
+
+def _inputs(options: argparse.Namespace) -> list[Path]:
+    named = {"measurements": options.measurements} | {f"--{k}": vars(options)[k] for k in FILES}
+    return [path for name, source in named.items() if source for path in files_of(source, name)]
 
 
 def _parser() -> Parser:
@@ -68,7 +64,7 @@ def _parser() -> Parser:
     parser.add_argument(
         "--output", required=True, help="the file to write, or a folder for pictures"
     )
-    parser.add_argument("--residuals", type=Path, help="where to write each row's ‖Ax − y‖/‖y‖")
+    parser.add_argument("--residuals", type=Path, help="where to write each row's |Ax - y|/|y|")
     parser.add_argument("--tol", type=float, help="for quadratic programs; by default 1e-8")
     images.add_argument(
         "--noise", type=float, metavar="SIGMA", help="in y's units; by default it is estimated"

@@ -3,15 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torchadmm._support.extras import from_extra
 
 from .limits import Refused, check_memory
 
 
 def pages(path: Path) -> list[Any]:
-    """Grey ones in their modality's units, such as Hounsfield's; colours from 0 to 1, and last."""
+    """Grey ones in their modality's units, such as Hounsfield's; colours come last."""
     pydicom = from_extra("pydicom", "medical", "a DICOM file")
     file = pydicom.dcmread(path)
     if not {"PixelData", "FloatPixelData", "DoubleFloatPixelData"} & set(file.dir()):
@@ -21,15 +19,13 @@ def pages(path: Path) -> list[Any]:
     colours = (file.SamplesPerPixel,) * (file.SamplesPerPixel > 1)
     stored = _decoded(pydicom, file).reshape(-1, file.Rows, file.Columns, *colours)
     if file.PhotometricInterpretation == "PALETTE COLOR":
-        looked_up = pydicom.pixels.apply_color_lut(stored, file)
-        return list(looked_up / np.iinfo(looked_up.dtype).max)
+        return list(pydicom.pixels.apply_color_lut(stored, file))
     if colours:
-        return list(stored / (2**file.BitsStored - 1))
+        is_full = file.BitsStored == 8 * stored.itemsize
+        return list(stored if is_full else stored / (2**file.BitsStored - 1))
     unit = float(file.get("DoseGridScaling") or 1)
-    return [
-        (unit * pydicom.pixels.apply_modality_lut(values, _scaling(file, k))).astype(np.float32)
-        for k, values in enumerate(stored)
-    ]
+    scaled = [pydicom.pixels.apply_modality_lut(x, _scaling(file, k)) for k, x in enumerate(stored)]
+    return scaled if unit == 1 else [unit * values for values in scaled]
 
 
 def _decoded(pydicom: Any, file: Any) -> Any:

@@ -4,12 +4,12 @@ import math
 import os
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .formats import DICOM, IMAGES, NIFTI, PICTURE, is_picture, signed_format, unpacked
-from .pictures import NO_IMAGE, Frames, frames
+from .pictures import NO_IMAGE, Depth, frames
 from .reading import blaming, locate, read_grid, take_option
 
 STACKS = ("stack-first", "stack-last")
@@ -19,9 +19,7 @@ _SUFFIXES = {
     NIFTI: (".nii", ".nii.gz"),
 }
 _LISTED = 5
-_DEEP = range(256, 65536)
-_CAMERA_BITS = 10, 12, 14
-"""Cameras keep so many in files of 16 bits, which do not say so."""
+_Pages: TypeAlias = dict[str, tuple[Any, Depth]]
 
 
 class PictureFolder:
@@ -32,36 +30,34 @@ class PictureFolder:
         self._kinds = {path: _kind(path) for path in _visible_files(folder)}
         # A scanner's images have units of their own, and so do not mix with pictures.
         self._wanted = {PICTURE} if PICTURE in self._kinds.values() else set(IMAGES)
-        self._white: int | None = None
+        self.files = [path for path, kind in self._kinds.items() if kind in self._wanted]
 
-    def sample(self, pixels: float, count: float) -> tuple[dict[str, Any], list[Path]]:
+    def sample(
+        self, pixels: float = math.inf, count: float = math.inf
+    ) -> tuple[_Pages, list[Path]]:
         """Reads files from all over it until it has so many of either. Returns the others too."""
-        unread = [path for path, kind in self._kinds.items() if kind in self._wanted]
-        unread = [unread[k] for k in np.random.default_rng(0).permutation(len(unread))]
-        found: dict[Path, Frames] = {}
+        unread = [self.files[k] for k in np.random.default_rng(0).permutation(len(self.files))]
+        found: dict[Path, _Pages] = {}
         while unread and pixels > 0 and len(found) < count:
             path = unread.pop()
-            found[path] = _frames(path, self._name, self._grey)
-            pixels -= sum(page.size for page in found[path].pages)
-        files = {self._place(path): found[path] for path in sorted(found) if found[path].pages}
-        self._report_skipped({*files, *map(self._place, unread)})
-        if not files:
+            found[path] = self.read(path)
+            pixels -= sum(levels.size for levels, _ in found[path].values())
+        self._report_skipped({*filter(found.get, found), *unread})
+        pages = {key: page for path in sorted(found) for key, page in found[path].items()}
+        if not pages:
             raise ValueError(
                 f"{self._name}: {self._folder} holds no picture, such as a PNG, JPEG, TIFF or PGM"
             )
-        self._white = _camera_white(list(files.values()), self._folder)
-        return _pages(files, self._white), sorted(unread)
+        return pages, sorted(unread)
 
-    def read(self, path: Path) -> list[Any]:
-        """The pages of one that `sample` has left, on the scale of those that it read."""
-        file = _frames(path, self._name, self._grey)
-        return list(_pages({path.name: file}, self._white).values())
+    def read(self, path: Path) -> _Pages:
+        return _pages(path, self._place(path), self._name, self._grey)
 
     def _place(self, path: Path) -> str:
         return path.relative_to(self._folder).as_posix()
 
-    def _report_skipped(self, kept: set[str]) -> None:
-        if skipped := [place for place in map(self._place, self._kinds) if place not in kept]:
+    def _report_skipped(self, kept: set[Path]) -> None:
+        if skipped := [self._place(path) for path in self._kinds if path not in kept]:
             listed = ", ".join(skipped[:_LISTED]) + ", …" * (len(skipped) > _LISTED)
             mixed = any(
                 kind in IMAGES and kind not in self._wanted for kind in self._kinds.values()
@@ -76,7 +72,13 @@ class PictureFolder:
 
 def read_folder(folder: Path, name: str, grey: bool = True) -> dict[str, Any]:
     """All of a `PictureFolder`."""
-    return PictureFolder(folder, name, grey).sample(math.inf, math.inf)[0]
+    return _apart(PictureFolder(folder, name, grey).sample()[0])[0]
+
+
+def files_of(source: str, name: str) -> list[Path]:
+    """Those that are read for it: a folder's pictures, or one file."""
+    is_folder = Path(source).is_dir()
+    return PictureFolder(Path(source), name, True).files if is_folder else [locate(source, name)[0]]
 
 
 def _kind(path: Path) -> str | None:
@@ -88,18 +90,17 @@ def _kind(path: Path) -> str | None:
 
 def read_stack(
     source: str, name: str, grey: bool, finite: bool = True
-) -> tuple[dict[str, Any], bool]:
-    """By name: the pictures of a folder or file, or else one array. Also which it was."""
+) -> tuple[dict[str, Any], dict[str, Depth]]:
+    """By name: the pictures of a folder or file, with their depths; or one array, with none."""
     if Path(source).is_dir():
-        return read_folder(Path(source), name, grey), True
+        return _apart(PictureFolder(Path(source), name, grey).sample()[0])
     source, order = take_option(source, name, STACKS)
     path, words = locate(source, name)
     if is_picture(path) and set(words) <= {"transpose"}:
-        file = _frames(path, name, grey)
-        pages = _pages({path.name: file}, _camera_white([file], path))
+        pages, depths = _apart(_pages(path, path.name, name, grey))
         if not pages:
             raise ValueError(f"{name}: {path}: {NO_IMAGE}")
-        return {key: page.swapaxes(-1, -2) if words else page for key, page in pages.items()}, True
+        return {key: x.swapaxes(-1, -2) if words else x for key, x in pages.items()}, depths
     array = read_grid(source, name, finite)
     if array.ndim > 2 and order == "stack-last":
         array = np.moveaxis(array, -1, -3)
@@ -112,34 +113,20 @@ def read_stack(
                 + ". Real and imaginary parts must be joined first."
                 * (last == 2)
             )
-    return {path.name: array}, False
+    return {path.name: array}, {}
 
 
-def _frames(path: Path, name: str, grey: bool) -> Frames:
+def _pages(path: Path, place: str, name: str, grey: bool) -> _Pages:
     with blaming(name, path, "picture"), unpacked(path) as plain:
-        return frames(plain, grey)
+        pages = frames(plain, grey)
+    if len(pages) == 1:
+        return {place: pages[0]}
+    suffix = Path(place).suffix
+    return {f"{place.removesuffix(suffix)}[{k}]{suffix}": page for k, page in enumerate(pages, 1)}
 
 
-def _pages(files: dict[str, Frames], common: int | None) -> dict[str, Any]:
-    """By name. Those of 16 bits share one white, so that a series keeps its changes of light."""
-    found = {}
-    for place, (pages, white, _) in files.items():
-        suffix = Path(place).suffix
-        for k, page in enumerate(pages, 1):
-            key = f"{place.removesuffix(suffix)}[{k}]{suffix}" if len(pages) > 1 else place
-            found[key] = page * (white / common) if common and white in _DEEP else page
-    return found
-
-
-def _camera_white(files: list[Frames], source: Path) -> int | None:
-    """That of the fewest bits that hold them all, unless they need more than a camera has."""
-    top = round(max((file.peak for file in files if file.white in _DEEP), default=0))
-    bits = next((bits for bits in _CAMERA_BITS if 0 < top < 2**bits), None)
-    if bits is None:
-        return None
-    white: int = 2**bits - 1
-    print(f"{source} uses {bits} of its 16 bits, so {white} is taken for white", file=sys.stderr)
-    return white
+def _apart(pages: _Pages) -> tuple[dict[str, Any], dict[str, Depth]]:
+    return {key: page[0] for key, page in pages.items()}, {k: page[1] for k, page in pages.items()}
 
 
 def _visible_files(folder: Path) -> list[Path]:

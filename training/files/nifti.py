@@ -21,6 +21,5 @@ def pages(path: Path) -> list[Any]:
         if dtype.names:
             raise Refused("it is a NIfTI file in colour; save each colour by itself")
         check_memory(image.shape, dtype.itemsize)
-        volumes = np.asarray(image.dataobj).astype("c8" if dtype.kind == "c" else "f4")
-    volumes = np.atleast_2d(volumes)
+        volumes = np.atleast_2d(np.array(image.dataobj))
     return list(np.moveaxis(volumes.reshape(*volumes.shape[:2], -1, order="F"), -1, 0))

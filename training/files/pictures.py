@@ -14,72 +14,64 @@ _SCANNERS = {formats.DICOM: dicom.pages, formats.NIFTI: nifti.pages}
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _INVERTED, _GREY, _RGB = 0, 1, 2
 """TIFF's photometric interpretations."""
+_DEEP_WHITE = 65535
 
 
-class Frames(NamedTuple):
-    """Each page has shape (H, W) or (3, H, W).
+class Depth(NamedTuple):
+    """The type in which a picture is stored, and the stored value that stands for 1."""
 
-    Attributes:
-        white: The stored value that became 1. It is 1 if the pages differ in that.
-        peak: The largest stored magnitude, in any colour.
-    """
+    dtype: np.dtype[Any] = np.dtype(np.float32)
+    white: int = 1
 
-    pages: list[Any]
-    white: int
-    peak: float
+    @property
+    def ends(self) -> tuple[float, float] | None:
+        """Its lowest and highest level, if 16 bits hold them."""
+        if self.dtype.kind == "f" or self.dtype.itemsize > 2:
+            return None
+        return np.iinfo(self.dtype).min / self.white, np.iinfo(self.dtype).max / self.white
 
 
-def frames(path: Path, grey: bool) -> Frames:
-    """In levels from 0 to 1. Floats, and the values of a scanner's image, stay as they are."""
-    found, whites, peak = [], set(), 0.0
-    for values in _stored(path, grey):
-        white = _white(values)
-        whites.add(white)
-        levels = _levels(values, white)
+def frames(path: Path, grey: bool) -> list[tuple[Any, Depth]]:
+    """Each of shape (H, W) or (3, H, W). Floats, and a scanner's grey values, stay as they are."""
+    scanner, found = _SCANNERS.get(formats.signed_format(path) or ""), []
+    for values in scanner(path) if scanner else _deep_tiff(path) or _by_pillow(path, grey):
+        depth = _depth(values.dtype, has_units=bool(scanner) and values.ndim == 2)
+        with np.errstate(over="ignore"):
+            levels = values.astype("c8" if values.dtype.kind == "c" else "f4") / depth.white
         if levels.ndim == 3:  # Transparency is dropped.
             levels = levels[..., 0] if levels.shape[-1] < 3 else levels[..., :3]
-        peak = max(peak, white * float(abs(levels).max(initial=0)))
         if levels.ndim == 3:
             levels = levels @ _LUMA if grey else np.moveaxis(levels, -1, 0)
         if not np.isfinite(levels).all():
             raise Refused("it has pixels that are NaN or infinite; fill them in or remove the file")
-        found.append(np.ascontiguousarray(levels))
-    return Frames(found, whites.pop() if len(whites) == 1 else 1, peak)
+        found.append((np.ascontiguousarray(levels), depth))
+    return found
 
 
-def _stored(path: Path, grey: bool) -> list[Any]:
-    """With any colours last."""
-    if (kind := formats.signed_format(path)) in _SCANNERS:
-        return _SCANNERS[kind](path)
-    with path.open("rb") as file:
-        is_tiff = file.read(2) in (b"II", b"MM")
-    return (_deep_tiff(path) if is_tiff else None) or _by_pillow(path, grey)
+def _depth(dtype: np.dtype[Any], has_units: bool) -> Depth:
+    if dtype.kind not in ("u" if has_units else "iu"):
+        return Depth(dtype) if dtype == np.float64 and not has_units else Depth()
+    # Wider integers mostly hold counts of 16 bits.
+    return Depth(np.dtype(dtype.type), 1 if has_units else min(np.iinfo(dtype).max, _DEEP_WHITE))
 
 
-def _levels(values: Any, white: int) -> Any:
-    if values.dtype.kind in "fbc":
-        with np.errstate(over="ignore"):
-            return values.astype(np.complex64 if values.dtype.kind == "c" else np.float32)
-    return values.astype(np.float32) / white
+def _stretched(values: Any, white: int) -> Any:
+    """To 16 bits, from a white that the file states."""
+    return np.rint(values * (_DEEP_WHITE / white)).astype(np.uint16)
 
 
-def _white(values: Any) -> int:
-    if values.dtype.kind not in "iu":
-        return 1
-    top = int(np.iinfo(values.dtype).max)
-    # 16 bits are often kept in wider integers.
-    return min(top, 65535) if values.max() <= 65535 else top
-
-
-def _deep_tiff(path: Path) -> list[Any] | None:
+def _deep_tiff(path: Path) -> list[Any]:
     """Pillow would cut its colours to 8 bits, reads no float64, and misses planes."""
+    with path.open("rb") as raw:
+        if raw.read(2) not in (b"II", b"MM"):
+            return []
     import tifffile  # It loads imagecodecs.
 
     with tifffile.TiffFile(path) as file:
         first = file.pages.first
         stacked = first.photometric == _GREY and (file.is_imagej or first.samplesperpixel > 2)
-        if first.bitspersample <= 8 and not stacked:
-            return None
+        if first.bitspersample < 8 or (first.dtype == np.uint8 and not stacked):
+            return []
         return [plane for series in file.series for plane in _planes(series)]
 
 
@@ -88,7 +80,7 @@ def _planes(series: Any) -> list[Any]:
     page, values = series.keyframe, series.asarray()
     values = values.reshape(-1, *page.shape)
     if values.dtype.kind == "u" and page.bitspersample < 8 * values.itemsize:
-        values = values / (2**page.bitspersample - 1)
+        values = _stretched(values, 2**page.bitspersample - 1)
     if page.photometric == _INVERTED:
         values = ~values if values.dtype.kind == "u" else 1 - values
     elif page.photometric not in (_GREY, _RGB):
@@ -107,24 +99,16 @@ def _by_pillow(path: Path, grey: bool) -> list[Any]:
         # The further frames of a camera's JPEG are previews.
         count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
         check_memory((count, image.height, image.width))
-        deep = _deep_colour(path, image)
-        if deep is not None:
+        if (deep := _deep_colour(path, image)) is not None:
             return [deep]
-        # Pillow stretches a deep PGM from the white that it states.
-        stretched = image.format == "PPM" and image.mode == "I" and _stated_white(image) < 65535
         found = []
         for _, frame in zip(range(count), ImageSequence.Iterator(image), strict=False):
             upright = ImageOps.exif_transpose(frame)
             if upright.mode[0] not in "IF":
                 has_colour = upright.mode not in ("1", "L", "LA") and not grey
                 upright = upright.convert("RGB" if has_colour else "L")
-            found.append(np.asarray(upright))
-        return [values / 65535 for values in found] if stretched else found
-
-
-def _stated_white(image: Any) -> int:
-    last = image.tile[0][3][-1]
-    return last if isinstance(last, int) else 65535
+            found.append(np.asarray(upright, np.uint16 if upright.mode[0] == "I" else None))
+        return found
 
 
 def _deep_colour(path: Path, image: Any) -> Any | None:
@@ -141,6 +125,5 @@ def _deep_colour(path: Path, image: Any) -> Any | None:
         plain = content.startswith(b"P3")
         body = content[offset:]
         values = np.array(body.split(), int) if plain else np.frombuffer(body, ">u2")
-        values = values.reshape(image.height, image.width, 3)
-        return values if arguments[-1] == 65535 else values / arguments[-1]
+        return _stretched(values.reshape(image.height, image.width, 3), arguments[-1])
     return None

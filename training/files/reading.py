@@ -1,6 +1,7 @@
 """From a file's name to a checked array."""
 
 import contextlib
+import errno
 import importlib
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from PIL.Image import DecompressionBombError
 from torch import Tensor
 
 from torchadmm._support.extras import MissingExtra
@@ -30,6 +32,7 @@ _CONTENTS: dict[str, Callable[[Path], Contents]] = {
     "BART": bart.array,
 }
 _ROWS_AT_A_TIME = 4096
+_NOT_THE_FILES_FAULT = errno.EACCES, errno.EPERM, errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 class WrongWidth(ValueError):
@@ -133,9 +136,11 @@ def blaming(name: str, path: Path, kind: str = "file") -> Iterator[None]:
         raise ValueError(f"{name}: {path}: {error}") from None
     except MemoryError:
         raise ValueError(f"{name}: {path}: it is too large for the free memory") from None
-    except PermissionError:
-        raise
+    except DecompressionBombError as error:
+        raise ValueError(f"{name}: {path}: it is too large; split it ({error})") from None
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in _NOT_THE_FILES_FAULT:
+            raise type(error)(f"{name}: {path}: {error.strerror}") from None
         raise ValueError(f"{name}: {path}: this {kind} is truncated or damaged ({error})") from None
 
 
@@ -154,7 +159,7 @@ def _read(source: Path, words: list[str], columns: int | None) -> tuple[Any, set
         for word in set(words) - OPTIONS:
             raise Refused(f"{word!r} is not one of the options {', '.join(sorted(OPTIONS))}")
         if kind in formats.IMAGES:
-            if not (pages := frames(path, grey=False).pages):
+            if not (pages := [levels for levels, _ in frames(path, grey=False)]):
                 raise Refused(NO_IMAGE)
             return pages[0] if len(pages) == 1 else np.stack(pages), set(words)
         wanted = None if "transpose" in words else columns

@@ -96,6 +96,9 @@ class ImageData(DrawnData):
         images = [window(x, self._shape, place) for place in _PLACES[:count] for x in held_out]
         return self._measured(self.operator, images, self._rng(VALIDATION))
 
+    def examples(self) -> list[Tensor]:
+        return self.pictures.examples()
+
     def _measured(self, A: Operator, images: list[Tensor], rng: np.random.Generator) -> Batch:
         signals = torch.stack(images)
         snr = None if self.snr is None else rng.uniform(*self.snr)

@@ -31,6 +31,8 @@ _FOR = {
     "colour": ("kernel", "other"),
 }
 """The instruments for which a flag means something."""
+FLAGS = (*FILES, *_FOR, "noise")
+"""All that are for images."""
 _NAMES = {
     "cartesian": "a Cartesian scan",
     "Fourier model": "a model with a Fourier mask",

@@ -74,6 +74,9 @@ class MixedData(DrawnData):
             batches.append(_measured(trial, [x / self.pictures.peak for x in crops], rng))
         return batches[0] | {"others": batches[1:]}
 
+    def examples(self) -> list[Tensor]:
+        return self.pictures.examples()
+
     def _crop(self, trial: Trial, rng: np.random.Generator) -> Tensor:
         scale = 1.0 if rng.random() < 0.5 else log_uniform(0.55, 1.6, rng)
         return self.pictures.crop(trial.shape, scale, rng) / self.pictures.peak

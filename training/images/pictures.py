@@ -39,11 +39,11 @@ class Pictures:
         if Path(source).is_dir():
             self._folder = PictureFolder(Path(source), name, grey)
             found, self.on_disk = self._folder.sample(_IN_MEMORY, _FILES_AT_THE_START)
-            images = [_packed(single(found.pop(key))) for key in list(found)]
+            images = [_packed(single(found.pop(key)[0])) for key in list(found)]
         else:
-            found, are_pictures = read_stack(source, name, grey)
-            images = [single(array) for array in found.values()]
-            if not are_pictures:
+            arrays, depths = read_stack(source, name, grey)
+            images = [single(array) for array in arrays.values()]
+            if not depths:
                 images = [plane for x in images for plane in x.reshape(-1, *x.shape[-2:])]
         images = [image for image in images if image.any()]
         if not images or max(min(image.shape[-2:]) for image in images) < 8:
@@ -73,10 +73,15 @@ class Pictures:
         crop = crop.flip(-2) if rng.random() < 0.5 else crop
         return crop if crop.shape[-2:] == shape else _resized(crop, shape)
 
+    def examples(self) -> list[Tensor]:
+        """Those in memory, and the sizes of the other files, which could take hours to read."""
+        sizes = torch.tensor([path.stat().st_size for path in self.on_disk])
+        return [*self.held_out, *self._images, sizes]
+
     def _read(self, path: Path) -> list[Any]:
         """A damaged file must not end a run that is under way."""
         try:
-            return self._folder.read(path)
+            return [levels for levels, _ in self._folder.read(path).values()]
         except (OSError, ValueError) as error:
             say(f"warning: {error}; it is left out")
             return []

@@ -10,12 +10,12 @@ from torch import Tensor
 
 import torchadmm as ta
 
-from ..files import check_writable, locate, read_stack, single
-from ..files.writing import ARRAY_SUFFIXES, PICTURE_SUFFIXES
+from ..files import read_stack, single
+from ..files.pictures import Depth
 from ..runs.console import progress_bar, say
-from .instruments import FILES, chosen_instrument, with_conventions
+from .instruments import chosen_instrument, with_conventions
 from .measuring import measured_entries
-from .output import check_folder, write_file, write_folder
+from .output import Output
 from .tasks import Instrument, Task
 
 _PIXELS_AT_A_TIME = 2**18
@@ -32,35 +32,26 @@ class _Outcome(NamedTuple):
         residuals: ‖Ax − y‖/‖y‖.
         noise: As estimated or given, unless the network holds its own.
         failed: Whether the residual is more than the noise explains.
+        keeps_levels: Whether they are on the scale of their measurements, as a sinogram's are not.
     """
 
     images: Tensor
     residuals: Tensor
     noise: Tensor | None
     failed: Tensor
+    keeps_levels: bool
 
 
 @torch.no_grad()
 def recover_images(
-    network: ta.nn.ImageRecovery, options: argparse.Namespace, model: Path | None, to_folder: bool
+    network: ta.nn.ImageRecovery, options: argparse.Namespace, inputs: list[Path], to_folder: bool
 ) -> tuple[list[float], str]:
     """Returns the relative residuals, and what it wrote. With no model, it is the shipped one."""
-    output, options = options.output, with_conventions(options, network)
-    source = options.measurements
-    arrays, are_pictures = read_stack(source, "measurements", grey=False, finite=False)
-    files = [name for name in (source, *(getattr(options, flag) for flag in FILES)) if name]
-    inputs = [Path(n) if Path(n).is_dir() else locate(n, "file")[0] for n in files]
-    inputs += [] if model is None else [model]
-    to_folder = to_folder or output.is_dir() or not output.suffix
-    if to_folder:
-        check_folder(output, inputs[0])
-    else:
-        check_writable(output, inputs, suffixes=[*ARRAY_SUFFIXES, *PICTURE_SUFFIXES])
-    if options.residuals is not None:
-        check_writable(options.residuals, [*inputs, output], "--residuals")
-
+    options = with_conventions(options, network)
+    arrays, depths = read_stack(options.measurements, "measurements", grey=False, finite=False)
+    are_pictures = bool(depths)
     measured = {name: single(arrays.pop(name)) for name in list(arrays)}
-    instrument = chosen_instrument(options, None if model is None else network, measured)
+    instrument = chosen_instrument(options, None if options.model is None else network, measured)
     plan = []
     for name, y in measured.items():
         _check_noise(options.noise, y, name, are_pictures)
@@ -70,6 +61,11 @@ def recover_images(
         colour = options.colour or has_colours
         parts = _parts(y, name, instrument, colour, options.batch_size)
         plan += [(name, part, colour) for part in parts]
+    output = Output(options, inputs, to_folder, are_pictures or options.colour)
+    sides = {name: options.shape or y.shape[-2:] for name, y in measured.items()}
+    output.plan(
+        {name: (*y.shape[: -instrument.ndim], *sides[name]) for name, y in measured.items()}
+    )
     outcomes: dict[str, list[_Outcome]] = {name: [] for name in measured}
     for name, y, colour in progress_bar(plan, desc="recover"):
         task = instrument.task(y, name)
@@ -78,13 +74,12 @@ def recover_images(
         outcomes[name].append(_solved(network, task, name, colour, options))
 
     images = {name: _joined(outcomes[name], y, instrument) for name, y in measured.items()}
-    if to_folder:
-        write_folder(output, images, are_pictures or options.colour, inputs)
-    else:
-        write_file(output, list(images.values()))
     found = [outcome for each in outcomes.values() for outcome in each]
+    if not all(outcome.keeps_levels for outcome in found):
+        depths = dict.fromkeys(depths, Depth())
+    output.write(images, depths)
     _report(found, options.noise is None, task.A.real_input)
-    return torch.cat([outcome.residuals for outcome in found]).tolist(), str(output)
+    return torch.cat([outcome.residuals for outcome in found]).tolist(), str(options.output)
 
 
 def _check_noise(noise: float | None, y: Tensor, name: str, is_picture: bool) -> None:
@@ -133,7 +128,9 @@ def _solved(
     # Whatever the operator fails to explain is estimated as noise.
     if options.noise is None and A.as_diagonal() is None and (expected > _DROWNED * size).any():
         say(f"warning: much of {name} seems to be noise. Check that the operator is the right one.")
-    return _Outcome(task.finish(x), torch.where(size > 0, misfit / size, 0), noise, failed)
+    keeps_levels = math.isclose(float(A(torch.ones_like(x[:1])).abs().max()), 1, rel_tol=0.05)
+    residuals = torch.where(size > 0, misfit / size, 0)
+    return _Outcome(task.finish(x), residuals, noise, failed, keeps_levels)
 
 
 def _joined(outcomes: list[_Outcome], y: Tensor, instrument: Instrument) -> Tensor:

@@ -18,7 +18,7 @@ from ..runs.console import say
 
 KINDS = {
     "fourier_mask": "the measured frequencies of fft2, as in MRI",
-    "block_matrix": "m × b², which measures each block of b × b pixels",
+    "block_matrix": "the matrix that measures each square block of pixels",
     "kernel": "the kernel of a blur",
     "pixel_mask": "the pixels that are known",
 }

@@ -1,6 +1,7 @@
 """Batches of quadratic programs with their exact solutions."""
 
 import numpy as np
+from torch import Tensor
 
 import torchadmm as ta
 
@@ -35,6 +36,7 @@ class ProgramData(DrawnData):
         check_sizes(batch_size=batch_size)
         self.batch_size, self.seed = batch_size, seed
         self.P, self.A, samples = read_family(programs, "data.programs")
+        self._samples = samples
         self.equalities = (samples.lower == samples.upper).all(0)
         try:
             untrained = ta.nn.LearnedQP(self.P, self.A, self.equalities)
@@ -64,3 +66,6 @@ class ProgramData(DrawnData):
     def validation_batch(self) -> Batch:
         """All that is held out."""
         return self._held_out
+
+    def examples(self) -> list[Tensor]:
+        return list(self._samples)

@@ -1,27 +1,20 @@
 """`torchadmm recover` and `evaluate` for a solver of quadratic programs."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import torch
 
 import torchadmm as ta
 
-from ..files import check_writable, locate, write_array
+from ..files import write_array
 from ..runs.console import say
 from .exact import HORIZON, TARGET, described, error_curves, failures, solutions, solved
 from .family import read_samples
 
 
-def solve_programs(
-    network: ta.nn.LearnedQP, options: argparse.Namespace, path: Path
-) -> tuple[Any, str]:
+def solve_programs(network: ta.nn.LearnedQP, options: argparse.Namespace) -> tuple[Any, str]:
     """Returns the relative residuals of the samples, and what it wrote."""
-    inputs = [path, locate(options.measurements, "programs")[0]]
-    check_writable(options.output, inputs)
-    if options.residuals is not None:
-        check_writable(options.residuals, [*inputs, options.output], "--residuals")
     samples = read_samples(options.measurements, "programs", network.P, network.A)
     parts = [
         (s.x, s.status, torch.maximum(s.primal_residual, s.dual_residual))
@@ -29,6 +22,8 @@ def solve_programs(
     ]
     x, status, residuals = (torch.cat(each).cpu() for each in zip(*parts, strict=True))
     failed = status != ta.Status.CONVERGED
+    if failed.all():
+        raise ValueError(f"{failures(status)}, so nothing was written")
     if failed.any():
         say(f"warning: {failures(status)}, and are written as NaN")
     write_array(options.output, x.masked_fill(failed[:, None], torch.nan).numpy(), "x")

@@ -1,8 +1,6 @@
 """Follows the validations: records them, keeps the best model, and stops in time."""
 
 import copy
-import csv
-import io
 import math
 from pathlib import Path
 from typing import Any
@@ -14,12 +12,12 @@ from lightning.pytorch.utilities import move_data_to_device
 from torchadmm._support.atomic import replacing
 
 from .drawn_data import Batch
+from .folder import METRICS_HEADER
 from .network_module import WIND_DOWN_STEPS
 
 _WORTHWHILE = 0.1
 """In dB."""
 _PATIENCE = 2
-_COLUMNS = ("step", "train_db", "validation_db")
 
 
 class MetricsTable(lightning.Callback):
@@ -34,10 +32,9 @@ class MetricsTable(lightning.Callback):
         self.rows.append(
             [step, *("" if v is None else f"{float(v):.3f}" for v in (train, validation))]
         )
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([_COLUMNS, *self.rows])
+        text = METRICS_HEADER + "".join(",".join(map(str, row)) + "\n" for row in self.rows)
         with replacing(self.path) as file:
-            file.write(text.getvalue().encode())
+            file.write(text.encode())
 
     def state_dict(self) -> dict[str, Any]:
         return {"rows": self.rows}

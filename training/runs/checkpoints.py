@@ -1,5 +1,7 @@
 """Writing and reading last.ckpt."""
 
+import hashlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,54 +12,72 @@ from torchadmm._support.archives import check_archive, read_tensors
 from torchadmm._support.atomic import replacing
 from torchadmm._support.precision import is_inexact
 
-RESTART = "Resume from a sound last.ckpt, or start again with --overwrite and without --ckpt_path."
+_AGAIN = "start again with --overwrite and without --ckpt_path"
+RESTART = f"Resume from a sound last.ckpt, or {_AGAIN}."
 
 
 class WholeCheckpoints(TorchCheckpointIO):
-    """Lightning's own write is a copy, and so not atomic, if the temporary folder is elsewhere."""
+    """Each holds the `data_record`. Lightning's own write is not always atomic."""
+
+    def __init__(self, record: dict[str, str]) -> None:
+        self.record = record
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as file:
-            torch.save(checkpoint, file)
+            torch.save(checkpoint | {"data": self.record}, file)
 
 
-def read_checkpoint(path: Path) -> dict[str, torch.Tensor]:
-    """Its module's state."""
-    if not path.is_file():
-        raise FileNotFoundError(f"--ckpt_path: there is no file {path}")
-    try:
-        with path.open("rb") as file:
-            check_archive(file)
-            content = read_tensors(file)
-        state = dict(content["state_dict"])
-        kept = [own["weights"] for own in content["callbacks"].values() if "weights" in own]
-        if not content["optimizer_states"] or any(_kinds(w) != _kinds(state) for w in kept):
-            raise ValueError
-        if not all(type(key) is str and t.layout == torch.strided for key, t in state.items()):
-            raise ValueError
-        return state
-    except PermissionError:
-        raise
-    except Exception:
-        raise ValueError(f"{path} is damaged or not a checkpoint. {RESTART}") from None
+def data_record(settings: dict[str, Any], examples: Iterable[torch.Tensor]) -> dict[str, str]:
+    """What the batches are drawn from. The values count, and not the names of their files."""
+    digest = hashlib.sha256()
+    for values in examples:
+        digest.update(repr(values.shape).encode())
+        digest.update(values.numpy().tobytes())
+    record = {f"another data.{key}": repr(v) for key, v in settings.items() if key != "batch_size"}
+    return record | {"other data than the files hold now": digest.hexdigest()}
+
+
+class Checkpoint:
+    """One that is sound, with its module's `state` and the `step` that it has reached."""
+
+    def __init__(self, path: Path) -> None:
+        if not path.is_file():
+            raise FileNotFoundError(f"--ckpt_path: there is no file {path}")
+        try:
+            with path.open("rb") as file:
+                check_archive(file)
+                content = read_tensors(file)
+            state, record = dict(content["state_dict"]), dict(content.get("data", {}))
+            self.step = int(content["global_step"])
+            kept = [own["weights"] for own in content["callbacks"].values() if "weights" in own]
+            if not content["optimizer_states"] or any(_kinds(w) != _kinds(state) for w in kept):
+                raise ValueError
+            if not all(type(key) is str and t.layout == torch.strided for key, t in state.items()):
+                raise ValueError
+        except PermissionError:
+            raise
+        except Exception:
+            raise ValueError(f"{path} is damaged or not a checkpoint. {RESTART}") from None
+        self.path, self.state, self._record = path, state, record
+
+    def check_resumable(self, module: torch.nn.Module, record: dict[str, str]) -> None:
+        """Loading would put its matrix in the place of ours, and its errors beside ours."""
+        path, remedy = self.path, f"Give the settings and data of that run, or {_AGAIN}."
+        for key, buffer in module.named_buffers():
+            value = buffer if is_inexact(buffer) else buffer.double()
+            known = self.state.get(key, value)
+            if known.shape != value.shape or (known.to(value) - value).norm() > 1e-5 * value.norm():
+                name = key.rpartition(".")[2].rpartition("_")[2].replace("dictionary", "matrix")
+                drawn = "; a drawn one follows seed_everything" * (name == "matrix")
+                raise ValueError(f"{path} was trained with another {name}{drawn}. {remedy}")
+        if _kinds(module.state_dict()) != _kinds(self.state):
+            raise ValueError(f"{path} holds a network of another depth or kind. {remedy}")
+        if changed := [key for key, ours in record.items() if self._record.get(key, ours) != ours]:
+            raise ValueError(f"{path} was trained with {changed[0]}. {remedy}")
 
 
 def _kinds(state: dict[str, torch.Tensor]) -> dict[str, tuple[torch.Size, torch.layout]]:
     return {key: (value.shape, value.layout) for key, value in state.items()}
-
-
-def check_resumable(module: torch.nn.Module, stored: dict[str, torch.Tensor], path: object) -> None:
-    """Loading would put the checkpoint's data in the place of what was asked for."""
-    remedy = "Give the settings of that run, or start a new one without --ckpt_path."
-    for key, buffer in module.named_buffers():
-        value = buffer if is_inexact(buffer) else buffer.double()
-        known = stored.get(key, value)
-        if known.shape != value.shape or (known.to(value) - value).norm() > 1e-5 * value.norm():
-            name = key.rpartition(".")[2].rpartition("_")[2].replace("dictionary", "matrix")
-            drawn = "; a drawn one follows seed_everything" * (name == "matrix")
-            raise ValueError(f"{path} was trained with another {name}{drawn}. {remedy}")
-    if _kinds(module.state_dict()) != _kinds(stored):
-        raise ValueError(f"{path} holds a network of another depth or kind. {remedy}")

@@ -1,37 +1,17 @@
-"""Output that suits any console, pipe or file."""
+"""Talking to whoever runs a command."""
 
-import codecs
 import contextlib
-import io
 import os
 import sys
-import unicodedata
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
 
-_SPELLINGS = {"×": "x", "²": "^2", "−": "-", "‖": "||", "≤": "<=", "≥": ">=", "ᴴ": "^H", "ᵀ": "^T"}
-_HANDLER = "torchadmm.spell"
 _SAID: ContextVar[set[str] | None] = ContextVar("said", default=None)
 
 
-@contextlib.contextmanager
-def any_encoding() -> Iterator[None]:
-    """Meanwhile, a character that the console lacks is spelled in ASCII."""
-    codecs.register_error(_HANDLER, _spell)
-    with contextlib.ExitStack() as stack:
-        for stream in (sys.stdout, sys.stderr):
-            if isinstance(stream, io.TextIOWrapper):
-                stack.callback(stream.reconfigure, errors=stream.errors)
-                stream.reconfigure(errors=_HANDLER)
-        yield
-
-
-def _spell(error: Any) -> tuple[str, int]:
-    character = error.object[error.start]
-    name = unicodedata.name(character, "")
-    greek = name.split()[-1].lower() if name.startswith("GREEK SMALL") else None
-    return _SPELLINGS.get(character) or greek or ascii(character)[1:-1], error.start + 1
+class Terminated(BaseException):
+    """By SIGTERM, as KeyboardInterrupt is by SIGINT."""
 
 
 def progress_bar(items: Any = None, **options: Any) -> Any:

@@ -32,6 +32,10 @@ class DrawnData(lightning.LightningDataModule):
         """All that is held out."""
         raise NotImplementedError
 
+    def examples(self) -> list[Tensor]:
+        """What was read from files, which a resumed run must find unchanged."""
+        raise NotImplementedError
+
     def stream(self, rank: int, epoch: int) -> Iterator[Batch]:
         """One process's batches in one epoch."""
         rng = self._rng(TRAINING, rank, epoch)

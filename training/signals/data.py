@@ -33,23 +33,23 @@ class RecoveryData(DrawnData):
     depends only on the seed, the process's rank and its place in the run.
 
     Args:
-        matrix: A file with A, of shape m × n. By default it is Gaussian, with unit columns.
-        signals: A file with one signal a row; a tenth is held out. By default each entry is
-            N(0, 1) with probability `density`, and 0 otherwise.
-        measurements: A file with one measurement a row: those of `signals`, or alone for the task
-            "solve".
+        matrix: A file with A, of shape m x n; by default Gaussian. Its columns then have length 1.
+        signals: A file with one signal a row; by default they are drawn. A tenth is held out. A
+            drawn entry is N(0, 1) with probability `density`, and 0 otherwise.
+        measurements: A file with one measurement a row. They are those of `signals`, or stand alone
+            for the task "solve".
         images: A folder of photographs, whose patches are the signals, with the DCT as their
             basis; every fourth photograph is held out.
-        density: The share of nonzeros, or a range [low, high] to draw it from for each batch.
+        density: The share of nonzeros, or a range [low, high]. Each batch draws from that.
         snr: The signal-to-noise ratio in dB, or a range [low, high]. By default, no noise.
-        rows: m for a drawn matrix. By default n/2, or 30% of n for images.
+        rows: m for a drawn matrix; by default n/2, or 30% of n for images.
         columns: n for a drawn matrix and drawn signals.
         patch_size: The side of an image patch.
         batch_size: Signals in a batch, for each process.
         seed: For the drawn matrix, the signals and the noise.
         refine_matrix: Given signals and their measurements, fit the matrix to them.
-        density_margin: If `density` is one number, a quarter of the training batches are denser,
-            by up to this share of it.
+        density_margin: Some training batches are denser, by up to this share. They are a quarter,
+            if `density` is one number.
 
     Attributes:
         real: Whether the signals are real and the matrix complex.
@@ -153,6 +153,9 @@ class RecoveryData(DrawnData):
                 part | {"draws": torch.full((_length(part),), k)} for k, part in enumerate(parts)
             ]
         return {key: torch.cat([p[key] for p in parts])[: self.validation_size] for key in parts[0]}
+
+    def examples(self) -> list[Tensor]:
+        return [*self._images, *self._table.values(), *self._held_out.values()]
 
     def _sparse(self, count: int, density: tuple[float, float], rng: np.random.Generator) -> Tensor:
         shape = (count, self.matrix.shape[1])

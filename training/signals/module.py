@@ -32,19 +32,17 @@ class RecoveryModule(NetworkModule):
     Args:
         matrix: The m × n measurement matrix.
         basis: The basis in which the signals are sparse, if not the standard one.
-        task: "recover" trains a `SparseRecovery` towards the signals. "solve" trains the step of
-            a `Lasso` towards the least objective, from measurements alone.
+        task: "recover", or "solve" to learn only the step of a lasso. The first trains a
+            `SparseRecovery` towards the signals; the second a `Lasso`, from measurements alone.
         depth: The number of layers.
-        step: The name of a two-block step. By default SymmetricADMM; for "recover", with its
-            ranges lifted.
-        step_args: Its arguments, such as {"beta": 0.1}. It learns all it can unless they say
-            otherwise.
+        step: A two-block step; by default SymmetricADMM. For "recover", that one has no ranges.
+        step_args: The step's arguments, such as {"beta": 0.1}. By default it learns all it can.
         diagonal: The names of its matrices to learn as diagonals, from the number given.
         per_coefficient: For "recover": learn scales and thresholds for each coefficient.
         weight: For "solve": the lasso's weight.
         learning_rate: Adam's, at the start of its cosine decay.
-        reweighted: For "recover": see `SparseRecovery`. If None, `torchadmm fit` tries both kinds
-            of layer, and any other caller gets ADMM's.
+        reweighted: The kind of layer; by default `torchadmm fit` tries both. Any other caller then
+            gets ADMM's. See `SparseRecovery`.
         real: For "recover": the signals are real, although the matrix is complex.
     """
 

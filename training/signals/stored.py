@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torchadmm as ta
 
-from ..files.reading import locate, read_array
+from ..files.reading import read_array
 from ..files.writing import check_writable, write_array
 from ..runs.console import progress_bar, say
 from ..runs.scores import decibels, nmse, noise_label, print_scores, relative_residuals, squared
@@ -71,12 +71,8 @@ class SignalModel:
         return signals, residuals
 
 
-def recover_signals(model: SignalModel, options: argparse.Namespace, path: Path) -> tuple[Any, str]:
+def recover_signals(model: SignalModel, options: argparse.Namespace) -> tuple[Any, str]:
     """Returns the relative residuals, and what it wrote."""
-    inputs = [path, locate(options.measurements, "measurements")[0]]
-    check_writable(options.output, inputs)
-    if options.residuals is not None:
-        check_writable(options.residuals, [*inputs, options.output], "--residuals")
     measurements = read_array(
         options.measurements, columns=len(model.matrix), name="measurements", allow_complex=True
     )
