@@ -3,7 +3,7 @@
 import argparse
 import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NoReturn
 
 FILE_HELP = """\
@@ -12,22 +12,18 @@ BART, a picture or text such as CSV. FILE:NAME picks one of several arrays,
 FILE:transpose swaps rows and columns, and FILE:index drops a column of row labels."""
 
 
-def mistyped(unknown: Sequence[str], flags: Iterable[str]) -> str:
+def mistyped(unknown: Sequence[str], flags: Sequence[str]) -> str:
     """One line for the first argument that was not understood."""
     word = next((word for word in unknown if word.startswith("-")), None)
     if word is None:
         return f"{unknown[0]!r} follows no option; see --help"
-    word, flags = word.partition("=")[0], [flag for flag in flags if not flag.endswith("+")]
-
-    def likeness(flag: str) -> float:
-        ends = (text.lstrip("-").rpartition(".")[2].replace("-", "_") for text in (word, flag))
-        whole, end = (difflib.SequenceMatcher(None, *pair).ratio() for pair in ((word, flag), ends))
-        return max(whole, end) + whole / 10
-
-    best = max(flags, key=likeness)
-    return f"there is no option {word}; " + (
-        f"did you mean {best}?" if likeness(best) > 0.8 else "see --help"
-    )
+    word = word.partition("=")[0]
+    # A flag is also found by its last part alone, as --data.snr is by --snr.
+    known = {"--" + flag.lstrip("-").rpartition(".")[2]: flag for flag in flags}
+    known |= {flag: flag for flag in flags}
+    close = difflib.get_close_matches(word, known, 1, 0.75)
+    advice = f"did you mean {known[close[0]].removesuffix('+')}?" if close else "see --help"
+    return f"there is no option {word}; {advice}"
 
 
 def shortened(message: str, parser: argparse.ArgumentParser) -> str:

@@ -21,5 +21,5 @@ def pages(path: Path) -> list[Any]:
         if dtype.names:
             raise Refused("it is a NIfTI file in colour; save each colour by itself")
         check_memory(image.shape, dtype.itemsize)
-        volumes = np.atleast_2d(np.array(image.dataobj))
+        volumes = np.atleast_2d(np.asarray(image.dataobj))
     return list(np.moveaxis(volumes.reshape(*volumes.shape[:2], -1, order="F"), -1, 0))

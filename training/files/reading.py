@@ -67,13 +67,12 @@ def read_array(
     """
     path, words = locate(source, name)
     with blaming(name, path):
-        array, options = _read(path, words, columns)
-        array = _as_table(array)[:, int("index" in options) :]
+        array = _checked(path, words, columns, finite=True)
+        if array.ndim > 2:
+            raise Refused(f"it has shape {array.shape}; expected a table with rows and columns")
         if np.iscomplexobj(array) and not allow_complex:
             raise Refused("it holds complex numbers; expected real numbers")
-        _check_finite(_as_table(array))
-        array = array.T if "transpose" in options else array
-        array = array.T if array.shape == (columns, 1) else array  # A vector, one value a line.
+    array = array.T if array.shape == (columns, 1) else array  # A vector, one value a line.
     _check_width(array, columns, source, f"{name}: {path}")
     return np.asarray(array)
 
@@ -82,13 +81,7 @@ def read_grid(source: str | os.PathLike[str], name: str, finite: bool = True) ->
     """An array of any shape, real or complex. Of a colour picture, the channels come first."""
     path, words = locate(source, name)
     with blaming(name, path):
-        array, options = _read(path, words, None)
-        array = np.atleast_2d(array)[..., int("index" in options) :]
-        _check_numbers(array)
-        if finite and not np.isfinite(array).all():
-            place = tuple(int(k) + 1 for k in np.argwhere(~np.isfinite(array))[0])
-            raise Refused(f"its entry {place}, counted from 1, is NaN or infinite")
-    return array.swapaxes(-1, -2) if "transpose" in options else array
+        return _checked(path, words, None, finite)
 
 
 def array_names(source: str) -> dict[str, tuple[int, ...]]:
@@ -144,6 +137,18 @@ def blaming(name: str, path: Path, kind: str = "file") -> Iterator[None]:
         raise ValueError(f"{name}: {path}: this {kind} is truncated or damaged ({error})") from None
 
 
+def _checked(path: Path, words: list[str], columns: int | None, finite: bool) -> Any:
+    array, options = _read(path, words, columns)
+    array = np.atleast_2d(array)[..., int("index" in options) :]
+    if array.dtype.kind not in "biufc":
+        raise Refused(f"it holds values of type {array.dtype}; expected numbers")
+    if not array.size:
+        raise Refused(f"its array is empty, with shape {array.shape}")
+    if finite:
+        _check_finite(array)
+    return array.swapaxes(-1, -2) if "transpose" in options else array
+
+
 def _read(source: Path, words: list[str], columns: int | None) -> tuple[Any, set[str]]:
     """The array, and the options that are still to be applied to it."""
     with formats.unpacked(source) as path:
@@ -195,29 +200,14 @@ def take_option(source: str, name: str, choices: Sequence[str]) -> tuple[str, st
     return ":".join([file, *(word for word in words if word not in choices)]), "".join(given)
 
 
-def _check_numbers(array: Any) -> None:
-    if array.dtype.kind not in "biufc":
-        raise Refused(f"it holds values of type {array.dtype}; expected numbers")
-    if not array.size:
-        raise Refused(f"its array is empty, with shape {array.shape}")
-
-
-def _as_table(array: Any) -> Any:
-    _check_numbers(array)
-    if array.ndim > 2:
-        raise Refused(f"it has shape {array.shape}; expected a table with rows and columns")
-    return np.atleast_2d(array)
-
-
 def _check_finite(array: Any) -> None:
     for first in range(0, len(array), _ROWS_AT_A_TIME):
-        bad = np.argwhere(~np.isfinite(array[first : first + _ROWS_AT_A_TIME]))
-        if len(bad):
-            row, column = first + bad[0, 0], bad[0, 1]
-            value = "NaN" if np.isnan(array[row, column]) else "infinite"
-            raise Refused(
-                f"row {row + 1}, column {column + 1} is {value}; fill it in or remove the row"
-            )
+        if len(bad := np.argwhere(~np.isfinite(array[first : first + _ROWS_AT_A_TIME]))):
+            entry = (first + int(bad[0, 0]), *bad[0, 1:].tolist())
+            counted = tuple(k + 1 for k in entry)
+            place = "row {}, column {}".format(*counted) if array.ndim == 2 else f"entry {counted}"
+            value = "NaN" if np.isnan(array[entry]) else "infinite"
+            raise Refused(f"{place} is {value}; fill it in or remove the row")
 
 
 def _check_width(array: Any, columns: int | None, source: Any, subject: str) -> None:

@@ -9,10 +9,6 @@ def check_device(name: str | torch.device, flag: str) -> None:
     if str(name).partition(":")[0] == "mps":
         raise ValueError(f"{flag} {name}: {_APPLE}")
     try:
-        torch.zeros(1, device=name)
-    except (AssertionError, ImportError, RuntimeError) as error:
-        raise ValueError(f"{flag} {name} is not available: {error}") from None
-    try:
         torch.zeros(1, dtype=torch.float64, device=name).add(1).cpu()
-    except (RuntimeError, TypeError) as error:
-        raise ValueError(f"{flag} {name} cannot compute in float64: {error}") from None
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        raise ValueError(f"{flag} {name} is not available, or has no float64: {error}") from None

@@ -56,8 +56,8 @@ class RunFiles:
         self.folder, self.config, self._text = folder, folder / "config.yaml", config
         found = self.config.read_text("utf-8", "replace") if self.config.is_file() else ""
         self._earlier = _settings(found)
-        # Beyond the first line, only a person writes comments.
-        self._is_saved = bool(self._earlier) and not re.search(r"\s#", found)
+        # Any comment but Lightning's version is a person's.
+        self._is_saved = bool(self._earlier) and not re.search(r"(^|\s)#(?! lightning)", found)
         if not self._earlier or yaml.safe_load(found) != yaml.safe_load(config):
             self.paths.append(self.config)
 

@@ -83,7 +83,6 @@ class RecoveryData(DrawnData):
             raise ValueError(f"data.density_margin must be at least 0; got {density_margin}")
         self.snr, self.density_margin = snr_range(snr), density_margin
         self.patch_size, self.batch_size, self.seed = patch_size, batch_size, seed
-        self.has_signals = measurements is None or signals is not None
         self.validation_size = _VALIDATION_SIZE
 
         given = None if matrix is None else load_table(matrix, None, "data.matrix")
