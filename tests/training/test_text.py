@@ -49,6 +49,18 @@ def test_a_cell_that_is_no_number_is_named_wherever_it_stands(cell, read):
             read(text)
 
 
+@pytest.mark.parametrize("row", ["#Fehler;1;2", "#N/A N/A;1;2", "#NV;leer;2", "#n/d;;", "leer;1;"])
+def test_a_row_with_words_is_no_comment_or_title(row, read):
+    with pytest.raises(ValueError, match="line 2, column 1"):
+        read(f"a;b;c\n{row}\n7;3;5\n4;1;2\n")
+
+
+def test_stars_are_a_rule_or_fortrans_overflow(read):
+    assert read("********\n5 2\n") == [[5, 2]]
+    with pytest.raises(ValueError, match="line 1"):
+        read("********\n5\n")
+
+
 def test_an_error_in_a_code_page(read):
     with pytest.raises(ValueError, match=r"line 2, column 1 .* an error"):
         read("5;2\n#Н/Д;3\n4;1\n", encoding="cp1251")

@@ -5,14 +5,14 @@ import re
 from .numbers import is_number
 
 _MISSING = re.compile(
-    r"(?i)[-+<]?(nan(\(\w*\))?|inf(inity)?|∞|n[./]?[ad]\.?|k\. ?a\.|#n/a|#error|null|none)>?"
+    r"(?i)[-+<]?(nan(\(\w*\))?|inf(inity)?|∞|n[./]?[ad]\.?|k\. ?a\.|#error|null|none)>?"
     r"|missing|--?|[.…?*]+"
 )
-_ERROR = r"#[^\sa-z\d,;|#]+|#[^\s,;|]+[!?]|#{2,20}|#{255}|[^\s:]+ ?:5[0-3]\d"
+_ERROR = r"#[^\sa-z\d,;|#]+|#\w/\w|#[^\s,;|]+[!?]|#{2,20}|#{255}|[^\s:]+ ?:5[0-3]\d"
 """A spreadsheet's in any language: #NV, #ДЕЛ/0!, the #### of a narrow column, or Err:502."""
 _SPOILT = re.compile(r"([^\w\udc80-\udcff]{0,4}|[\udc80-\udcff].?)\d")
 """A number with a unit or a sign such as <, which may be in an unknown code page."""
-_MAY_BE_DATA = re.compile(rf"\s*({_ERROR}|#+(?=[,;|\t])|%\d[\d.,]*)([\s,;|]|$)")
+_MAY_BE_DATA = re.compile(rf"\s*({_ERROR}|#[^\s\d,;|]*(?=[,;|\t])|%\d[\d.,]*)([\s,;|]|$)")
 
 
 def is_missing(cell: str) -> bool:

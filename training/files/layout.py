@@ -66,7 +66,8 @@ def find_layout(
         if not is_marked(row.text):
             return True
         cells = _split(row.text, delimiter)
-        return len(cells) >= filled and not any(map(is_word, cells))
+        has_values = delimiter is not None and any(map(is_number, cells))
+        return len(cells) >= filled and (has_values or not any(map(is_word, cells)))
 
     sample = list(filter(is_kept, sample)) or sample
     table = [_split(row.text, delimiter) for row in sample]
@@ -149,11 +150,14 @@ def _heading_length(
         has_label = is_word(table[-1][0]) and len(cells) == len(table[-1]) and any(cells[1:])
         has_words = any(map(is_word, cells[has_label:]))
         if not any(map(is_number, filled)):
-            length = k + 1 if has_words else length
+            is_rule = len(cells) == 1 < width and re.fullmatch(r"\*{4,}", cells[0])
+            length = k + 1 if has_words or is_rule else length
         elif has_words and len(filled) != width and is_word(filled[0]) and is_word(rows[k].text):
-            # A title is like "Run 5". In one column, so is the value "about 5" under a header.
-            is_value = not filled[-1].isdecimal() or (length and len(table[length - 1]) == 1)
-            length = length if width == 1 and is_number(filled[-1]) and is_value else k + 1
+            # A title is like "Run 5". So is the value "about 5", and a row with gaps.
+            is_headed = length > 0 and sum(map(bool, table[length - 1])) == width
+            is_value = width == 1 and is_number(filled[-1]) and not filled[-1].isdecimal()
+            fits = is_number(filled[-1]) if width == 1 else len(cells) == len(table[-1])
+            length = length if is_value or (is_headed and fits) else k + 1
         else:
             break
     length += "header" in options
