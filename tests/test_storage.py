@@ -222,3 +222,23 @@ def test_loading_spares_the_array_that_a_layer_was_made_from(kind):
     layer.load_state_dict(kind(2 * torch.eye(3)).state_dict())
     assert array.trace() == 3
     assert layer(torch.ones(3)).equal(kind(2 * torch.eye(3))(torch.ones(3)))
+
+
+SPARSE_KINDS = {
+    "COO": torch.Tensor.to_sparse_coo,
+    "CSR": torch.Tensor.to_sparse_csr,
+    "CSC": torch.Tensor.to_sparse_csc,
+    "learned CSR": lambda matrix: torch.nn.Parameter(matrix.to_sparse_csr()),
+}
+
+
+@pytest.mark.parametrize("kind", SPARSE_KINDS)
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_sparse_dictionary_takes_one_with_other_nonzeros_and_can_be_frozen(kind, order):
+    matrices, y = [randn(4, 6).triu(), randn(4, 6).triu().tril(1)][::order], randn(2, 4)
+    layer, other = (ta.nn.Lasso(SPARSE_KINDS[kind](A), iterations=5) for A in matrices)
+    before, frozen, learned = layer(y), ta.nn.Frozen(layer), len(list(layer.parameters()))
+    layer.load_state_dict(other.state_dict())
+    assert len(list(layer.parameters())) == learned
+    close(layer(y), ta.nn.Lasso(matrices[1], iterations=5)(y), 1e-9)
+    close(frozen.layer(y), before, 1e-9)

@@ -216,19 +216,6 @@ def test_the_shipped_prior_is_small_draws_no_random_number_and_is_stored(tmp_pat
     close(ta.load(tmp_path / "model.pt")(A(image)), net(A(image)), 0)
 
 
-def test_a_state_dict_of_release_0_2_loads_and_a_newer_one_after_it():
-    fixtures = Path(__file__).parents[1] / "fixtures"
-    y, x = torch.load(fixtures / "format-1-networks-outputs.pt")["blocks"]
-    old = ta.load(fixtures / "format-1-networks/blocks.pt")
-    new, net = (ta.nn.ImageRecovery(**old.constructor_arguments()).to(x.dtype) for _ in range(2))
-    net.load_state_dict(torch.load(fixtures / "format-1-networks/blocks.pt")["state"])
-    close(net.with_operator(net.operator)(y), x, 1e-6)
-    with pytest.raises(ValueError, match="expects the noise that it was made for"):
-        net(y, noise=0.1)
-    net.load_state_dict(new.state_dict())
-    close(net(y), new(y), 0)
-
-
 def test_channels_help_each_other():
     A, image = CASES["colour"]()
     apart = [

@@ -1,7 +1,8 @@
 """Keeps a layer's data as parameters and buffers, so that it follows `.to()` and the state dict."""
 
+import copy
 import inspect
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,9 @@ from torch import Tensor, nn
 from .._support.conversion import as_scalar, is_sparse
 from .._support.parts import Data, Part, Weight, describe, members, replace
 from ..operators.base import as_operator
+from .migration import migrate
+
+_COMPRESSED = (torch.sparse_csr, torch.sparse_csc, torch.sparse_bsr, torch.sparse_bsc)
 
 
 class Holder(nn.Module):
@@ -20,20 +24,20 @@ class Holder(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self._held: dict[str, Part | Weight] = {}
+        self._parts: dict[str, Part] = {}
+        self._weights: dict[str, Weight] = {}
 
     def _hold(self, name: str, value: Any, weight: Weight | None = None) -> None:
         """Keep a number, an array, a parameter, or a function or operator made of them."""
-        if isinstance(value, Part) and not isinstance(value, nn.Module):
-            self._held[name] = self._strip(name, value)
-        elif value is None or isinstance(value, nn.Module):
+        if value is None or isinstance(value, nn.Module):
             setattr(self, name, value)
+        elif isinstance(value, Part):
+            self._parts[name] = self._strip(name, value)
+        elif weight is None:
+            self._register(name, as_scalar(value, name))
         else:
-            value = as_scalar(value, name) if weight is None else weight.checked(value, name)
-            value = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
-            if weight is not None:
-                self._held[name] = weight
-            self._register(name if weight is None else f"raw_{name}", value)
+            self._register(f"raw_{name}", weight.checked(value, name))
+            self._weights[name] = weight
 
     def _hold_matrix(self, name: str, value: Any) -> None:
         """A sparse one stays sparse."""
@@ -44,21 +48,19 @@ class Holder(nn.Module):
 
     def _raw(self, name: str) -> Any:
         """What to build a problem of: the stored tensors themselves, which a run puts in range."""
-        held = self._held.get(name)
-        if isinstance(held, Weight):
-            return getattr(self, f"raw_{name}")
-        return getattr(self, name) if held is None else self._rebuild(name, held, in_range=False)
+        if name in self._parts:
+            return self._rebuild(name, self._parts[name], in_range=False)
+        return getattr(self, f"raw_{name}" if name in self._weights else name)
 
     def __getattr__(self, name: str) -> Any:
-        held = self.__dict__.get("_held", {}).get(name)
-        if held is None:
-            return super().__getattr__(name)
-        if isinstance(held, Weight):
-            return held.in_range(self._raw(name))
-        return self._rebuild(name, held, in_range=True)
+        if name in self.__dict__.get("_weights", ()):
+            return self._weights[name].in_range(self._raw(name))
+        if name in self.__dict__.get("_parts", ()):
+            return self._rebuild(name, self._parts[name], in_range=True)
+        return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.__dict__.get("_held", {}):
+        if name in self.__dict__.get("_parts", ()) or name in self.__dict__.get("_weights", ()):
             raise AttributeError(f"{name} is fixed when the layer is made; make a new layer")
         super().__setattr__(name, value)
 
@@ -76,27 +78,42 @@ class Holder(nn.Module):
         """What, with the state dict, rebuilds this layer."""
         arguments: dict[str, Any] = {}
         for name in list(inspect.signature(type(self).__init__).parameters)[1:]:
-            held = self._held.get(name)
-            if isinstance(held, Weight):
-                arguments[name] = _argument(held, self._raw(name))
-            elif held is not None:
-                arguments[name] = self._rebuild(name, held, in_range=True, as_argument=True)
+            if name in self._weights:
+                arguments[name] = _argument(self._weights[name], self._raw(name))
+            elif name in self._parts:
+                arguments[name] = self._rebuild(name, self._parts[name], True, as_argument=True)
             elif hasattr(self, name):
                 arguments[name] = getattr(self, name)
         return arguments
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """As usual, except that torch cannot deep-copy a compressed sparse tensor."""
+        for own in self._compressed().values():
+            memo.setdefault(id(own), _copy_in_place_of(own, own))
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        migrate(self, state_dict, prefix)
         # A buffer may be the caller's own array, which loading must not overwrite.
         for name, buffer in list(self.named_buffers(recurse=False)):
             if prefix + name in state_dict:
                 self.register_buffer(name, buffer.detach().clone())
-        # Release 0.1 stored this with a sum of penalties. It follows from their own tensors.
-        for name in [key[len(prefix) :] for key in state_dict if key.startswith(prefix)]:
-            if name.endswith("_weak_convexity") and "." not in name and not hasattr(self, name):
-                del state_dict[prefix + name]
+        # torch copies into a compressed sparse tensor only if it has as many nonzeros.
+        for name, own in self._compressed().items():
+            new = state_dict.get(prefix + name, own)
+            fits = (new.layout, new.shape) == (own.layout, own.shape)
+            if fits and new.values().shape != own.values().shape:
+                self._register(name, _copy_in_place_of(own, new))
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
-    def _register(self, name: str, value: Tensor) -> None:
+    def _compressed(self) -> dict[str, Tensor]:
+        tensors = [*self.named_buffers(recurse=False), *self.named_parameters(recurse=False)]
+        return {name: tensor for name, tensor in tensors if tensor.layout in _COMPRESSED}
+
+    def _register(self, name: str, value: Tensor | float) -> None:
+        value = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
         if isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
         else:
@@ -139,3 +156,9 @@ def _argument(declared: Data, raw: Tensor) -> Tensor:
     if isinstance(raw, nn.Parameter) and value is not raw:
         return nn.Parameter(value.detach(), raw.requires_grad)
     return value
+
+
+def _copy_in_place_of(own: Tensor, values: Tensor) -> Tensor:
+    """With the dtype and device of `own`, and a parameter if that is one."""
+    clone = values.detach().to(own).clone()
+    return nn.Parameter(clone, own.requires_grad) if isinstance(own, nn.Parameter) else clone

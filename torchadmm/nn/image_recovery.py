@@ -12,19 +12,15 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recomputed
 
 from .._support.archives import read_tensors
-from .._support.conversion import as_weight
 from .._support.errors import one_of, whole_number
 from .._support.parts import precision_of
 from .._support.precision import full_precision
 from .._support.tensors import (
     Scalar,
     Shape,
-    broadcast,
-    ratio,
     scattered,
     spread,
     squared,
-    tensor_like,
 )
 from .._support.tracing import readable
 from ..core.problem import Problem
@@ -36,11 +32,9 @@ from ..solver.unrolled import Unrolled
 from ..steps import ADMM, SymmetricADMM
 from .holder import Holder
 from .images.capture import Capture, FirstEstimate
-from .images.data_fit import fit_for
 from .images.grids import blurred
 from .images.patch_prior import PatchPrior
-from .images.released import released_start
-from .images.schedule import Schedule
+from .images.schedule import Plan, Schedule
 from .images.unet_prior import UNetPrior
 
 _PRIORS = {"patches": PatchPrior, "unet": UNetPrior}
@@ -88,8 +82,7 @@ class ImageRecovery(Holder):
     operator: Operator
     step: Any
     prior: Any
-    schedule: Schedule | None
-    """None in a network of release 0.2, whose layers hold the noise that it was made for."""
+    schedule: nn.Module
 
     def __init__(
         self,
@@ -151,12 +144,7 @@ class ImageRecovery(Holder):
         given = LeastSquares(1.0, y).target
         with full_precision():
             A, shape, rows, y = self._aligned(given, operator, colour)
-            if not y.numel():
-                x = A.adjoint(y)
-            elif self.schedule is None:
-                x = self._as_released(Capture(A, shape, rows, y), noise)
-            else:
-                x = self._recovered(Capture(A, shape, rows, y), noise, self.schedule)
+            x = self._recovered(Capture(A, shape, rows, y), noise) if y.numel() else A.adjoint(y)
         return x.to(given.dtype) if given.is_floating_point() and not x.is_complex() else x
 
     def estimate_noise(self, y: Any, operator: Any = None, *, colour: bool = False) -> Tensor:
@@ -176,14 +164,6 @@ class ImageRecovery(Holder):
         other.step, other.carry, other.prior, other.schedule = learned
         return other
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
-        if any(key.startswith(f"{prefix}schedule.") for key in state_dict):
-            if self.schedule is None:
-                self.schedule = Schedule(self.depth, self.prior.least_share).to(self.carry)
-        elif {f"{prefix}carry", f"{prefix}prior.log_thresholds"} <= set(state_dict):
-            self.schedule = None
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
-
     def _aligned(
         self, y: Tensor, operator: Any, colour: bool
     ) -> tuple[Operator, Shape, int, Tensor]:
@@ -201,68 +181,39 @@ class ImageRecovery(Holder):
             shape = (wanted[0], *shape)
         return A, shape, len(wanted), y
 
-    def _noise(self, capture: Capture, first: FirstEstimate, noise: Any) -> Tensor:
-        if noise is None:
-            return first.noise() if self.snr is None else capture.noise_at(self.snr)
-        noise, batch = tensor_like(as_weight(noise, "noise"), capture.scale), capture.scale.shape
-        if readable(noise) and noise.isinf().any():
-            raise ValueError("noise must be finite")
-        if broadcast(noise.shape, batch) != batch:
-            raise ValueError(
-                f"noise must be a number, or one for each image, with shape {tuple(batch)}; "
-                f"got {tuple(noise.shape)}"
-            )
-        return ratio(noise, capture.scale)
-
-    def _recovered(self, capture: Capture, noise: Any, schedule: Schedule) -> Tensor:
-        sensor, ndim, first = capture.sensor, capture.sensor.ndim, FirstEstimate(capture)
-        noise, unit = self._noise(capture, first, noise), first.contrast
-        noise, start = ratio(noise, sensor.gain * unit), ratio(first.start, spread(unit, ndim))
+    def _recovered(self, capture: Capture, noise: Any) -> Tensor:
+        ndim = capture.sensor.ndim
         if self.denoiser == "unet" and capture.is_copy:
             # The whole problem is then one prox of the prior.
-            threshold = spread(noise.clamp(*_NOISE_RANGE), ndim)
+            first = FirstEstimate(capture)
+            noise = spread(first.relative_noise(self.snr, noise), ndim)
+            start, unit, level = first.start, first.contrast, first.level
+            threshold = noise.clamp(*_NOISE_RANGE)
             x = self._denoised(self.depth, ndim, threshold, _phase(start), start)
-            x = start + (spread(noise, ndim) / threshold).square().clamp(max=1) * (x - start)
+            x = start + (noise / threshold).square().clamp(max=1) * (x - start)
         else:
-            y = ratio(first.y, spread(unit, sensor.rows))
-            thresholds, penalties = (spread(t, ndim) for t in schedule(sensor, start, noise))
-            weights = 1 / (penalties * spread(sensor.gain, ndim).square())
-            x = self._layers(fit_for(sensor, y), weights, thresholds, start, sensor.shape)
-        return (x * spread(unit, ndim) + first.level) * spread(capture.scale, ndim)
+            plan = self.schedule(capture, self.snr, noise)
+            x, unit, level = self._layers(plan, capture.sensor.shape), plan.unit, plan.level
+        return (x * spread(unit, ndim) + level) * spread(capture.scale, ndim)
 
-    def _as_released(self, capture: Capture, noise: Any) -> Tensor:
-        if noise is not None:
-            raise ValueError("a network of release 0.2 expects the noise that it was made for")
-        sensor, ndim = capture.sensor, capture.sensor.ndim
-        gain = tensor_like(capture.given.norm(), capture.scale)
-        gain = gain if gain.shape == sensor.gain.shape else gain.amax()
-        start, unit = released_start(sensor, capture.y, gain, self.snr, self.depth)
-        fit = fit_for(sensor, ratio(capture.y, spread(unit, sensor.rows)), preconditioned=False)
-        start = ratio(start, spread(unit, ndim))
-        weights = [spread(gain, ndim) ** -2] * (self.depth + 1)
-        x = self._layers(fit, weights, [1.0] * self.depth, start, sensor.shape)
-        return x * spread(unit * capture.scale, ndim)
-
-    def _layers(
-        self, fit: Function, weights: Any, thresholds: Any, start: Tensor, shape: Shape
-    ) -> Tensor:
-        phase = _phase(start) if self.denoiser == "unet" else None
+    def _layers(self, plan: Plan, shape: Shape) -> Tensor:
+        phase = _phase(plan.start) if self.denoiser == "unet" else None
         priors: list[Function] = [
             Denoiser(functools.partial(self._denoised, k, len(shape), threshold, phase), shape)
-            for k, threshold in enumerate(thresholds)
+            for k, threshold in enumerate(plan.thresholds)
         ]
         equal = [Identity(1.0, shape), -1.0]
         problems = [
-            Problem([Scaled(fit, weight), prior], equal)
-            for weight, prior in zip(weights, [*priors, Zero()], strict=True)
+            Problem([Scaled(plan.fit, weight), prior], equal)
+            for weight, prior in zip(plan.weights, [*priors, Zero()], strict=True)
         ]
-        x: Tensor = self.step(problems, State((start, start)), between=self._hand_on).x
+        x: Tensor = self.step(problems, State((plan.start,) * 2), between=self._carry_multiplier).x
         return x
 
     def _denoised(
         self, k: int, ndim: int, threshold: Scalar, phase: Tensor | None, v: Tensor
     ) -> Tensor:
-        # Channels that look alike become one bright one, and faint differences.
+        # A DCT across the channels separates luminance from chrominance.
         colours = DCT(v.shape[-3]) if ndim == 3 and phase is None else None
         unit = threshold if phase is None else threshold * phase
         v = v / unit
@@ -275,15 +226,15 @@ class ImageRecovery(Holder):
             v = self.prior(*arguments)
         return unit * (v if colours is None else colours.adjoint(v.movedim(-3, -1)).movedim(-1, -3))
 
-    def _hand_on(self, k: int, state: State, updates: Any) -> State:
-        """A learned share of λ/β goes on to the next layer."""
+    def _carry_multiplier(self, k: int, state: State, updates: Any) -> State:
+        """Pass a learned share of the scaled multiplier λ/β to the next layer."""
         share = self.carry[k] * self.step[k + 1].beta / self.step[k].beta
         multiplier = multiplier_of(state)
         return dataclasses.replace(state, multiplier=share.to(multiplier.real.dtype) * multiplier)
 
 
 def _phase(x: Tensor) -> Tensor | None:
-    """That of a scan is smooth. Without it, the image is all but real."""
+    """The smooth phase of a complex image. Divided by it, an MRI image is nearly real."""
     if not x.is_complex():
         return None
     mean = blurred(blurred(x, _PHASE_CELL), _PHASE_CELL) + 1e-9
@@ -301,7 +252,7 @@ def _on_images(operator: Any) -> Operator:
 
 
 def _shapes(A: Operator, y: Tensor) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Those of one image and of its measurements."""
+    """The shapes of one image and of its measurements."""
     wanted, values = A.out_shape or getattr(A, "shape", None), A.as_diagonal()
     if not wanted and isinstance(values, Tensor) and min(values.shape[-2:], default=1) > 1:
         wanted = tuple(values.shape[-2:])
@@ -315,7 +266,7 @@ def _shapes(A: Operator, y: Tensor) -> tuple[tuple[int, ...], tuple[int, ...]]:
 
 @torch.no_grad()
 def _check_operator(A: Operator) -> None:
-    """One product tells, where its norm could take a hundred."""
+    """Test it with one product; estimating its norm could take a hundred."""
     dtype, device = precision_of(A)
     image = A.apply(scattered(A.in_shape or (1, 1), dtype, device) + 1)
     if readable(image) and not (image.isfinite().all() and image.any()):

@@ -1,4 +1,4 @@
-"""An unrolled network for sparse recovery. Its ADMM layers use the public interface alone."""
+"""An unrolled network for sparse recovery."""
 
 import dataclasses
 import math
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .._support.conversion import as_variable
 from .._support.errors import whole_number
 from .._support.precision import cast
-from .._support.tensors import ratio
+from .._support.tensors import ratio, tensor_like
 from ..core.problem import Problem
 from ..core.state import State, multiplier_of
 from ..functions import Function, LeastSquares, Update
@@ -26,6 +26,7 @@ from ..steps import (
     Step,
     SymmetricADMM,
 )
+from .holder import Holder
 from .reweighting import Reweighting
 
 _OVERSHOOTING = (SymmetricADMM, IndefiniteADMM, LinearizedADMM, DescentADMM)
@@ -35,7 +36,7 @@ _STEEPEST = 0.8
 """A cap on the shrinkage's mean slope, at 1 of which the carried share would be infinite."""
 
 
-class _Shape(NamedTuple):
+class _Shrinkage(NamedTuple):
     """What one layer has learned of its shrinkage.
 
     Attributes:
@@ -57,7 +58,7 @@ class _Shrink(Function):
 
     separable = True
 
-    def __init__(self, learned: _Shape, fit: int, error: Tensor) -> None:
+    def __init__(self, learned: _Shrinkage, fit: int, error: Tensor) -> None:
         self._learned, self._fit, self._error = learned, fit, error
 
     def adapted_to(self, updates: Sequence[Update | None]) -> Function:
@@ -76,12 +77,12 @@ class _Shrink(Function):
         return (v.sgn() if v.is_complex() else v.detach().sign()) * shrunk
 
 
-class SparseRecovery(nn.Module):
+class SparseRecovery(Holder):
     """Recovers sparse x from measurements y = Ax + noise. Train it with `torchadmm fit`.
 
     Each layer is one iteration on least squares plus MCP. Besides the step's own parameters it
     learns the threshold, as a multiple of the error that the fit finds; the penalty's concavity;
-    and how much of the scaled multiplier it hands on, given the shrinkage's mean slope. The
+    and how much of the scaled multiplier it keeps, given the shrinkage's mean slope. The
     output scales with the input. The penalty differs from layer to layer, so there is no
     convergence guarantee.
 
@@ -107,7 +108,6 @@ class SparseRecovery(nn.Module):
     matrix: Tensor
     basis: Tensor | None
     step: Any
-    reweighted = real = False  # A module that release 0.1 pickled has neither.
 
     def __init__(
         self,
@@ -123,12 +123,8 @@ class SparseRecovery(nn.Module):
         super().__init__()
         matrix = _as_matrix(matrix, "matrix")
         basis = None if basis is None else _as_matrix(basis, "basis").to(matrix.device)
-        self.register_load_state_dict_pre_hook(_own_the_data)
-        for name, value in (("matrix", matrix), ("basis", basis)):
-            if isinstance(value, nn.Parameter):
-                self.register_parameter(name, value)
-            else:
-                self.register_buffer(name, value)
+        self._hold("matrix", matrix)
+        self._hold("basis", basis)
         if self.basis is not None and len(self.basis) != self.matrix.shape[1]:
             raise ValueError(
                 f"basis must have {self.matrix.shape[1]} rows, one for each column of matrix; "
@@ -208,27 +204,24 @@ class SparseRecovery(nn.Module):
         for factor in [*([] if self.basis is None else [self.basis]), Diagonal(scales)]:
             dictionary = dictionary.__matmul__(factor)
         dtype = scales.dtype
-        fit, shapes = LeastSquares(dictionary, y), self._shapes(dtype)
+        fit, shrinkages = LeastSquares(dictionary, y), self._shrinkages(dtype)
         # MoreauADMM needs the weakly convex block first.
         order = -1 if isinstance(self.step[0], MoreauADMM) else 1
         error, code = _rms(cast(y, dtype)), int(order > 0)
-        problems = [Problem([fit, _Shrink(s, 1 - code, error)][::order]).to(dtype) for s in shapes]
+        problems = [
+            Problem([fit, _Shrink(s, 1 - code, error)][::order]).to(dtype) for s in shrinkages
+        ]
 
         codes = []
 
-        def hand_on(k: int, state: State, updates: Sequence[Any]) -> State:
+        def between(k: int, state: State, updates: Sequence[Any]) -> State:
             codes.append(state.blocks[code])
-            return self._hand_on(k, state, _mean_slope(updates[code], shapes[k].slack))
+            return self._carry_multiplier(k, state, _mean_slope(updates[code], shrinkages[k].slack))
 
-        last = self.step(problems, between=hand_on)
+        last = self.step(problems, between=between)
         return [*codes, last.blocks[code]]
 
-    def extra_repr(self) -> str:
-        shown = f"matrix=<{' × '.join(map(str, self.matrix.shape))} tensor>, depth={self.depth}"
-        flags = [name for name in ("per_coefficient", "reweighted", "real") if getattr(self, name)]
-        return shown + "".join(f", {name}=True" for name in flags)
-
-    def _shapes(self, dtype: torch.dtype) -> list[_Shape]:
+    def _shrinkages(self, dtype: torch.dtype) -> list[_Shrinkage]:
         logs, context = self.log_threshold[:, None], None
         if self.per_coefficient:
             logs = logs + self.log_thresholds
@@ -238,24 +231,18 @@ class SparseRecovery(nn.Module):
             context = (first, second)
         multiples = logs.to(dtype).clamp(-30, 30).exp()
         slacks = self.concavity.to(dtype).clamp(-10, 10).sigmoid()
-        return [_Shape(multiples[k], slacks[k], context) for k in range(self.depth)]
+        return [_Shrinkage(multiples[k], slacks[k], context) for k in range(self.depth)]
 
-    def _hand_on(self, k: int, state: State, slope: Tensor) -> State:
+    def _carry_multiplier(self, k: int, state: State, slope: Tensor) -> State:
         """Rescale λ/β. With the share slope/(1 − slope) it is message passing's Onsager term."""
-        growth = self.step[k + 1].beta / self.step[k].beta
-        growth = growth.to(slope.dtype) if isinstance(growth, Tensor) else growth
+        growth = tensor_like(self.step[k + 1].beta / self.step[k].beta, slope)
         constant, by_slope = (p[k].to(slope.dtype) for p in (self.carry, self.carry_by_slope))
         share = _CARRY_UNIT * constant + by_slope * slope / (1 - slope)
         return dataclasses.replace(state, multiplier=share * growth * multiplier_of(state))
 
 
-def _own_the_data(module: nn.Module, *_: Any) -> None:
-    """A buffer may be the caller's own array, which loading must not overwrite."""
-    for name, buffer in list(module.named_buffers(recurse=False)):
-        module.register_buffer(name, buffer.detach().clone())
-
-
 def _mean_slope(update: Update, slack: Tensor) -> Tensor:
+    """The mean derivative of the shrinkage over the entries: its divergence, divided by n."""
     size, shrunk = update.point.detach().abs(), update.value.detach().abs()
     # The phase of a complex entry costs its magnitude a little rounding.
     margin = 1 - 4 * torch.finfo(size.dtype).eps * update.value.is_complex()

@@ -84,11 +84,8 @@ def _network(model: Any, A: ta.operators.Operator, snr: float | None) -> ta.nn.I
     if model.start_from == "pretrained":
         return ta.nn.ImageRecovery.pretrained(A, snr=snr)
     earlier = ta.load(model_file(Path(model.start_from)))
-    if not isinstance(earlier, ta.nn.ImageRecovery) or earlier.schedule is None:
-        raise ValueError(
-            f"model.start_from must be pretrained, or a model of images from release 0.3 on; "
-            f"{model.start_from} is neither"
-        )
+    if not isinstance(earlier, ta.nn.ImageRecovery):
+        raise ValueError(f"model.start_from: {model.start_from} is not a model of images")
     network = earlier.with_operator(A)
     network.snr = snr
     return network

@@ -75,11 +75,10 @@ class ImageModule(NetworkModule):
     def _compared(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The estimates and the truth, without a margin that is hardly measured."""
         network = self.network
-        estimates_noise = network.snr is None and network.schedule is not None
         found = network(
             batch["measurements"],
             batch.get("operator"),
-            noise=batch.get("noise") if estimates_noise else None,
+            noise=batch.get("noise") if network.snr is None else None,
             colour=batch.get("colour", False),
         )
         inside = slice(batch.get("margin"), -batch.get("margin", 0) or None)

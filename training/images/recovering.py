@@ -113,7 +113,7 @@ def _solved(
             "them out with --pixel_mask."
         )
     there, noise = y.to(options.device), options.noise and options.noise * task.weight
-    if noise is None and network.snr is None and network.schedule is not None:
+    if noise is None and network.snr is None:
         noise = network.estimate_noise(there, A, colour=colour)
     x = network(there, A, noise=noise, colour=colour).cpu()
 
