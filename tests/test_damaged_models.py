@@ -58,6 +58,12 @@ def test_sparse_indices_out_of_range(layout, place, path):
             assert_refused(content, path)
 
 
+def test_repeated_columns_add_up(path):
+    A = torch.sparse_csr_tensor([0, 3], [1, 0, 1], [1.0, 2, 4], (1, 2), check_invariants=False)
+    ta.save(ta.nn.QP(1.0, A, 1.0), path)
+    close(ta.load(path).A.to_dense(), [[2.0, 5]])
+
+
 def test_unsorted_columns_are_sound_unless_they_claim_to_be_sorted(path):
     A = torch.sparse_csr_tensor([0, 2], [1, 0], [1.0, 2], (1, 2), check_invariants=False)
     content = content_of(ta.nn.QP(1.0, A, 1.0), path)

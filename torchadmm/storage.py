@@ -1,8 +1,8 @@
 """Model files that stand alone and cannot run code.
 
 A file holds public class names, their constructor arguments and the state dict. All three are
-covered by the compatibility promise. A class that gains keys must load a state dict without them;
-any other change needs a new version and a migration here.
+covered by the compatibility promise. State dicts of earlier releases are adapted as they are
+loaded, by `nn/migration.py`.
 """
 
 import inspect
@@ -12,14 +12,14 @@ import pickle
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from . import functions, nn, operators, steps
-from ._support.archives import check_archive, nodes, read_tensors
+from ._support.archives import nodes, read_archive
 from ._support.atomic import replacing
 from ._support.extras import MissingExtra
-from ._support.parts import Part
 from ._support.precision import is_inexact
 from .functions.base import Composed, Scaled, Sum
 from .operators.base import Adjoint, OperatorSum, Product
@@ -79,14 +79,14 @@ def load(path: str | os.PathLike[str]) -> Any:
             "ta.save wrote, not a checkpoint or a state dict."
         )
     version = content.get("version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{path} is damaged: there is no format version {version!r}")
+    if version > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
             "release reads; upgrade torchadmm"
         )
     try:
-        if type(version) is not int or version != FORMAT_VERSION:
-            raise ValueError(f"there is no format version {version!r}")
         _check_sizes(content)
         module = _build(content["module"])
         _check_kinds(module.state_dict(), content["state"])
@@ -104,15 +104,19 @@ def _check_sizes(content: dict[str, Any]) -> None:
     lengths = {length for tensor in content["state"].values() for length in tensor.shape}
     lengths.add(len({k.split(".")[2] for k in content["state"] if k.startswith("step.layers.")}))
     for key, value in nodes(content):
-        sizes, most = [], _MOST.get(key, _MOST_ENTRIES)
-        if isinstance(value, Tensor) and value.layout == torch.strided:
-            sizes, most = list(value.shape), max(most, value.untyped_storage().nbytes())
-        elif isinstance(value, Tensor):
-            sizes = [max(value.shape, default=1)]
-        elif isinstance(value, (int, tuple, list)) and key not in _FREE:
-            items = [value] if isinstance(value, int) else value
-            sizes = [item for item in items if isinstance(item, int)]
-        if math.prod(max(abs(size), 1) for size in sizes) > most:
+        entries, most = 1, _MOST.get(key, _MOST_ENTRIES)
+        if isinstance(value, Tensor):
+            is_dense = value.layout == torch.strided
+            entries = (
+                math.prod(max(n, 1) for n in value.shape)
+                if is_dense
+                else max(value.shape, default=1)
+            )
+            most = max(most, value.untyped_storage().nbytes()) if is_dense else most
+        elif key not in _FREE:
+            sizes = value if isinstance(value, (tuple, list)) else [value]
+            entries = math.prod(max(abs(n), 1) for n in sizes if isinstance(n, int))
+        if entries > most:
             raise ValueError(f"its {key} is implausibly large")
         if key == "arguments":
             for name in {"depth", "width"} & set(value):
@@ -121,7 +125,7 @@ def _check_sizes(content: dict[str, Any]) -> None:
 
 
 def _check_kinds(built: dict[str, Tensor], stored: dict[str, Tensor]) -> None:
-    """Loading compares only shapes."""
+    """Compare dtypes and layouts, since `load_state_dict` compares only shapes."""
     for key in built.keys() & stored.keys():
         first, second = built[key], stored[key]
         kinds = {(t.layout, t.is_floating_point(), t.is_complex()) for t in (first, second)}
@@ -145,23 +149,20 @@ def _tie(module: torch.nn.Module) -> None:
 def _read(path: Path) -> Any:
     if not path.is_file():
         raise FileNotFoundError(f"there is no model file at {path}")
-    with path.open("rb") as file:
-        try:
-            check_archive(file)
-        except Exception as error:
-            raise ValueError(
-                f"{path} is truncated, damaged or not a torchadmm model file"
-            ) from error
-        try:
-            return read_tensors(file)
-        except pickle.UnpicklingError:
-            # torch's own message advises turning the protection off.
-            raise ValueError(
-                f"{path} is not a torchadmm model file: it is damaged, or holds objects whose "
-                "loading could run code"
-            ) from None
-        except Exception as error:
-            raise ValueError(f"{path} is damaged or not a torchadmm model file: {error}") from error
+    try:
+        return read_archive(path)
+    except PermissionError:
+        raise
+    except pickle.UnpicklingError:
+        # torch's own message advises turning the protection off.
+        raise ValueError(
+            f"{path} is not a torchadmm model file: it is damaged, or holds objects whose "
+            "loading could run code"
+        ) from None
+    except Exception as error:
+        raise ValueError(
+            f"{path} is truncated, damaged or not a torchadmm model file: {error}"
+        ) from error
 
 
 def _describe(value: Any) -> Any:
@@ -171,8 +172,8 @@ def _describe(value: Any) -> Any:
         return tuple(_describe(item) for item in value)
     if value is None or type(value) in (bool, int, float, str):
         return value
-    if hasattr(value, "item") and not isinstance(value, (Part, torch.nn.Module)):
-        return value.item()  # A NumPy number, which the safe loader would refuse.
+    if isinstance(value, (np.generic, np.ndarray)):
+        return value.item()  # The safe loader would refuse a NumPy number.
     name = type(value).__name__
     if _CLASSES.get(name) is not type(value) or not getattr(value, "self_contained", True):
         raise TypeError(

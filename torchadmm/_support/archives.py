@@ -5,10 +5,10 @@ unsorted ones that SciPy often gives, and that stored models therefore hold.
 """
 
 import io
-import math
 import threading
 import zipfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import IO, Any
 
 import torch
@@ -21,17 +21,17 @@ _LOADING = threading.Lock()
 """torch's safe globals belong to all threads, so a load that ends would take ours from another."""
 
 
-def check_archive(file: IO[bytes]) -> None:
-    """Raise unless it is whole. torch does not compress, so no member outgrows the file."""
-    size = file.seek(0, 2)
-    with zipfile.ZipFile(file) as archive:
-        if sum(member.file_size for member in archive.infolist()) > size or archive.testzip():
+def read_archive(path: Path) -> Any:
+    """As `read_tensors`, for a file that must be as torch writes it: zipped, and not compressed."""
+    with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+        if unpacked > path.stat().st_size or archive.testzip():
             raise zipfile.BadZipFile("wrong size or checksum")
-    file.seek(0)
+        return read_tensors(file)
 
 
 def read_tensors(file: IO[bytes]) -> Any:
-    """The content, on the CPU and with sound tensors. It runs no code."""
+    """The content, on the CPU and with valid tensors. It runs no code."""
     size = file.seek(0, 2)
     file = _with_our_sparse(file)
     file.seek(0)
@@ -93,27 +93,17 @@ def _check_tensor(tensor: Tensor) -> None:
     # The arrays as the file has them. Any operation on the tensor would trust them.
     stored: Any = tensor.detach().__reduce_ex__(2)
     layout, arrays = stored[1]
-    is_sound = _has_sound_coordinates if layout == torch.sparse_coo else _has_sound_pointers
-    if not is_sound(tensor, *arrays):
+    if any(t.numel() * t.element_size() > t.untyped_storage().nbytes() for t in arrays[:2]):
+        raise ValueError("a sparse tensor has more entries than the file stores")
+    if layout == torch.sparse_coo:
+        is_coalesced = tensor.is_coalesced()
+        torch.sparse_coo_tensor(*arrays[:3], check_invariants=True, is_coalesced=is_coalesced)
+    elif not _is_valid_compressed(tensor, *arrays[:3]):
         raise ValueError("the indices of a sparse tensor do not fit its shape and values")
 
 
-def _has_sound_coordinates(tensor: Tensor, indices: Tensor, values: Tensor, *_: Any) -> bool:
-    sizes, tail = tensor.shape[: len(indices)], tensor.shape[len(indices) :]
-    if values.shape != (indices.shape[1], *tail) or math.prod(sizes) >= 2**63:
-        return False
-    if not _is_stored(indices) or not all(map(_is_below, indices, sizes)):
-        return False
-    places = indices.new_zeros(len(values))
-    for index, size in zip(indices, sizes, strict=True):
-        places = places * size + index
-    return not tensor.is_coalesced() or bool((places.diff() > 0).all())
-
-
-def _has_sound_pointers(
-    tensor: Tensor, pointers: Tensor, indices: Tensor, values: Tensor, *_: Any
-) -> bool:
-    """The indices need not be sorted."""
+def _is_valid_compressed(tensor: Tensor, pointers: Tensor, indices: Tensor, values: Tensor) -> bool:
+    """torch's own check refuses unsorted and repeated indices, which are harmless."""
     *batch, count = indices.shape
     blocked, start = tensor.layout in (torch.sparse_bsr, torch.sparse_bsc), len(batch)
     block = values.shape[start + 1 : start + 3] if blocked else (1, 1)
@@ -125,17 +115,11 @@ def _has_sound_pointers(
         and values.shape[: start + 1] == indices.shape
         and pointers.shape == (*batch, (rows if by_rows else columns) + 1)
         and pointers.dtype == indices.dtype in (torch.int32, torch.int64)
-        and _is_stored(pointers)
-        and _is_stored(indices)
         and _is_below(indices, columns if by_rows else rows)
         and _is_below(pointers, count + 1)
         and bool((pointers[..., 0] == 0).all() & (pointers[..., -1] == count).all())
         and bool((pointers.diff() >= 0).all())
     )
-
-
-def _is_stored(array: Tensor) -> bool:
-    return array.numel() * array.element_size() <= array.untyped_storage().nbytes()
 
 
 def _is_below(index: Tensor, size: int) -> bool:

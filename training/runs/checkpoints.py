@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from torchadmm._support.archives import check_archive, read_tensors
+from torchadmm._support.archives import read_archive
 from torchadmm._support.atomic import replacing
 from torchadmm._support.precision import is_inexact
 
@@ -47,9 +47,7 @@ class Checkpoint:
         if not path.is_file():
             raise FileNotFoundError(f"--ckpt_path: there is no file {path}")
         try:
-            with path.open("rb") as file:
-                check_archive(file)
-                content = read_tensors(file)
+            content = read_archive(path)
             state, record = dict(content["state_dict"]), dict(content.get("data", {}))
             self.step = int(content["global_step"])
             kept = [own["weights"] for own in content["callbacks"].values() if "weights" in own]
