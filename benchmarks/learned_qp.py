@@ -42,7 +42,9 @@ class Family:
     def __init__(self, folder: Path, name: str, runs: Path) -> None:
         self.name, self.source, self.runs = name, folder / f"{name}-train.npz", runs
         self.P, self.A, samples = read_family(str(folder / f"{name}-test.npz"), name)
-        self.untrained = ta.nn.LearnedQP(self.P, self.A, (samples.lower == samples.upper).all(0))
+        self.untrained = ta.nn.LearnedQP(
+            self.P, self.A, (samples["lower"] == samples["upper"]).all(0)
+        )
         self.test = solved(self.untrained, samples, name)
         repeated = torch.arange(BATCH) % len(self.test["q"])
         self.batch = {key: rows[repeated] for key, rows in self.test.items()}

@@ -164,7 +164,7 @@ def test_importing_the_library_loads_nothing_beyond_torch():
 def test_the_library_of_one_format_loads_only_for_that_format(tmp_path):
     (table := tmp_path / "table.csv").write_text("1,2\n3,4\n")
     code = (
-        "import sys, torchadmm_training.cli.recover, torchadmm_training as training\n"
+        "import sys, torchadmm_training.cli.stored, torchadmm_training as training\n"
         "print(training.read_array(sys.argv[1]).sum(), *sys.modules)"
     )
     total, *loaded = subprocess.check_output([sys.executable, "-c", code, table], text=True).split()

@@ -190,7 +190,7 @@ def test_training_on_files(tmp_path):
         ("fit --data.matrix missing.npy", "data.matrix: there is no file missing.npy"),
         (
             "fit --data.matrix {run}/matrix.npy --data.signals {run}/matrix.npy:transpose",
-            "data.matrix seems to be transposed",
+            "expected 60 values in each row, but it has 60 rows of 30",
         ),
         ("fit --data.density 2", "data.density must lie in (0, 1]"),
         ("fit --data.snr loud", "data.snr"),

@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 
 from torchadmm_training import read_array
-from torchadmm_training.files import write_array
+from torchadmm_training.files.writing import write_array
 
 from ..test_storage import Payload
 

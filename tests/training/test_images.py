@@ -213,7 +213,7 @@ def test_the_noise_is_on_the_measured_entries_and_as_large_as_asked(home):
 
 
 def test_a_run_resumes_with_both_optimisers(home, tmp_path, monkeypatch):
-    monkeypatch.setattr(ImageData, "batches_in_an_epoch", 4)
+    monkeypatch.setattr(ImageData, "_epoch_length", 4)
     options = {"dirpath": str(tmp_path), "save_top_k": -1, "filename": "{step}"}
     keep = json.dumps({"class_path": "ModelCheckpoint", "init_args": options})
     whole = fit(home, tmp_path / "a", "kernel", f"--trainer.callbacks+={keep}", steps=8)

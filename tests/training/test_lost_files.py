@@ -114,7 +114,7 @@ def test_a_signal_before_any_checkpoint_fails_and_leaves_the_earlier_run(
     number, status, refused, monkeypatch
 ):
     main(FIT.split())
-    monkeypatch.setattr(RecoveryModule, "is_sound", lambda *_: signal.raise_signal(number))
+    monkeypatch.setattr(RecoveryModule, "assess", lambda *_: signal.raise_signal(number))
     said = refused(f"{FIT} --overwrite --model.depth=3", status)
     assert said.endswith(("terminated\n", "interrupted\n"))
 
@@ -159,15 +159,10 @@ def test_resuming_with_changed_data_is_refused(kind, resume, refused):
     assert Path("run/model.pt").exists()
 
 
-def test_resuming_with_other_noise_is_refused_unless_the_checkpoint_cannot_tell(refused):
+def test_resuming_with_other_noise_is_refused(refused):
     main(FIT.split())
     resume = f"{TINY} --trainer.max_steps=4 --ckpt_path=run/last.ckpt --data.snr=20"
     assert "another data.snr" in refused(resume)
-    content = torch.load("run/last.ckpt")
-    del content["data"]
-    torch.save(content, "run/last.ckpt")
-    main(resume.split())
-    assert Path("runs/run-1/model.pt").exists()
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import tifffile
 from PIL import Image
 
 from torchadmm_training import RecoveryData
-from torchadmm_training.files import read_folder, read_stack
+from torchadmm_training.files.folders import read_stack
 
 DEEP = (np.arange(48 * 64).reshape(48, 64) * 7).astype(np.uint16)
 COLOUR = np.stack([DEEP] * 3, -1)
@@ -27,10 +27,14 @@ WRITERS = {
 }
 
 
+def read_folder(folder):
+    return read_stack(str(folder), "images", grey=True)[0]
+
+
 @pytest.mark.parametrize("name", WRITERS)
 def test_full_depth(name, tmp_path):
     WRITERS[name](tmp_path / name)
-    assert read_folder(tmp_path, "images")[name] == pytest.approx(DEEP / 65535, abs=1e-6)
+    assert read_folder(tmp_path)[name] == pytest.approx(DEEP / 65535, abs=1e-6)
 
 
 def test_only_hidden_files_are_skipped_without_a_word(tmp_path, capsys):
@@ -40,7 +44,7 @@ def test_only_hidden_files_are_skipped_without_a_word(tmp_path, capsys):
     tifffile.imwrite(tmp_path / "stack.tif", np.stack([DEEP, DEEP]))
     (tmp_path / "._a.png").write_bytes(b"\0\5\x16\7")
     (tmp_path / "notes.txt").write_text("hello")
-    assert list(read_folder(tmp_path, "images")) == ["more/a.png", "stack[1].tif", "stack[2].tif"]
+    assert list(read_folder(tmp_path)) == ["more/a.png", "stack[1].tif", "stack[2].tif"]
     assert capsys.readouterr().err.endswith("known kind: notes.txt\n")
 
 
@@ -49,7 +53,7 @@ def test_no_plane_of_a_tiff_is_lost_or_scrambled(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.stack([flat] * 5), imagej=True, truncate=True)
     tifffile.imwrite(tmp_path / "b.tif", COLOUR, photometric="minisblack", planarconfig="contig")
     tifffile.imwrite(tmp_path / "c.tif", flat, extratags=[(274, "H", 1, 6, True)])
-    *planes, turned = read_folder(tmp_path, "images").values()
+    *planes, turned = read_folder(tmp_path).values()
     assert [plane.shape for plane in planes] == [(48, 64)] * 8
     assert turned == pytest.approx(np.rot90(flat, -1) / 255)
 
@@ -57,10 +61,10 @@ def test_no_plane_of_a_tiff_is_lost_or_scrambled(tmp_path):
 def test_a_bad_picture_is_named(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.full((4, 4), np.nan, np.float32))
     with pytest.raises(ValueError, match=r"a\.tif: it has pixels that are NaN"):
-        read_folder(tmp_path, "images")
+        read_folder(tmp_path)
     (tmp_path / "a.tif").write_bytes(b"")
     with pytest.raises(ValueError, match=r"a\.tif: this picture is truncated"):
-        read_folder(tmp_path, "images")
+        read_folder(tmp_path)
 
 
 def test_part_of_a_single_picture_is_held_out(tmp_path):
@@ -77,7 +81,7 @@ def test_the_scale_follows_from_the_type_alone(dtype, white, tmp_path):
     for top in (100, 1000, 1030, 5000, 30000, 70000):
         values = (DEEP / DEEP.max() * min(top, np.iinfo(dtype).max)).astype(dtype)
         tifffile.imwrite(tmp_path / "a.tif", values)
-        assert read_folder(tmp_path, "images")["a.tif"] == pytest.approx(values / white)
+        assert read_folder(tmp_path)["a.tif"] == pytest.approx(values / white)
 
 
 def test_a_pgm_or_ppm_states_its_white(tmp_path):
@@ -94,4 +98,4 @@ def test_a_huge_picture_is_not_called_damaged(tmp_path, monkeypatch):
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 1000)
     WRITERS["grey.png"](tmp_path / "a.png")
     with pytest.raises(ValueError, match=r"a\.png: it is too large"):
-        read_folder(tmp_path, "images")
+        read_folder(tmp_path)

@@ -13,7 +13,10 @@ from pydicom.dataset import Dataset, FileMetaDataset
 
 from torchadmm_training import read_array
 from torchadmm_training.cli import main
-from torchadmm_training.files import read_folder, read_grid, read_stack
+from torchadmm_training.files.folders import read_stack
+from torchadmm_training.files.reading import read_grid
+
+from .test_pictures import read_folder
 
 VOLUME = np.arange(3 * 8 * 10, dtype=np.int16).reshape(3, 8, 10) * 7 - 100
 
@@ -72,13 +75,13 @@ def test_a_folder_of_a_scanner(tmp_path, capsys):
     dicom(tmp_path / "report.dcm")
     dicom(tmp_path / "IM1", VOLUME[0])
     nibabel.save(nibabel.Nifti1Image(VOLUME[1], np.eye(4)), tmp_path / "b.nii.gz")
-    assert np.stack(list(read_folder(tmp_path, "images").values())) == pytest.approx(VOLUME[:2])
+    assert np.stack(list(read_folder(tmp_path).values())) == pytest.approx(VOLUME[:2])
     assert capsys.readouterr().err.endswith("kind: report.dcm\n")
     dicom(tmp_path / ".ct", VOLUME[0], RescaleSlope=1, RescaleIntercept=-800)
     main(["recover", f"{tmp_path}/.ct", "--noise=0", f"--output={tmp_path}/c.png"])
     black = re.search(r"black for (\S+);", capsys.readouterr().err)[1]
     assert float(black) == pytest.approx(-900, abs=1)
-    (picture,) = read_folder(tmp_path, "images").values()
+    (picture,) = read_folder(tmp_path).values()
     assert picture == pytest.approx((VOLUME[0] + 100) / np.ptp(VOLUME[0]), abs=0.002)
     assert "among pictures" in capsys.readouterr().err
 
@@ -128,7 +131,7 @@ def test_a_missing_library_names_its_extra(library, tmp_path, monkeypatch):
     nibabel.save(nibabel.Nifti1Image(VOLUME, np.eye(4)), tmp_path / "b.nii")
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(ValueError, match=rf"needs {library}: pip install 'torchadmm\[medical\]'"):
-        read_folder(tmp_path, "images")
+        read_folder(tmp_path)
 
 
 def test_what_cannot_be_read_is_named(tmp_path):

@@ -15,7 +15,7 @@ import torchadmm as ta
 from benchmarks.signal_families import FAMILIES, fourier, gaussian, sparse
 from torchadmm_training import NetworkModule, PairData, RecoveryData, RecoveryModule
 from torchadmm_training.cli import main
-from torchadmm_training.runs.best_model import BestModel, MetricsTable
+from torchadmm_training.runs.best_model import BestModel
 
 from ..helpers import close
 
@@ -244,7 +244,7 @@ def test_bad_batches_are_skipped_and_a_divergence_stops_the_run():
 
 
 def test_a_run_that_is_still_behind_its_start_goes_on(tmp_path):
-    callback = BestModel({}, MetricsTable(tmp_path / "metrics.csv"), may_stop=True)
+    callback = BestModel({}, -40, tmp_path / "metrics.csv", may_stop=True)
     module = torch.nn.Linear(1, 1)
     module.wind_down_from = None
     for step, error in enumerate([-40, -29, -21, -28, -50, -50, -50]):

@@ -49,8 +49,8 @@ def test_a_transposed_matrix_is_blamed(tmp_path, monkeypatch, capsys):
     np.save("A", np.ones((20, 8)))
     np.save("X", np.ones((50, 20)))
     line = said("fit --data.matrix A.npy --data.signals X.npy", capsys, 2)
-    assert "data.matrix seems to be transposed" in line
-    assert "--data.matrix A.npy:transpose" in line
+    assert "data.matrix has more rows than columns. If it is transposed, add" in line
+    assert "expected 8 values in each row, but it has 50 rows of 20" in line
 
 
 def test_a_short_run_spends_nothing_on_a_trial(tmp_path, capsys):

@@ -11,7 +11,7 @@ from PIL import Image
 
 from torchadmm import operators as op
 from torchadmm_training.cli import main
-from torchadmm_training.files import read_stack
+from torchadmm_training.files.folders import read_stack
 
 SCENE = skimage.data.camera()[100:228:4, 200:392:4] / 255
 

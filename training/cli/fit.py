@@ -2,13 +2,13 @@
 
 import contextlib
 import logging
-import math
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from jsonargparse import Namespace
 from lightning import Trainer, seed_everything
@@ -16,26 +16,27 @@ from lightning.pytorch.accelerators import AcceleratorRegistry, CUDAAccelerator,
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from matplotlib.figure import Figure
 
 import torchadmm as ta
 from torchadmm._support.atomic import replacing
 from torchadmm.solver.progress import is_watched
 
-from ..files import locate
+from ..files.reading import locate
 from ..images.job import ImageJob
 from ..images.sensing import KINDS
 from ..programs.job import DEPTH, ProgramJob
-from ..runs.best_model import BestModel, MetricsTable
-from ..runs.checkpoints import RESTART, Checkpoint, WholeCheckpoints, data_record
-from ..runs.console import Terminated, say
-from ..runs.devices import check_device
+from ..runs.best_model import BestModel
+from ..runs.checkpoints import RESTART, AtomicCheckpoints, Checkpoint, data_record
+from ..runs.console import say
 from ..runs.folder import REPORT_LABEL, RunFiles, chosen_folder
-from ..runs.job import Job, time_limit
+from ..runs.job import Job, given, time_limit
 from ..signals.job import SignalJob
-from .fit_options import parse
-from .settings import check_precision, designs_network, idle_settings, is_for_images
+from .devices import check_device
+from .fit_options import FitParser, kind_of_run, parse, unused_settings
+from .usage import Terminated
 
-_NOT_THE_USERS_CONCERN = (
+_HARMLESS_WARNINGS = (
     "many workers",
     "has `__len__`",
     "is not empty",
@@ -45,7 +46,7 @@ _NOT_THE_USERS_CONCERN = (
 )
 _USUAL_DEPTH, _USUAL_RATE, _FINE_RATE = 16, 0.03, 0.004
 _FILES = ("matrix", "signals", "measurements", "images", "programs", *KINDS)
-"""The settings of `data` that name one."""
+"""The settings of `data` that name a file."""
 
 
 class _LastCheckpoint(ModelCheckpoint):
@@ -56,35 +57,33 @@ def fit(arguments: Sequence[str]) -> None:
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     with warnings.catch_warnings():
-        for notice in _NOT_THE_USERS_CONCERN:
+        for notice in _HARMLESS_WARNINGS:
             warnings.filterwarnings("ignore", f"(?s).*({notice})")
         try:
             parser, config = parse(arguments)
             _fill_defaults(config)
             with chosen_folder(config.trainer.default_root_dir) as folder:
                 files, checkpoint = _claim(folder, parser, config)
-                _train(config, files, checkpoint)
+                _train(config, _job(parser, config, checkpoint), files, checkpoint)
         except MisconfigurationException as error:
             raise ValueError(error) from None
 
 
 def _fill_defaults(config: Any) -> None:
-    model, has_programs = config.model, config.data.programs is not None
-    if model.start_from is not None and not is_for_images(config):
+    model, kind = config.model, kind_of_run(config)
+    if model.start_from is not None and kind != "images":
         raise ValueError("model.start_from is for images, with an operator such as data.kernel")
-    if is_for_images(config) and not has_programs and not designs_network(config):
-        model.start_from = model.start_from or "pretrained"
+    if kind == "images" and not given(model, "start_from", "depth", "width", "denoiser"):
+        model.start_from = "pretrained"
     if model.learning_rate is None:
         model.learning_rate = _FINE_RATE if model.start_from else _USUAL_RATE
     if model.depth is None and model.start_from is None:
-        model.depth = DEPTH if has_programs else _USUAL_DEPTH
+        model.depth = DEPTH if kind == "programs" else _USUAL_DEPTH
     if (seed := config.seed_everything) is not False:
         config.seed_everything = seed_everything(None if seed is True else seed, workers=True)
 
 
-def _claim(
-    folder: Path, parser: LightningArgumentParser, config: Any
-) -> tuple[RunFiles, Checkpoint | None]:
+def _claim(folder: Path, parser: FitParser, config: Any) -> tuple[RunFiles, Checkpoint | None]:
     """Before any work, make sure that the run can write its files, and loses none."""
     data = config.data
     named = [key for key in _FILES if data[key] and not Path(data[key]).is_dir()]
@@ -93,7 +92,7 @@ def _claim(
     # The saved config must not repeat this run's permission to overwrite, or its folder.
     overwrite, asked = config.pop("overwrite"), config.pop("ckpt_path")
     config.trainer.default_root_dir = None
-    draws_matrix = data.matrix is None and data.programs is None and not is_for_images(config)
+    draws_matrix = data.matrix is None and kind_of_run(config) == "sparse signals"
     files = RunFiles(folder, parser.dump(config, skip_unset=False), draws_matrix)
     config.trainer.default_root_dir = str(folder)
     path = None if asked is None else Path(asked)
@@ -105,18 +104,20 @@ def _claim(
     return files, checkpoint
 
 
-def _job(config: Any, checkpoint: Checkpoint | None) -> Job:
-    check_precision(config.trainer.precision)
+def _job(parser: FitParser, config: Any, checkpoint: Checkpoint | None) -> Job:
+    if (precision := str(config.trainer.precision)) in ("16-true", "bf16-true"):
+        raise ValueError(
+            f"trainer.precision {precision} would round the matrix and the parameters to three "
+            "digits. The layers compute in float32 anyway, so leave it out."
+        )
     config.trainer.accelerator = _accelerator(config.trainer.accelerator)
     time_limit(config.trainer)
-    for notice in idle_settings(config):
+    for notice in unused_settings(parser, config):
         say(f"warning: {notice}")
     config.data.seed = int(config.seed_everything)
-    if config.data.programs is not None:
-        return ProgramJob(config)
-    if is_for_images(config):
-        return ImageJob(config)
-    return SignalJob(config, None if checkpoint is None else checkpoint.state)
+    if (kind := kind_of_run(config)) == "sparse signals":
+        return SignalJob(config, None if checkpoint is None else checkpoint.state)
+    return ImageJob(config) if kind == "images" else ProgramJob(config)
 
 
 def _trainer(config: Any, job: Job, files: RunFiles, untrained: float) -> Trainer:
@@ -129,10 +130,9 @@ def _trainer(config: Any, job: Job, files: RunFiles, untrained: float) -> Traine
         limits.pop("max_time", None)
     if options.max_steps != -1 or options.max_epochs is not None:
         limits = {}
-    given, metrics = options.callbacks or [], MetricsTable(files.metrics)
-    best = BestModel(job.data.validation_batch(), metrics, job.may_stop and bool(limits))
-    best.untrained = untrained
-    callbacks = [*(given if isinstance(given, list) else [given]), metrics, best]
+    own, may_stop = options.callbacks or [], job.may_stop and bool(limits)
+    best = BestModel(job.data.validation_batch(), untrained, files.metrics, may_stop)
+    callbacks = [*(own if isinstance(own, list) else [own]), best]
     if options.enable_checkpointing is not False:
         callbacks.append(_LastCheckpoint(files.folder, "last", enable_version_counter=False))
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
@@ -147,19 +147,19 @@ def _accelerator(asked: Any) -> Any:
     """Lightning would take Apple's GPU wherever there is one."""
     if asked == "auto":
         return "cuda" if CUDAAccelerator.is_available() else "cpu"
-    name = str(asked if isinstance(asked, str) else asked.class_path).lower()
-    if name.endswith(("mps", "mpsaccelerator")) or (
-        name == "gpu" and MPSAccelerator.is_available()
-    ):
+    name = getattr(asked, "class_path", asked).lower().removesuffix("accelerator").split(".")[-1]
+    if name == "mps" or (name == "gpu" and MPSAccelerator.is_available()):
         check_device("mps", "--trainer.accelerator")
     known = ["auto", "gpu", *sorted(AcceleratorRegistry)]
-    if isinstance(asked, str) and asked not in known:  # Lightning would say so after the trial.
+    if (
+        isinstance(asked, str) and asked not in known
+    ):  # Lightning would say so only after the trial.
         raise ValueError(f"--trainer.accelerator must be one of {', '.join(known)}; got {asked!r}")
     return asked
 
 
-def _train(config: Any, files: RunFiles, checkpoint: Checkpoint | None) -> None:
-    job, path = _job(config, checkpoint), None if checkpoint is None else checkpoint.path
+def _train(config: Any, job: Job, files: RunFiles, checkpoint: Checkpoint | None) -> None:
+    path = None if checkpoint is None else checkpoint.path
     module, batch = job.module, job.data.validation_batch()
     settings = {key: value for key, value in config.data.items() if key not in _FILES}
     record = data_record(settings, job.data.examples())
@@ -169,24 +169,27 @@ def _train(config: Any, files: RunFiles, checkpoint: Checkpoint | None) -> None:
     with torch.no_grad():
         before = module.errors(batch)
     trainer = _trainer(config, job, files, float(before[-1]))
-    trainer.strategy.checkpoint_io = WholeCheckpoints(record)
+    trainer.strategy.checkpoint_io = AtomicCheckpoints(record)
     with files.taken_over(path) if trainer.is_global_zero else contextlib.nullcontext():
         _run(trainer, job, checkpoint)
         if not trainer.is_global_zero:
             return
         with torch.no_grad():
-            after = float(module.to("cpu").errors(batch)[-1])
-        if not math.isfinite(after):
+            after = module.to("cpu").errors(batch)
+        if not after[-1].isfinite():
             raise ValueError("training diverged, so there is no model; lower model.learning_rate")
         ta.save(module.network, files.model)
+    if files.matrix:
+        with replacing(files.matrix) as file:
+            np.save(file, job.data.matrix.numpy())
+    figure = Figure(layout="constrained")
     with torch.no_grad(), replacing(files.report) as file:
-        job.plot(batch, before).savefig(
-            file, dpi=110, format="png", metadata={"Software": REPORT_LABEL}
-        )
+        lines = job.report(figure, batch, before, after)
+        figure.savefig(file, dpi=110, format="png", metadata={"Software": REPORT_LABEL})
     print(f"wrote {files.model}")
-    if after >= before[-1]:
+    if after[-1] >= before[-1]:
         print("Training gained nothing, so the model is the untrained one. Train it longer.")
-    job.conclude(batch, float(before[-1]), after, files.folder)
+    print(*lines, sep="\n")
     files.drop_earlier()
 
 

@@ -1,6 +1,6 @@
-"""The options of `torchadmm fit`, and its help."""
+"""The options of `torchadmm fit`: their types, their help, and which of them a run uses."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from lightning import Trainer
@@ -12,9 +12,15 @@ from ..signals.module import RecoveryModule
 from .usage import FILE_HELP, shortened
 
 _DESCRIPTION = "Trains an unrolled network, and writes model.pt and report.png into a folder."
-_SIGNALS = "Sparse signals, from y = Ax + noise. With no options, the standard test"
+_TITLES = {
+    "sparse signals": "Sparse signals, from y = Ax + noise. With no options, the standard test",
+    "images": "Images: give --data.images and one of the five options after it",
+    "programs": "Quadratic programs, of which only q, l and u vary",
+    "all": "All",
+    "run": "The run",
+}
 _OPTIONS: dict[str, dict[str, tuple[Any, str]]] = {
-    "Images: give --data.images and one of the five options after it": {
+    "images": {
         "data.images": (str, "A folder of pictures, or an array; alone, it gives patches."),
         **{f"data.{kind}": (str, f"A file with {meaning}.") for kind, meaning in KINDS.items()},
         "data.operators": (str, "Drawn ones: mixed, or identity for noise alone."),
@@ -24,11 +30,11 @@ _OPTIONS: dict[str, dict[str, tuple[Any, str]]] = {
         "model.denoiser": (str, "Start from scratch: patches, or unet, which needs hours."),
         "model.width": (int, "Start from scratch with so many channels; so does a depth."),
     },
-    "Quadratic programs, of which only q, l and u vary": {
+    "programs": {
         "data.programs": (str, "A file with the arrays P, A, q, l and u, one sample a row."),
         "model.adaptive": (bool, "If true, far fewer iterations, but each costs more."),
     },
-    "All": {
+    "all": {
         "data.snr": (float | tuple[float, float], "Noise in dB, or [low,high]; by default none."),
         "model.depth": (int, "The number of layers; by default 16, or 20 for programs."),
         "data.batch_size": (int, "By default 64 signals or fewer, one crop, or 128 programs."),
@@ -52,52 +58,51 @@ _TRAINER_HELP = {
 """Lightning's options that mean something else here. The short help leaves out the others."""
 
 
-class _Parser(LightningArgumentParser):
+class FitParser(LightningArgumentParser):
+    """Its `sections` list the options under each of the `_TITLES`."""
+
+    sections: dict[str, list[str]]
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         if not self.exit_on_error:
             super().error(message, ex)
         raise SystemExit(self.exit(2, f"{self.prog}: error: {shortened(message, self)}\n"))
 
 
-def parse(arguments: Sequence[str]) -> tuple[LightningArgumentParser, Any]:
-    parser = _Parser(prog="torchadmm fit", description=_DESCRIPTION, epilog=FILE_HELP)
-    sections = {_SIGNALS: list[str]()}
+def parse(arguments: Sequence[str]) -> tuple[FitParser, Any]:
+    parser = FitParser(prog="torchadmm fit", description=_DESCRIPTION, epilog=FILE_HELP)
+    sections = parser.sections = {name: list(_OPTIONS.get(name, ())) for name in _TITLES}
     for group, owner in (("data", RecoveryData), ("model", RecoveryModule)):
         keys = (key.partition(".") for options in _OPTIONS.values() for key in options)
         skip: set[Any] = {name for prefix, _, name in keys if prefix == group}
         skip |= {"seed"} if group == "data" else {"matrix", "basis", "real"}
-        sections[_SIGNALS] += parser.add_class_arguments(owner, group, skip=skip, sub_configs=True)
-    for title, options in _OPTIONS.items():
-        sections[title] = list(options)
+        added = parser.add_class_arguments(owner, group, skip=skip, sub_configs=True)
+        sections["sparse signals"] += added
+    for options in _OPTIONS.values():
         for key, (kind, meaning) in options.items():
             parser.add_argument(f"--{key}", type=kind | None, help=meaning)
     add = parser.add_argument
     run = [
-        add(
-            "--seed_everything",
-            type=bool | int,
-            default=0,
-            help="It decides the model; by default 0.",
-        ),
+        add("--seed_everything", type=bool | int, default=0, help="The seed; by default 0."),
         add("--overwrite", action="store_true", help="Replace an earlier run in the folder."),
         add("--ckpt_path", type=str | None, help="Resume from this last.ckpt."),
         add("-c", "--config", action="config", help="Options in YAML, such as a config.yaml."),
     ]
-    sections["The run"] = [*_TRAINER_HELP, *(action.dest for action in run), "print_config"]
+    sections["run"] = [*_TRAINER_HELP, *(action.dest for action in run), "print_config"]
     parser.add_lightning_class_args(Trainer, "trainer")
     parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
     if {"-h", "--help"} & set(arguments):
-        _print_help(parser, sections)
+        _print_help(parser)
         parser.exit()
     return parser, parser.parse_args(["--help" if a == "--help-all" else a for a in arguments])
 
 
-def _print_help(parser: LightningArgumentParser, sections: dict[str, list[str]]) -> None:
+def _print_help(parser: FitParser) -> None:
     """One line for each option: its first sentence, and any default in brackets."""
     actions = {flag: a for a in vars(parser)["_actions"] for flag in a.option_strings}
     print(f"usage: {parser.prog} [options]", _DESCRIPTION, sep="\n\n")
-    for title, keys in sections.items():
-        print(f"\n{title}:")
+    for name, keys in parser.sections.items():
+        print(f"\n{_TITLES[name]}:")
         for key in keys:
             action = actions[f"--{key}"]
             meaning = _TRAINER_HELP.get(key, " ".join(action.help.split())).partition(". ")[0]
@@ -106,3 +111,40 @@ def _print_help(parser: LightningArgumentParser, sections: dict[str, list[str]])
                 f"  --{key:<25}", meaning.rstrip(".") + f" [{action.default}]" * bool(has_default)
             )
     print(f"  --{'help-all':<25} Say more, and list Lightning's options too\n\n{FILE_HELP}")
+
+
+def kind_of_run(config: Any) -> str:
+    """ "programs", "images" or "sparse signals", as which patches of images count."""
+    if config.data.programs is not None:
+        return "programs"
+    has_operator = any(config.data[key] is not None for key in (*KINDS, "operators"))
+    return "images" if has_operator else "sparse signals"
+
+
+def unused_settings(parser: FitParser, config: Any) -> Iterator[str]:
+    """A sentence for each setting that is given, but that the others leave without effect."""
+    kind, data, model = kind_of_run(config), config.data, config.model
+    others = [name for name in ("sparse signals", "images", "programs") if name != kind]
+    reasons: dict[str, Any] = {
+        k: f"it is for {name}" for name in others for k in parser.sections[name]
+    }
+    if kind == "programs":
+        reasons["data.snr"] = "data.programs states the whole task"
+    elif kind == "images":
+        reasons["data.boundary"] = not data.kernel and "it is for data.kernel"
+        sizes = ("model.depth", "model.width", "model.denoiser")
+        reasons |= dict.fromkeys(sizes, model.start_from and "model.start_from sets it")
+    else:
+        file = next((key for key in ("signals", "measurements", "images") if data[key]), None)
+        sized_by, drawn = "matrix" if data.matrix else file, ("data.density", "data.density_margin")
+        reasons |= dict.fromkeys(drawn, file and f"the signals come from data.{file}") | {
+            "data.images": None,
+            "data.rows": data.matrix and "data.matrix sets the size",
+            "data.columns": sized_by and f"data.{sized_by} sets the size",
+            "data.patch_size": not data.images and "it is for data.images",
+            "data.refine_matrix": not (data.signals and data.measurements) and "it is for pairs",
+            "model.weight": model.task != "solve" and 'it is for model.task "solve"',
+        }
+    for key, reason in reasons.items():
+        if reason and config[key] != parser.get_default(key):
+            yield f"{key} has no effect: {reason}"

@@ -11,12 +11,18 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
-from ..runs.console import Terminated, no_repeats
-from .usage import Parser
+from .usage import Parser, Terminated
+
+_COMMANDS = {
+    "fit": (".fit", "train a network and write DIR/model.pt"),
+    "recover": (".stored", "apply a model to measurements or QPs"),
+    "evaluate": (".stored", "score a model on known signals, images or QPs"),
+}
+"""With the module of each, which loads only if it is run, since torch and Lightning are slow to."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    with contextlib.ExitStack() as stack, no_repeats(), warnings.catch_warnings():
+    with contextlib.ExitStack() as stack, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # Of styles, which do not matter.
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
@@ -39,16 +45,15 @@ def _run(arguments: list[str], owns_process: bool) -> None:
     version = importlib.import_module("torchadmm").__version__ if "--version" in arguments else ""
     parser.add_argument("--version", action="version", version=f"torchadmm {version}")
     commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("fit", help="train a network and write DIR/model.pt", add_help=False)
-    commands.add_parser("recover", help="apply a model to measurements or QPs", add_help=False)
-    commands.add_parser(
-        "evaluate", help="score a model on known signals, images or QPs", add_help=False
-    )
+    for name, (_, meaning) in _COMMANDS.items():
+        commands.add_parser(name, help=meaning, add_help=False)
     command = parser.parse_args(arguments[:1]).command
     try:
-        # Each command has its own module, so that `recover` does not wait for Lightning to load.
-        with _uncollected() if owns_process else contextlib.nullcontext():
-            module = importlib.import_module(f".{command}", __package__)
+        with _without_garbage_collection() if owns_process else contextlib.nullcontext():
+            module = importlib.import_module(_COMMANDS[command][0], __package__)
+        from ..runs.console import say
+
+        say.cache_clear()
         getattr(module, command)(arguments[1:])
     except (ImportError, OSError, ValueError) as error:
         parser.exit(2, f"torchadmm {command}: error: {error}\n")
@@ -63,7 +68,7 @@ def _run(arguments: list[str], owns_process: bool) -> None:
 
 
 @contextlib.contextmanager
-def _uncollected() -> Iterator[None]:
+def _without_garbage_collection() -> Iterator[None]:
     """Searching torch's own objects for garbage would take a third of a short command."""
     gc.disable()
     try:

@@ -1,4 +1,4 @@
-"""What the commands' help shares, and short answers to a mistyped flag."""
+"""What the commands share: help on files, and one-line messages for mistakes."""
 
 import argparse
 import difflib
@@ -10,6 +10,10 @@ FILE_HELP = """\
 Files may be NumPy, torch, MATLAB, Octave, HDF5, Matrix Market, Excel, DICOM, NIfTI,
 BART, a picture or text such as CSV. FILE:NAME picks one of several arrays,
 FILE:transpose swaps rows and columns, and FILE:index drops a column of row labels."""
+
+
+class Terminated(BaseException):
+    """Raised by SIGTERM, as KeyboardInterrupt is by SIGINT."""
 
 
 def mistyped(unknown: Sequence[str], flags: Sequence[str]) -> str:

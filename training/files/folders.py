@@ -70,11 +70,6 @@ class PictureFolder:
             )
 
 
-def read_folder(folder: Path, name: str, grey: bool = True) -> dict[str, Any]:
-    """All of a `PictureFolder`."""
-    return _apart(PictureFolder(folder, name, grey).sample()[0])[0]
-
-
 def files_of(source: str, name: str) -> list[Path]:
     """Those that are read for it: a folder's pictures, or one file."""
     is_folder = Path(source).is_dir()

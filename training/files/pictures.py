@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image, ImageOps, ImageSequence
 
-from . import dicom, formats, nifti
+from . import formats, medical
 from .limits import Refused, check_memory
 
 NO_IMAGE = "it is a file without an image, such as a report"
-_SCANNERS = {formats.DICOM: dicom.pages, formats.NIFTI: nifti.pages}
+_SCANNERS = {formats.DICOM: medical.dicom_pages, formats.NIFTI: medical.nifti_pages}
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _INVERTED, _GREY, _RGB = 0, 1, 2
 """TIFF's photometric interpretations."""

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from torchadmm._support.archives import read_tensors
+from torchadmm._support.archives import read_archive, read_tensors
 
 from .contents import Contents, Entry
 from .limits import Refused, check_memory
@@ -66,15 +66,9 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
 
 def tensors(path: Path) -> Contents:
     check_memory([path.stat().st_size // 8])
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            check_memory([sum(member.file_size for member in archive.infolist()) // 8])
-            if archive.testzip():
-                raise zipfile.BadZipFile("wrong checksum")
     try:
-        # Given a name, torch would go by its suffix.
-        with path.open("rb") as file:
-            content = read_tensors(file)
+        with path.open("rb") as file:  # Given a name, torch would go by its suffix.
+            content = read_archive(path) if zipfile.is_zipfile(file) else read_tensors(file)
     except pickle.UnpicklingError as error:
         raise Refused(_TOO_OLD if "zipfile format" in str(error) else _PICKLED) from None
     return dict(_leaves(content if isinstance(content, dict) else {"tensor": content}, ""))

@@ -35,14 +35,6 @@ _ROWS_AT_A_TIME = 4096
 _NOT_THE_FILES_FAULT = errno.EACCES, errno.EPERM, errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
-class WrongWidth(ValueError):
-    """A sound table that does not fit another file, which may be the one at fault."""
-
-    def __init__(self, message: str, width: int = 0) -> None:
-        super().__init__(message)
-        self.width = width
-
-
 def read_array(
     source: str | os.PathLike[str],
     *,
@@ -220,7 +212,7 @@ def _check_width(array: Any, columns: int | None, source: Any, subject: str) -> 
         problem += f". If each column is one signal, transpose it: give {source}:transpose"
     elif array.shape[1] == columns + 1 and (array[1:, 0].real > array[:-1, 0].real).all():
         problem += f". If the first column is an index, give {source}:index"
-    raise WrongWidth(f"{subject}: {problem}", array.shape[1])
+    raise ValueError(f"{subject}: {problem}")
 
 
 def single(array: Any) -> Tensor:

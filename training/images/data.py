@@ -9,7 +9,8 @@ from torch import Tensor
 from torchadmm._support.errors import one_of
 from torchadmm.operators import Operator
 
-from ..runs.drawn_data import VALIDATION, Batch, DrawnData, check_sizes
+from ..runs.batches import Batch
+from ..runs.drawn_data import VALIDATION, DrawnData, check_sizes
 from ..runs.noise import snr_range
 from .measuring import measure_images
 from .pictures import Pictures, window
@@ -48,7 +49,7 @@ class ImageData(DrawnData):
         peak: Of the PSNR: 1, or the largest magnitude of images that are on another scale.
     """
 
-    batches_in_an_epoch = 500
+    _epoch_length = 500
 
     def __init__(
         self,

@@ -19,8 +19,6 @@ from .sensing import KINDS, chosen_sensing
 
 @torch.no_grad()
 def evaluate_images(network: ta.nn.ImageRecovery, options: argparse.Namespace) -> None:
-    if options.measurements is not None:
-        raise ValueError("--measurements is for sparse signals; images are measured by the model")
     images, rng = load_images(options.signals, "images"), np.random.default_rng(options.seed)
     snr = network.snr if options.snr is None else options.snr
     snr, own = None if snr == math.inf else snr, network.operator

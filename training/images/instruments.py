@@ -9,7 +9,8 @@ import torchadmm as ta
 from torchadmm import operators as op
 from torchadmm._support.tensors import is_number
 
-from ..files import STACKS, array_names, take_option
+from ..files.folders import STACKS
+from ..files.reading import array_names, take_option
 from ..runs.console import say
 from .measuring import last_factor, with_phase
 from .scans import cartesian, off_the_grid
@@ -93,7 +94,9 @@ def chosen_instrument(
         A = replacement(
             op.Identity() if model is None else model.operator, sensing, options.boundary
         )
-        instrument = with_operator(with_phase(A) if options.complex else A, options.centred_image)
+        instrument = with_operator(
+            with_phase(A) if options.complex else A, kind, options.centred_image
+        )
     if kind in ("cartesian", "Fourier model") and instrument.ndim == 2 and looks_like_coils(y):
         _warn_of_coils(y, name, options, 3)
     return instrument
@@ -126,13 +129,14 @@ def _is_general(model: ta.nn.ImageRecovery) -> bool:
 
 def replacement(own: op.Operator, sensing: Sensing | None, boundary: str | None) -> op.Operator:
     """For a model's own operator. It keeps real images real, and a circular blur circular."""
-    if sensing is None and boundary is not None and isinstance(own, op.Convolution):
-        return op.Convolution(own.kernel, own.in_shape, boundary=BOUNDARIES[boundary])
+    blur = own if isinstance(own, op.Convolution) else None
+    if sensing is None and boundary is not None and blur is not None:
+        return op.Convolution(blur.kernel, blur.in_shape, boundary=BOUNDARIES[boundary])
     if boundary is not None and (sensing is None or sensing.kind != "kernel"):
         raise ValueError("--boundary is for a blur")
     if sensing is None:
         return own
-    is_circular = isinstance(own, op.Convolution) and own.boundary == "circular"
+    is_circular = blur is not None and blur.boundary == "circular"
     sensing = sensing._replace(boundary=boundary or ("circular" if is_circular else "open"))
     return sensing.operator((sensing.side_from(1),) * 2, own.real_input or not own.makes_complex)
 

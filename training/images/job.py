@@ -10,11 +10,12 @@ from torch import Tensor
 
 import torchadmm as ta
 
+from ..runs.batches import Batch
 from ..runs.console import say
-from ..runs.drawn_data import Batch
 from ..runs.folder import model_file
+from ..runs.job import Job, given
 from ..runs.noise import snr_range
-from .data import CROP_SIZE, ImageData
+from .data import ImageData
 from .measuring import plain_inverse, psnr
 from .mixed_data import MixedData
 from .module import ImageModule
@@ -24,14 +25,11 @@ _IMAGE_PIXELS = 3.2e7
 """In all the crops of a run: about twelve minutes' worth on one core."""
 
 
-class ImageJob:
-    # Most of the gain comes late, as the rate falls.
-    may_stop = False
-
+class ImageJob(Job):
     def __init__(self, config: Any) -> None:
         data, model = config.data, config.model
         if data.images is None:
-            kind = next(kind for kind in (*KINDS, "operators") if data[kind] is not None)
+            kind = min(given(data, *KINDS, "operators"))
             raise ValueError(f"data.{kind} needs data.images, the pictures to train on")
         self.data = _data(data)
         pictures = self.data.pictures
@@ -49,38 +47,33 @@ class ImageJob:
         steps = round(_IMAGE_PIXELS / math.prod(self.data.crop_shape), -2)
         self.limits = {"max_steps": int(min(max(steps, 300), 4000)), "max_time": {"minutes": 14}}
 
-    def plot(self, batch: Batch, before: Tensor) -> Figure:
-        estimates = self.module.network(batch["measurements"], noise=batch.get("noise"))
-        return _plot_images(batch["signals"], self._plain(batch), estimates, self.data.peak)
-
-    def conclude(self, batch: Batch, before: float, after: float, folder: Path) -> None:
+    def report(self, figure: Figure, batch: Batch, before: Tensor, after: Tensor) -> list[str]:
+        y, truth, peak = batch["measurements"], batch["signals"], self.data.peak
+        plain = plain_inverse(batch["operator"], y, self.snr)
+        _plot(figure, truth, plain, self.module.network(y, noise=batch.get("noise")), peak)
+        scores = {"before training": -before[-1], "after training": -after[-1]}
         if "others" not in batch:
-            plain = psnr(self._plain(batch), batch["signals"], self.data.peak).mean()
-            print(f"PSNR of the plain inverse: {plain:.2f} dB")
-        print(f"PSNR before training: {-before:.2f} dB")
-        print(f"PSNR after training: {-after:.2f} dB")
-
-    def _plain(self, batch: Batch) -> Tensor:
-        return plain_inverse(batch["operator"], batch["measurements"], self.snr)
+            scores = {"of the plain inverse": psnr(plain, truth, peak).mean()} | scores
+        return [f"PSNR {name}: {score:.2f} dB" for name, score in scores.items()]
 
 
 def _data(data: Any) -> ImageData | MixedData:
-    side = CROP_SIZE if data.crop_size is None else data.crop_size
-    count, files = 1 if data.batch_size is None else data.batch_size, {k: data[k] for k in KINDS}
+    common, own = (
+        given(data, "images", "crop_size", "batch_size", "seed"),
+        given(data, *KINDS, "snr"),
+    )
     if data.operators is None:
         if data.kernel is not None and data.boundary is None:
             say("the blur is taken to be circular; for photographs, give --data.boundary open")
-        files |= {"boundary": data.boundary or "circular", "snr": data.snr}
-        return ImageData(data.images, **files, crop_size=side, batch_size=count, seed=data.seed)
-    if given := [key for key in (*KINDS, "snr") if data[key] is not None]:
-        raise ValueError(f"data.operators draws operators and noise, so leave out data.{given[0]}")
-    return MixedData(data.images, data.operators, side, count, data.seed)
+        return ImageData(**common, **own, **given(data, "boundary"))
+    if own:
+        raise ValueError(f"data.operators draws operators and noise, so leave out data.{min(own)}")
+    return MixedData(operators=data.operators, **common)
 
 
 def _network(model: Any, A: ta.operators.Operator, snr: float | None) -> ta.nn.ImageRecovery:
     if model.start_from is None:
-        given = {key: model[key] for key in ("width", "denoiser") if model[key] is not None}
-        return ta.nn.ImageRecovery(A, model.depth, snr=snr, **given)
+        return ta.nn.ImageRecovery(A, snr=snr, **given(model, "depth", "width", "denoiser"))
     if model.start_from == "pretrained":
         return ta.nn.ImageRecovery.pretrained(A, snr=snr)
     earlier = ta.load(model_file(Path(model.start_from)))
@@ -91,10 +84,10 @@ def _network(model: Any, A: ta.operators.Operator, snr: float | None) -> ta.nn.I
     return network
 
 
-def _plot_images(images: Tensor, plain: Tensor, ours: Tensor, peak: float) -> Figure:
+def _plot(figure: Figure, images: Tensor, plain: Tensor, ours: Tensor, peak: float) -> None:
     """For up to three held-out images: the truth, the plain inverse, ours, and our error."""
     count = min(len(images), 3)
-    figure = Figure(figsize=(12, 3 * count), layout="constrained")
+    figure.set_size_inches(12, 3 * count)
     rows = figure.subplots(count, 4, squeeze=False)
     for axes, truth, inverse, estimate in zip(rows, images, plain, ours, strict=False):
         pictures = {"truth": truth} | {
@@ -112,4 +105,3 @@ def _plot_images(images: Tensor, plain: Tensor, ours: Tensor, peak: float) -> Fi
         axes[3].set(title="our error")
         for axis in axes:
             axis.set_axis_off()
-    return figure

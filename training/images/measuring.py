@@ -7,7 +7,7 @@ from torch import Tensor
 import torchadmm as ta
 from torchadmm.operators.base import OperatorSum, Product
 
-from ..files import read_stack
+from ..files.folders import read_stack
 from ..files.reading import single
 from ..runs.noise import noise_for
 from ..runs.scores import squared

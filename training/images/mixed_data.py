@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torchadmm import operators as op
 
-from ..runs.drawn_data import VALIDATION, Batch, DrawnData, check_sizes
+from ..runs.batches import Batch
+from ..runs.drawn_data import VALIDATION, DrawnData, check_sizes
 from ..runs.noise import normal
+from .data import CROP_SIZE
 from .pictures import Pictures, window
 from .random_operators import FAMILIES, Trial, denoising
 from .scenes import COLOUR, COMPLEX, GREY, log_uniform, scene
@@ -34,11 +36,16 @@ class MixedData(DrawnData):
         seed: For the crops, the operators and the noise.
     """
 
-    batches_in_an_epoch = 500
+    _epoch_length = 500
     operator = op.Identity()
 
     def __init__(
-        self, images: str, operators: str, crop_size: int, batch_size: int, seed: int
+        self,
+        images: str,
+        operators: str,
+        crop_size: int = CROP_SIZE,
+        batch_size: int = 1,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         check_sizes(32, crop_size=crop_size)

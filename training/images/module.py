@@ -9,16 +9,15 @@ from torch import Tensor
 import torchadmm as ta
 from torchadmm._support.allocator import retain_freed_memory
 
-from ..runs.drawn_data import Batch
+from ..runs.batches import Batch
 from ..runs.network_module import NetworkModule
 from ..runs.scores import squared
 from .measuring import psnr
 
-_GOOD_ENOUGH = 2e-5
+_ERROR_FLOOR = 2e-5
 """A mean squared error, at 47 dB. Flat crops would otherwise have as much say as detailed ones."""
-_SHARE_OF_THE_RATE = 0.5
 _ACTIVATIONS = 2**17
-"""About the entries of one of the prior's, which are many times those of a crop."""
+"""About the entries of one activation of the prior, for the allocator to keep blocks of."""
 _WEIGHT_DECAY = 0.02
 
 
@@ -34,6 +33,8 @@ class ImageModule(NetworkModule):
         learning_rate: At the start of its cosine decay.
     """
 
+    _rate_multiple = 0.5
+
     def __init__(
         self, network: ta.nn.ImageRecovery, peak: float = 1.0, learning_rate: float = 0.03
     ) -> None:
@@ -41,7 +42,7 @@ class ImageModule(NetworkModule):
         self.peak = peak
 
     def errors(self, batch: Batch) -> Tensor:
-        """Minus the mean PSNR, as a vector of one."""
+        """Minus the mean PSNR, as a vector of one entry."""
         scores = [psnr(*self._compared(part), self.peak).mean() for part in _parts(batch)]
         return -torch.stack(scores).mean(0, keepdim=True)
 
@@ -50,27 +51,24 @@ class ImageModule(NetworkModule):
         for part in _parts(batch):
             estimates, images = self._compared(part)
             errors = squared((estimates - images) / self.peak).flatten(1).mean(1)
-            losses.append((errors + _GOOD_ENOUGH + part.get("slack", 0)).log().mean())
+            losses.append((errors + _ERROR_FLOOR + part.get("slack", 0)).log().mean())
             scores.append(psnr(estimates.detach(), images, self.peak).mean())
         typical = 10 ** (-torch.stack(scores).mean() / 10)
         return torch.stack(losses).mean(), typical, torch.ones_like(typical)
 
     def on_fit_start(self) -> None:
-        self._round(self.trainer.precision == "bf16-mixed")
+        self._use_bfloat16(self.trainer.precision == "bf16-mixed")
         retain_freed_memory(_ACTIVATIONS)
 
     def on_fit_end(self) -> None:
-        self._round(False)
+        self._use_bfloat16(False)
 
-    def make_optimizer(self) -> torch.optim.Optimizer:
+    def _optimizer(self) -> torch.optim.Optimizer:
         matrices = self.network.prior.matrices()
         others = [p for p in self.parameters() if not any(p is matrix for matrix in matrices)]
         adam = torch.optim.Adam(others, betas=(0.9, 0.99), foreach=True)
         muon = torch.optim.Muon(matrices, weight_decay=_WEIGHT_DECAY, momentum=0.9)
-        both = _Together([adam, muon])
-        for group in both.param_groups:
-            group["share"] = _SHARE_OF_THE_RATE
-        return both
+        return _Combined([adam, muon])
 
     def _compared(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The estimates and the truth, without a margin that is hardly measured."""
@@ -84,9 +82,9 @@ class ImageModule(NetworkModule):
         inside = slice(batch.get("margin"), -batch.get("margin", 0) or None)
         return found[..., inside, inside], batch["signals"][..., inside, inside]
 
-    def _round(self, rounds: bool) -> None:
+    def _use_bfloat16(self, enabled: bool) -> None:
         if self.network.denoiser == "unet":
-            self.network.prior.rounds = rounds
+            self.network.prior.rounds = enabled
 
 
 def _parts(batch: Batch) -> list[Batch]:
@@ -94,7 +92,7 @@ def _parts(batch: Batch) -> list[Batch]:
     return [batch, *batch.get("others", ())]
 
 
-class _Together(torch.optim.Optimizer):
+class _Combined(torch.optim.Optimizer):
     """Several optimisers of one group each as one, which is all that Lightning drives by itself."""
 
     def __init__(self, optimizers: list[torch.optim.Optimizer]) -> None:

@@ -19,16 +19,18 @@ from ..runs.console import say
 
 
 class Output:
-    """`inputs` starts with a file of the measurements. Three planes are one picture `in_colour`."""
+    """Where `--output` points. If `in_colour`, three planes are one picture."""
 
-    def __init__(
-        self, options: argparse.Namespace, inputs: list[Path], to_folder: bool, in_colour: bool
-    ) -> None:
-        self.path, self.inputs, self.channels = options.output, inputs, 3 if in_colour else 1
-        self.is_folder = to_folder or self.path.is_dir() or not self.path.suffix
+    def __init__(self, options: argparse.Namespace, in_colour: bool) -> None:
+        self.path, self.inputs, self.channels = (
+            options.output,
+            options.inputs,
+            3 if in_colour else 1,
+        )
+        self.is_folder = options.to_folder or self.path.is_dir() or not self.path.suffix
         self.suffix = ".png" if self.is_folder else self.path.suffix.lower()
         source = Path(options.measurements)
-        self.source = (source if source.is_dir() else inputs[0]).resolve()
+        self.source = (source if source.is_dir() else self.inputs[0]).resolve()
 
     def plan(self, shapes: dict[str, Sequence[int]]) -> dict[str, list[Path]]:
         """The files for images of these shapes. It raises unless all may be written."""

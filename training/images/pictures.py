@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchadmm.nn.images.grids import mirrored
 
-from ..files import read_stack, single
-from ..files.folders import PictureFolder
+from ..files.folders import PictureFolder, read_stack
+from ..files.reading import single
 from ..runs.console import say
 from ..runs.drawn_data import held_out_and_rest
 from .measuring import peak_of

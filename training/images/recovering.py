@@ -2,16 +2,16 @@
 
 import argparse
 import math
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 import torchadmm as ta
 
-from ..files import read_stack, single
+from ..files.folders import read_stack
 from ..files.pictures import Depth
+from ..files.reading import single
 from ..runs.console import progress_bar, say
 from .instruments import chosen_instrument, with_conventions
 from .measuring import measured_entries
@@ -43,9 +43,7 @@ class _Outcome(NamedTuple):
 
 
 @torch.no_grad()
-def recover_images(
-    network: ta.nn.ImageRecovery, options: argparse.Namespace, inputs: list[Path], to_folder: bool
-) -> tuple[list[float], str]:
+def recover_images(network: ta.nn.ImageRecovery, options: argparse.Namespace) -> tuple[Any, str]:
     """Returns the relative residuals, and what it wrote. With no model, it is the shipped one."""
     options = with_conventions(options, network)
     arrays, depths = read_stack(options.measurements, "measurements", grey=False, finite=False)
@@ -61,7 +59,7 @@ def recover_images(
         colour = options.colour or has_colours
         parts = _parts(y, name, instrument, colour, options.batch_size)
         plan += [(name, part, colour) for part in parts]
-    output = Output(options, inputs, to_folder, are_pictures or options.colour)
+    output = Output(options, are_pictures or options.colour)
     sides = {name: options.shape or y.shape[-2:] for name, y in measured.items()}
     output.plan(
         {name: (*y.shape[: -instrument.ndim], *sides[name]) for name, y in measured.items()}

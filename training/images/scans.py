@@ -10,7 +10,8 @@ from torch import Tensor
 from torchadmm import operators as op
 from torchadmm.nn.images.data_fit import descent
 
-from ..files import read_stack, single
+from ..files.folders import read_stack
+from ..files.reading import single
 from .spectra import in_fft_order, is_centred, looks_real
 from .tasks import Instrument, Task
 from .trajectories import Trajectory

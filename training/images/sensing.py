@@ -11,9 +11,8 @@ from torch import Tensor
 from torchadmm import operators as op
 from torchadmm._support.tensors import broadcast
 
-from ..files import locate, read_grid, take_option
 from ..files.formats import PICTURE, signed_format
-from ..files.reading import single
+from ..files.reading import locate, read_grid, single, take_option
 from ..runs.console import say
 
 KINDS = {

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,9 +11,9 @@ from torchadmm import operators as op
 from torchadmm._support.tensors import is_number
 from torchadmm.operators.filters import frame_of
 
-from ..files import read_grid, single
+from ..files.reading import read_grid, single
 from ..runs.console import say
-from .measuring import last_factor, measured_entries
+from .measuring import measured_entries
 from .spectra import in_fft_order, is_centred
 
 _UNMEASURED = 0.02
@@ -54,8 +54,8 @@ class Instrument(NamedTuple):
     is_fixed: bool = True
 
 
-def with_operator(A: op.Operator, centred_image: bool = False) -> Instrument:
-    """One that is known beforehand, at whatever size the measurements have."""
+def with_operator(A: op.Operator, kind: str, centred_image: bool) -> Instrument:
+    """For an operator that is known beforehand, resized to the measurements if it allows that."""
 
     def task(y: Tensor, name: str) -> Task:
         sized = A.for_output(tuple(y.shape))
@@ -64,9 +64,9 @@ def with_operator(A: op.Operator, centred_image: bool = False) -> Instrument:
                 f"measurements: {name} has shape {tuple(y.shape[1:])}, but must end in "
                 f"{sized.out_shape}"
             )
-        if isinstance(sized, op.Convolution):
+        if kind == "kernel":
             return _blur(sized, y, name)
-        if isinstance(last_factor(A), op.MaskedFourier) and y.any():
+        if kind == "Fourier model" and y.any():
             y = in_fft_order(y, is_centred(y, name, centred_image), centred_image)
         _check_mask(sized, y, name)
         return Task(sized, y, "noise alone" * is_number(A.as_diagonal(), 1))
@@ -74,7 +74,7 @@ def with_operator(A: op.Operator, centred_image: bool = False) -> Instrument:
     return Instrument(len(A.out_shape or (1, 1)), task)
 
 
-def _blur(A: op.Convolution, y: Tensor, name: str) -> Task:
+def _blur(A: Any, y: Tensor, name: str) -> Task:
     if A.boundary == "valid":
         frame = frame_of(A.in_shape, A.out_shape)
         return Task(A, y, "a blur of a scene that goes on beyond the frame", frame.apply)

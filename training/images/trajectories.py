@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchadmm import operators as op
 
-from ..files import read_grid, single
+from ..files.reading import read_grid, single
 from ..runs.console import say
 
 _UNITS = [

@@ -5,20 +5,20 @@ from torch import Tensor
 
 import torchadmm as ta
 
-from ..runs.drawn_data import SPLIT, Batch, DrawnData, check_sizes
+from ..runs.batches import Batch, length, take
+from ..runs.drawn_data import DrawnData, check_sizes
 from .exact import solved
 from .family import read_family
 
 BATCH_SIZE = 128
-_MOST_HELD_OUT = 1000
 
 
 class ProgramData(DrawnData):
     """Samples of: minimise ½xᵀPx + qᵀx subject to l ≤ Ax ≤ u. A tenth is held out.
 
-    A batch is a dictionary with "q", "lower", "upper", their "solutions", and the "sizes" that
-    errors are relative to. Samples with no solution are left out, with a warning. Training draws
-    only those with an active bound, since the others need no iteration.
+    A batch is a dictionary with "q", "lower", "upper", their "solutions", the "sizes" that errors
+    are relative to, and whether each is "constrained" by an active bound. Training draws only
+    those, since the others need no iteration. Samples with no solution are left out.
 
     Args:
         programs: A file with the arrays P, A, q, l and u. The last three have one sample in each
@@ -37,35 +37,29 @@ class ProgramData(DrawnData):
         self.batch_size, self.seed = batch_size, seed
         self.P, self.A, samples = read_family(programs, "data.programs")
         self._samples = samples
-        self.equalities = (samples.lower == samples.upper).all(0)
+        self.equalities = (samples["lower"] == samples["upper"]).all(0)
         try:
             untrained = ta.nn.LearnedQP(self.P, self.A, self.equalities)
         except ValueError as error:
             raise ValueError(f"data.programs: {programs}: {error}") from None
         table = solved(untrained, samples, "data.programs")
-        constrained = table.pop("constrained").numpy()
-        if len(constrained) < 2:
+        if length(table) < 2:
             raise ValueError("data.programs must have two samples with a solution: one is held out")
-        order = self._rng(SPLIT).permutation(len(constrained))
-        held, rest = np.split(order, [np.clip(len(order) // 10, 1, _MOST_HELD_OUT)])
-        if not constrained[rest].any():
+        self._held_out, rest = self._split(table)
+        self._table = take(rest, rest["constrained"])
+        if not length(self._table):
             raise ValueError(
                 "data.programs: no inequality is active in the samples, so there is nothing to "
                 "learn. ta.nn.LearnedQP solves such samples exactly as it is."
             )
-        self._held_out, self._table = (
-            {key: rows[part] for key, rows in table.items()}
-            for part in (held, rest[constrained[rest]])
-        )
 
     def draw(self, count: int, rng: np.random.Generator) -> Batch:
         """A training batch."""
-        chosen = rng.integers(len(self._table["q"]), size=count)
-        return {key: rows[chosen] for key, rows in self._table.items()}
+        return take(self._table, rng.integers(length(self._table), size=count))
 
     def validation_batch(self) -> Batch:
         """All that is held out."""
         return self._held_out
 
     def examples(self) -> list[Tensor]:
-        return list(self._samples)
+        return list(self._samples.values())

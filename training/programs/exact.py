@@ -2,15 +2,16 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 import torchadmm as ta
 
+from ..runs.batches import Batch, chunks, joined, take
 from ..runs.console import say
-from .family import Samples
 
 TARGET = 1e-3
 """The relative error in x to which iterations are counted."""
@@ -23,18 +24,20 @@ _ENTRIES_AT_A_TIME = 2**24
 """Of the iterates that are kept at once."""
 
 
-def solutions(
-    network: ta.nn.LearnedQP, samples: Samples, batch_size: int, tol: float | None = None
-) -> Iterator[ta.Solution]:
-    """One for each batch. Whoever asks looks at the statuses."""
-    for first in range(0, len(samples.q), batch_size):
-        q, lower, upper = (t[first : first + batch_size].to(network.A.device) for t in samples)
-        with (
-            torch.no_grad(),
-            warnings.catch_warnings(action="ignore", category=ta.ConvergenceWarning),
-        ):
-            solution = network.solve(q, lower, upper, tol)
-        yield solution
+@torch.no_grad()
+def solve_all(
+    network: ta.nn.LearnedQP, samples: Batch, batch_size: int, tol: float | None = None
+) -> Batch:
+    """For each sample: its solution, status and residual, and whether an inequality is active."""
+    parts = []
+    for part in chunks(samples, batch_size, network.A.device):
+        with warnings.catch_warnings(action="ignore", category=ta.ConvergenceWarning):
+            found: Any = network.solve(part["q"], part["lower"], part["upper"], tol)
+        residuals = torch.maximum(found.primal_residual, found.dual_residual)
+        active = found.state.multiplier[:, ~network.equalities].any(-1)
+        results = {"x": found.x, "status": found.status, "residuals": residuals, "active": active}
+        parts.append({key: values.cpu() for key, values in results.items()})
+    return joined(parts)
 
 
 def failures(status: Tensor) -> str:
@@ -49,32 +52,22 @@ def failures(status: Tensor) -> str:
     )
 
 
-def solved(
-    network: ta.nn.LearnedQP, samples: Samples, name: str, batch_size: int = 1024
-) -> dict[str, Tensor]:
-    """Those that have a solution: with it, with the size of it, and whether a bound is active."""
-    found = list(solutions(network, samples, batch_size))
-    status, x, multiplier = (
-        torch.cat(parts).cpu()
-        for parts in zip(*((s.status, s.x, s.state.multiplier) for s in found), strict=True)
-    )
+def solved(network: ta.nn.LearnedQP, samples: Batch, name: str, batch_size: int = 1024) -> Batch:
+    """The samples that have a solution, with it, its size, and whether an inequality is active."""
+    found = solve_all(network, samples, batch_size)
+    status = found["status"]
     kept = status == ta.Status.CONVERGED
     if not kept.any():
         raise ValueError(f"{name}: {failures(status)}")
     if not kept.all():
         say(f"warning: {failures(status)}, and are left out")
-    sizes = x[kept].norm(dim=-1)
-    return {
-        **dict(zip(("q", "lower", "upper"), samples.rows(kept), strict=True)),
-        "solutions": x[kept],
-        "sizes": sizes.clamp(min=_SMALLEST * float(sizes.mean()) or 1.0),
-        "constrained": multiplier[kept][:, ~network.equalities.cpu()].any(-1),
-    }
+    x, active = found["x"][kept], found["active"][kept]
+    sizes = x.norm(dim=-1)
+    sizes = sizes.clamp(min=_SMALLEST * float(sizes.mean()) or 1.0)
+    return take(samples, kept) | {"solutions": x, "sizes": sizes, "constrained": active}
 
 
-def squared_errors(
-    network: ta.nn.LearnedQP, batch: dict[str, Tensor], counts: Sequence[int]
-) -> Tensor:
+def squared_errors(network: ta.nn.LearnedQP, batch: Batch, counts: Sequence[int]) -> Tensor:
     """Relative, with a row for each count of iterations and a column for each sample."""
     x = network(batch["q"], batch["lower"], batch["upper"], counts)
     errors: Tensor = (x - batch["solutions"]).square().sum(-1) / batch["sizes"].square()
@@ -82,13 +75,10 @@ def squared_errors(
 
 
 @torch.no_grad()
-def error_curves(network: ta.nn.LearnedQP, batch: dict[str, Tensor], iterations: int) -> Tensor:
+def error_curves(network: ta.nn.LearnedQP, batch: Batch, iterations: int) -> Tensor:
     """The relative error after 0 to so many iterations, in rows, for each sample."""
     size = max(_ENTRIES_AT_A_TIME // (iterations * sum(network.A.shape)), 1)
-    parts = (
-        {key: rows[first : first + size].to(network.A.device) for key, rows in batch.items()}
-        for first in range(0, len(batch["q"]), size)
-    )
+    parts = chunks(batch, size, network.A.device)
     return torch.cat([squared_errors(network, p, range(iterations + 1)) for p in parts], 1).sqrt()
 
 

@@ -1,29 +1,21 @@
 """Files that hold a family of quadratic programs."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..files import read_named
+from ..files.reading import read_named
+from ..runs.batches import Batch
 
+KEYS = ("q", "lower", "upper")
+"""Of a batch of samples, which is in float64."""
 _ROUNDING = 1e-6
 """By this share, an entry of a file's matrix may differ from the model's."""
 
 
-class Samples(NamedTuple):
-    """In float64, with one in each row."""
-
-    q: Tensor
-    lower: Tensor
-    upper: Tensor
-
-    def rows(self, index: Any) -> "Samples":
-        return Samples(*(part[index] for part in self))
-
-
-def read_family(source: str, name: str) -> tuple[Tensor, Tensor, Samples]:
+def read_family(source: str, name: str) -> tuple[Tensor, Tensor, Batch]:
     """P and A, at the precision that the file has them in, and the samples."""
     arrays = read_named(source, name, ("P", "A", "q", "l", "u"))
     P, A = (torch.from_numpy(np.atleast_2d(arrays[key])) for key in "PA")
@@ -33,7 +25,7 @@ def read_family(source: str, name: str) -> tuple[Tensor, Tensor, Samples]:
     return P, A, _samples(arrays, A, f"{name}: {source}")
 
 
-def read_samples(source: str, name: str, P: Tensor, A: Tensor) -> Samples:
+def read_samples(source: str, name: str, P: Tensor, A: Tensor) -> Batch:
     """For a model with these matrices. The file need not repeat them."""
     arrays = read_named(source, name, ("q", "l", "u"), optional=("P", "A"))
     for key, own in (("P", P.cpu().double().numpy()), ("A", A.cpu().double().numpy())):
@@ -51,8 +43,8 @@ def read_samples(source: str, name: str, P: Tensor, A: Tensor) -> Samples:
     return _samples(arrays, A, f"{name}: {source}")
 
 
-def _samples(arrays: dict[str, Any], A: Tensor, subject: str) -> Samples:
-    """A vector is the same for all of them."""
+def _samples(arrays: dict[str, Any], A: Tensor, subject: str) -> Batch:
+    """A vector stands for all samples."""
     tables = []
     for key, size in (("q", A.shape[1]), ("l", len(A)), ("u", len(A))):
         table = np.atleast_2d(arrays[key]).astype(float)
@@ -69,4 +61,4 @@ def _samples(arrays: dict[str, Any], A: Tensor, subject: str) -> Samples:
     counts = [len(table) for table in tables]
     if len(set(counts) - {1}) > 1:
         raise ValueError(f"{subject}: q, l and u must have equally many rows; they have {counts}")
-    return Samples(*(table.expand(max(counts), -1) for table in tables))
+    return {key: table.expand(max(counts), -1) for key, table in zip(KEYS, tables, strict=True)}

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,8 +12,9 @@ from torch import Tensor
 
 import torchadmm as ta
 
+from ..runs.batches import Batch, length, take
 from ..runs.console import say
-from ..runs.drawn_data import Batch
+from ..runs.job import Job, given
 from .data import BATCH_SIZE, ProgramData
 from .exact import HORIZON, TARGET, described, error_curves, iterations_needed
 from .module import ProgramModule, log_penalties
@@ -26,15 +26,10 @@ _CLEAR_GAIN = 10.0
 """In dB. A smaller gain from damping is one that training finds as well."""
 
 
-class ProgramJob:
-    # Most of the gain comes late, as the rate falls.
-    may_stop = False
-
+class ProgramJob(Job):
     def __init__(self, config: Any) -> None:
-        size, model = config.data.batch_size, config.model
-        self.data = data = ProgramData(
-            config.data.programs, BATCH_SIZE if size is None else size, config.data.seed
-        )
+        model = config.model
+        self.data = data = ProgramData(**given(config.data, "programs", "batch_size", "seed"))
         make = functools.partial(ta.nn.LearnedQP, data.P, data.A, data.equalities, model.depth)
         (m, n), equal = data.A.shape, int(data.equalities.sum())
         say(f"the family has {n} variables, and {m} rows of which {equal} are equalities")
@@ -44,27 +39,22 @@ class ProgramJob:
         steps = _ADAPTIVE_STEPS if model.adaptive else _STEPS
         self.limits = {"max_steps": steps, "max_time": {"minutes": 3}}
 
-    def plot(self, batch: Batch, before: Tensor) -> Figure:
-        self.curves = {
-            "before training": error_curves(self.untrained, batch, HORIZON),
-            "after training": error_curves(self.module.network, batch, HORIZON),
-        }
-        return _plot_run(self.module.network, self.curves)
-
-    def conclude(self, batch: Batch, before: float, after: float, folder: Path) -> None:
-        depth = min(self.module.network.depth, HORIZON)
-        print(f"On {len(batch['q'])} samples held out:")
-        for name, curves in self.curves.items():
-            print(
-                f"{name}: mean error {curves[depth].mean():.1e} after {depth} iterations; "
-                f"iterations to {TARGET:g}, median and 95th percentile: {described(curves)}"
-            )
+    def report(self, figure: Figure, batch: Batch, before: Tensor, after: Tensor) -> list[str]:
+        networks = {"before training": self.untrained, "after training": self.module.network}
+        curves = {name: error_curves(each, batch, HORIZON) for name, each in networks.items()}
+        _plot(figure, self.module.network, curves)
+        depth = min(self.untrained.depth, HORIZON)
+        return [f"On {length(batch)} samples held out:"] + [
+            f"{name}: mean error {errors[depth].mean():.1e} after {depth} iterations; "
+            f"iterations to {TARGET:g}, median and 95th percentile: {described(errors)}"
+            for name, errors in curves.items()
+        ]
 
 
 @torch.no_grad()
 def _damping(make: Callable[..., ta.nn.LearnedQP], data: ProgramData) -> float:
-    """Only samples can tell that P is too small to matter beside q."""
-    batch = {key: rows[:BATCH_SIZE] for key, rows in data.validation_batch().items()}
+    """The best damping of the whitening. Only samples show that P is negligible beside q."""
+    batch = take(data.validation_batch(), slice(BATCH_SIZE))
 
     def error(damping: float) -> float:
         return float(ProgramModule(make(damping=damping)).errors(batch).nan_to_num(torch.inf))
@@ -76,10 +66,9 @@ def _damping(make: Callable[..., ta.nn.LearnedQP], data: ProgramData) -> float:
     return best
 
 
-@torch.no_grad()
-def _plot_run(network: ta.nn.LearnedQP, curves: dict[str, Tensor]) -> Figure:
+def _plot(figure: Figure, network: ta.nn.LearnedQP, curves: dict[str, Tensor]) -> None:
     """The error by iteration, and the learned penalties."""
-    figure = Figure(figsize=(11, 4), layout="constrained")
+    figure.set_size_inches(11, 4)
     errors, penalties = figure.subplots(1, 2)
     slowest = max(float(iterations_needed(c).double().quantile(0.95)) for c in curves.values())
     shown = int(max(1.2 * slowest, 2 * network.depth)) + 1
@@ -99,4 +88,3 @@ def _plot_run(network: ta.nn.LearnedQP, curves: dict[str, Tensor]) -> Figure:
     penalties.set(xlabel="layer; the last repeats", ylabel="inequality", title="Learned penalties")
     for axis in (errors.xaxis, penalties.xaxis, penalties.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True))
-    return figure

@@ -8,19 +8,18 @@ from torch import Tensor
 
 import torchadmm as ta
 
-from ..runs.drawn_data import Batch
+from ..runs.batches import Batch
 from ..runs.network_module import NetworkModule
 from .exact import squared_errors
 
 _WEIGHTS = {0.25: 0.1, 0.5: 0.2, 0.75: 0.3, 1.0: 1.0, 1.5: 0.5, 2.0: 0.5}
 """In the loss, of the error after so many times the depth. Those beyond 1 train the last layer."""
-_GOOD_ENOUGH = 1e-4
+_ERROR_FLOOR = 1e-4
 """A relative error. Easy samples would otherwise gain digits at the cost of hard ones."""
 _EVENNESS = 0.1
 """The weight of the spread of log β over the rows. It spares rows that are seldom active."""
 _FIRST_SHIFTS = range(-12, 21)
 """The powers of 2 on all penalties, of which the best starts the training."""
-_SHARE_OF_THE_RATE = 2.0
 
 
 def log_penalties(network: ta.nn.LearnedQP) -> Tensor:
@@ -40,6 +39,8 @@ class ProgramModule(NetworkModule):
         learning_rate: At the start of its cosine decay.
     """
 
+    _rate_multiple = 2.0
+
     def __init__(self, network: ta.nn.LearnedQP, learning_rate: float = 0.03) -> None:
         super().__init__(network, learning_rate=learning_rate)
         self._counts = [math.ceil(share * network.depth) for share in _WEIGHTS]
@@ -51,29 +52,24 @@ class ProgramModule(NetworkModule):
         return self.forward(batch)
 
     def errors(self, batch: Batch) -> Tensor:
-        """What it logs, as a vector of one."""
+        """The error that it logs, in dB, as a vector of one entry."""
         return 10 * self.assess(batch)[1].log10()[None]
 
     def assess(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         errors = squared_errors(self.network, batch, self._counts)
-        logs = (errors + _GOOD_ENOUGH**2).sqrt().mean(1).log()
+        logs = (errors + _ERROR_FLOOR**2).sqrt().mean(1).log()
         loss = logs @ logs.new_tensor(list(_WEIGHTS.values()))
         loss = loss + _EVENNESS * log_penalties(self.network).var(1, correction=0).mean()
         error = (2 * logs[list(_WEIGHTS).index(1.0) :].mean()).exp().detach()
         return loss, error, torch.ones_like(error)
 
-    def is_sound(self, batch: Batch) -> bool:
+    def _is_usable(self, batch: Batch) -> bool:
         return True  # Each sample has a solution; its q may be zero, and its bounds infinite.
 
     def on_train_batch_start(self, batch: Any, index: int) -> None:
         super().on_train_batch_start(batch, index)
         if self.global_step == index == 0:
             self._scale_penalties(batch)
-
-    def make_optimizer(self) -> torch.optim.Optimizer:
-        optimizer = super().make_optimizer()
-        optimizer.param_groups[0]["share"] = _SHARE_OF_THE_RATE
-        return optimizer
 
     @torch.no_grad()
     def _scale_penalties(self, batch: Batch) -> None:

@@ -7,20 +7,17 @@ import torch
 
 import torchadmm as ta
 
-from ..files import write_array
+from ..files.writing import write_array
 from ..runs.console import say
-from .exact import HORIZON, TARGET, described, error_curves, failures, solutions, solved
+from .exact import HORIZON, TARGET, described, error_curves, failures, solve_all, solved
 from .family import read_samples
 
 
 def solve_programs(network: ta.nn.LearnedQP, options: argparse.Namespace) -> tuple[Any, str]:
     """Returns the relative residuals of the samples, and what it wrote."""
     samples = read_samples(options.measurements, "programs", network.P, network.A)
-    parts = [
-        (s.x, s.status, torch.maximum(s.primal_residual, s.dual_residual))
-        for s in solutions(network, samples, options.batch_size, options.tol)
-    ]
-    x, status, residuals = (torch.cat(each).cpu() for each in zip(*parts, strict=True))
+    found = solve_all(network, samples, options.batch_size, options.tol)
+    x, status, residuals = found["x"], found["status"], found["residuals"]
     failed = status != ta.Status.CONVERGED
     if failed.all():
         raise ValueError(f"{failures(status)}, so nothing was written")
@@ -31,10 +28,8 @@ def solve_programs(network: ta.nn.LearnedQP, options: argparse.Namespace) -> tup
 
 
 def evaluate_programs(network: ta.nn.LearnedQP, options: argparse.Namespace) -> None:
-    if options.snr is not None or options.measurements is not None:
-        raise ValueError("--snr and --measurements are not for a model of quadratic programs")
     samples = read_samples(options.signals, "programs", network.P, network.A)
-    others = (samples.lower != samples.upper)[:, network.equalities.cpu()].any(-1)
+    others = (samples["lower"] != samples["upper"])[:, network.equalities.cpu()].any(-1)
     if others.any():
         raise ValueError(
             f"programs: in row {int(others.int().argmax()) + 1}, l and u differ in an equality of "

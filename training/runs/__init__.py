@@ -1,1 +1,1 @@
-"""What signals and images share: the run's folder, its best model, the optimiser and scores."""
+"""What all kinds of network share: the run's folder, its best model, the optimiser, scores."""

@@ -13,11 +13,11 @@ from torchadmm._support.atomic import replacing
 from torchadmm._support.precision import is_inexact
 
 _AGAIN = "start again with --overwrite and without --ckpt_path"
-RESTART = f"Resume from a sound last.ckpt, or {_AGAIN}."
+RESTART = f"Resume from an intact last.ckpt, or {_AGAIN}."
 
 
-class WholeCheckpoints(TorchCheckpointIO):
-    """Each holds the `data_record`. Lightning's own write is not always atomic."""
+class AtomicCheckpoints(TorchCheckpointIO):
+    """Writes each checkpoint whole or not at all, with the `data_record` in it."""
 
     def __init__(self, record: dict[str, str]) -> None:
         self.record = record
@@ -41,14 +41,14 @@ def data_record(settings: dict[str, Any], examples: Iterable[torch.Tensor]) -> d
 
 
 class Checkpoint:
-    """One that is sound, with its module's `state` and the `step` that it has reached."""
+    """A checked last.ckpt, with its module's `state` and the `step` that it has reached."""
 
     def __init__(self, path: Path) -> None:
         if not path.is_file():
             raise FileNotFoundError(f"--ckpt_path: there is no file {path}")
         try:
             content = read_archive(path)
-            state, record = dict(content["state_dict"]), dict(content.get("data", {}))
+            state, record = dict(content["state_dict"]), dict(content["data"])
             self.step = int(content["global_step"])
             kept = [own["weights"] for own in content["callbacks"].values() if "weights" in own]
             if not content["optimizer_states"] or any(_kinds(w) != _kinds(state) for w in kept):
@@ -58,11 +58,13 @@ class Checkpoint:
         except PermissionError:
             raise
         except Exception:
-            raise ValueError(f"{path} is damaged or not a checkpoint. {RESTART}") from None
+            raise ValueError(
+                f"{path} is damaged, or not a checkpoint of this release's `fit`. {RESTART}"
+            ) from None
         self.path, self.state, self._record = path, state, record
 
     def check_resumable(self, module: torch.nn.Module, record: dict[str, str]) -> None:
-        """Loading would put its matrix in the place of ours, and its errors beside ours."""
+        """Raise unless it has this run's matrix, network and data. Lightning would not notice."""
         path, remedy = self.path, f"Give the settings and data of that run, or {_AGAIN}."
         for key, buffer in module.named_buffers():
             value = buffer if is_inexact(buffer) else buffer.double()
@@ -73,7 +75,7 @@ class Checkpoint:
                 raise ValueError(f"{path} was trained with another {name}{drawn}. {remedy}")
         if _kinds(module.state_dict()) != _kinds(self.state):
             raise ValueError(f"{path} holds a network of another depth or kind. {remedy}")
-        if changed := [key for key, ours in record.items() if self._record.get(key, ours) != ours]:
+        if changed := [key for key, ours in record.items() if self._record.get(key) != ours]:
             raise ValueError(f"{path} was trained with {changed[0]}. {remedy}")
 
 

@@ -1,32 +1,31 @@
 """Data modules whose batches are drawn afresh, and are the same in a resumed run."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import lightning
 import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-Batch: TypeAlias = dict[str, Any]
+from .batches import Batch, length, take
 
 MATRIX, SPLIT, VALIDATION, TRAINING = range(4)
+"""Each use of random numbers has its own stream."""
+MOST_HELD_OUT = 1000
 
 
 class DrawnData(lightning.LightningDataModule):
     """A batch depends only on the seed, the process's rank and its place in the run."""
 
-    batches_in_an_epoch = 100
+    _epoch_length = 100
     batch_size: int
     seed: int
 
     def draw(self, count: int, rng: np.random.Generator) -> Batch:
         """So many samples, from those that are not held out."""
         raise NotImplementedError
-
-    def training_batch(self, rng: np.random.Generator) -> Batch:
-        """What `stream` gives."""
-        return self.draw(self.batch_size, rng)
 
     def validation_batch(self) -> Batch:
         """All that is held out."""
@@ -36,13 +35,8 @@ class DrawnData(lightning.LightningDataModule):
         """What was read from files, which a resumed run must find unchanged."""
         raise NotImplementedError
 
-    def stream(self, rank: int, epoch: int) -> Iterator[Batch]:
-        """One process's batches in one epoch."""
-        rng = self._rng(TRAINING, rank, epoch)
-        return (self.training_batch(rng) for _ in range(self.batches_in_an_epoch))
-
     def train_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(_Stream(self), batch_size=None)
+        return DataLoader(_Stream(self._epoch, self._epoch_length), batch_size=None)
 
     def val_dataloader(self) -> DataLoader[Any]:
         batches: Any = [self.validation_batch()]
@@ -57,22 +51,33 @@ class DrawnData(lightning.LightningDataModule):
     def _rng(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *purpose])
 
+    def _training_batch(self, rng: np.random.Generator) -> Batch:
+        return self.draw(self.batch_size, rng)
+
+    def _epoch(self, passes: int) -> Iterator[Batch]:
+        # A generator, so the epoch is read at the first batch, after a checkpoint is restored.
+        trainer = self.trainer
+        place = (0, passes) if trainer is None else (trainer.global_rank, trainer.current_epoch)
+        rng = self._rng(TRAINING, *place)
+        for _ in range(self._epoch_length):
+            yield self._training_batch(rng)
+
+    def _split(self, table: Batch) -> tuple[Batch, Batch]:
+        """A random tenth of the rows to hold out, and the others."""
+        order = self._rng(SPLIT).permutation(length(table))
+        held = np.clip(len(order) // 10, 1, MOST_HELD_OUT)
+        return take(table, order[:held]), take(table, order[held:])
+
 
 class _Stream(IterableDataset[Batch]):
-    def __init__(self, data: DrawnData) -> None:
-        self.data, self.passes = data, 0
+    def __init__(self, epoch: Callable[[int], Iterator[Batch]], length: int) -> None:
+        self.epoch, self.length, self.passes = epoch, length, itertools.count()
 
     def __len__(self) -> int:
-        return self.data.batches_in_an_epoch
+        return self.length
 
     def __iter__(self) -> Iterator[Batch]:
-        # A generator, so the epoch is read at the first batch, after a checkpoint is restored.
-        trainer = self.data.trainer
-        place = (
-            (0, self.passes) if trainer is None else (trainer.global_rank, trainer.current_epoch)
-        )
-        self.passes += 1
-        yield from self.data.stream(*place)
+        yield from self.epoch(next(self.passes))
 
 
 def held_out_and_rest(images: Sequence[Tensor], every: int) -> tuple[list[Tensor], list[Tensor]]:

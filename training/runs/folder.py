@@ -47,16 +47,17 @@ def chosen_folder(asked: str | os.PathLike[str] | None) -> Iterator[Path]:
 
 
 class RunFiles:
-    """Those that a run with this config writes into its folder."""
+    """The files that a run with this config writes into its folder."""
 
     def __init__(self, folder: Path, config: str, draws_matrix: bool) -> None:
         names = ["model.pt", "last.ckpt", "metrics.csv", "report.png"]
         self.paths = [folder / name for name in names + ["matrix.npy"] * draws_matrix]
         self.model, self.last, self.metrics, self.report = self.paths[:4]
+        self.matrix = self.paths[4] if draws_matrix else None
         self.folder, self.config, self._text = folder, folder / "config.yaml", config
         found = self.config.read_text("utf-8", "replace") if self.config.is_file() else ""
         self._earlier = _settings(found)
-        # Any comment but Lightning's version is a person's.
+        # A config with any comment but Lightning's version was written or edited by the user.
         self._is_saved = bool(self._earlier) and not re.search(r"(^|\s)#(?! lightning)", found)
         if not self._earlier or yaml.safe_load(found) != yaml.safe_load(config):
             self.paths.append(self.config)
@@ -133,7 +134,7 @@ class RunFiles:
 
 
 def _settings(config: str) -> dict[str, Any]:
-    """Those that shape the model; none, unless it is a whole config of ours."""
+    """The settings that decide the model; none, unless it is a complete config.yaml of `fit`."""
     try:
         tree = yaml.safe_load(config)
         settings = {

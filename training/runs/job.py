@@ -1,33 +1,39 @@
 """What `fit` needs of each kind of network."""
 
+import abc
 import math
-from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .drawn_data import Batch
+from .batches import Batch
 
 
-class Job(Protocol):
-    """One run's data and module.
+class Job(abc.ABC):
+    """One run's data and module, made from the parsed options.
 
     Attributes:
         limits: The trainer's settings that end a run to which the user has given no length.
-        may_stop: Whether such a run ends once its validations gain nothing.
+        may_stop: Whether such a run stops early. Most networks gain most at the end, as the rate
+            falls, and so must not.
     """
 
     data: Any
     module: Any
     limits: dict[str, Any]
-    may_stop: bool
+    may_stop = False
 
-    def plot(self, batch: Batch, before: Tensor) -> Figure: ...
+    @abc.abstractmethod
+    def report(self, figure: Figure, batch: Batch, before: Tensor, after: Tensor) -> list[str]:
+        """Draw report.png and give the lines to print, from `module.errors` on held-out data."""
 
-    def conclude(self, batch: Batch, before: float, after: float, folder: Path) -> None: ...
+
+def given(settings: Any, *names: str) -> dict[str, Any]:
+    """Those of these settings that are set, so that the others keep a constructor's defaults."""
+    return {name: settings[name] for name in names if settings[name] is not None}
 
 
 def time_limit(trainer: Any) -> float:

@@ -13,13 +13,13 @@ from .scores import decibels, squared
 
 WIND_DOWN_STEPS = 100
 _WARM_UP_STEPS = 10
-_SKIPS_IN_A_ROW = 10
+_MOST_SKIPS = 10
 _LAST_SHARE_OF_TIME = 0.15
 """Of `max_time`, in which the rate falls to zero however many steps are left."""
 
 
 def rate_factor(step: int, steps: float) -> float:
-    """A short rise, and then half a cosine."""
+    """A linear warm-up, and then a cosine decay."""
     return min((step + 1) / _WARM_UP_STEPS, 1) * (1 + math.cos(math.pi * step / max(steps, 1))) / 2
 
 
@@ -41,6 +41,9 @@ class NetworkModule(lightning.LightningModule):
         wind_down_from: If set, the step from which the rate falls to zero within 100 steps.
     """
 
+    _rate_multiple = 1.0
+    """On `learning_rate`, so that one default suits every kind of network."""
+
     def __init__(
         self,
         network: nn.Module,
@@ -58,14 +61,17 @@ class NetworkModule(lightning.LightningModule):
         self.network: Any = network
         self.learning_rate, self._loss = learning_rate, loss
         self.wind_down_from: int | None = None
-        self._skips, self._sound, self._totals = 0, True, torch.zeros(2, dtype=torch.float64)
+        self._skips, self._usable, self._totals = 0, True, torch.zeros(2, dtype=torch.float64)
 
     def forward(self, measurements: Tensor) -> Tensor:
         return self.network(measurements)
 
     def assess(self, batch: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """The loss to train on, the batch's squared error, and the squared size of its targets."""
-        inputs, targets = _pair(batch)
+        """The loss, and the squared error and squared size of the targets, whose ratio is logged.
+
+        Override it to train on other batches, or towards another goal.
+        """
+        inputs, targets = _tensors(batch)
         output = self.network(inputs)
         estimate = output[0] if isinstance(output, tuple) else output
         if estimate.shape != targets.shape:
@@ -74,14 +80,10 @@ class NetworkModule(lightning.LightningModule):
                 f"{tuple(targets.shape)}"
             )
         error, size = squared(estimate - targets).sum(), squared(targets).sum()
-        return (
-            error / targets.numel() if self._loss is None else self._loss(output, targets),
-            error,
-            size,
-        )
+        loss = error / targets.numel() if self._loss is None else self._loss(output, targets)
+        return loss, error, size
 
-    def is_sound(self, batch: Any) -> bool:
-        """Whether to train on it."""
+    def _is_usable(self, batch: Any) -> bool:
         return all(bool(t.isfinite().all() & t.any()) for t in _tensors(batch))
 
     def on_train_batch_start(self, batch: Any, index: int) -> None:
@@ -93,31 +95,29 @@ class NetworkModule(lightning.LightningModule):
             if isinstance(timer, Timer) and (left := timer.time_remaining()) is not None:
                 factor *= min(max(left / (left + timer.time_elapsed()), 0) / _LAST_SHARE_OF_TIME, 1)
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = factor * self.learning_rate * group.get("share", 1)
+            group["lr"] = factor * self._rate_multiple * self.learning_rate
 
     def training_step(self, batch: Any, index: int) -> Tensor:
-        self._sound = self.is_sound(batch)
+        self._usable = self._is_usable(batch)
         # Some parameters reach no output, and DDP wants a gradient for everything.
         nothing = 0 * torch.cat([p.flatten().real for p in self.parameters()]).sum()
-        if not self._sound:
+        if not self._usable:
             # The NaN reaches the other processes too, so that all skip this step.
             return nothing * torch.nan
         loss, error, size = self.assess(batch)
         if not loss.isfinite():
             raise ValueError(self._diverged("its loss is"))
-        self.log(
-            "train_db", decibels(error, size), prog_bar=True, batch_size=len(_tensors(batch)[0])
-        )
+        self.log("train_db", decibels(error, size), prog_bar=True)
         return loss + nothing
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = [p.grad.flatten() for p in self.parameters() if p.grad is not None]
         if torch.cat(gradients).isfinite().all():
             self._skips = 0
-        elif getattr(self.trainer.precision_plugin, "scaler", None) is None:  # That skips itself.
+        elif getattr(self.trainer.precision_plugin, "scaler", None) is None:  # A scaler skips it.
             optimizer.zero_grad()
-            self._skips += self._sound
-            if self._skips >= _SKIPS_IN_A_ROW:
+            self._skips += self._usable
+            if self._skips >= _MOST_SKIPS:
                 raise ValueError(self._diverged("its gradients are"))
 
     def validation_step(self, batch: Any, index: int) -> None:
@@ -140,10 +140,9 @@ class NetworkModule(lightning.LightningModule):
     def configure_optimizers(self) -> Any:
         if not 0 <= self.trainer.estimated_stepping_batches < math.inf:
             raise ValueError("set trainer.max_steps or trainer.max_epochs: the decay needs an end")
-        return self.make_optimizer()
+        return self._optimizer()
 
-    def make_optimizer(self) -> torch.optim.Optimizer:
-        """The rate of each group is set in each step, times its "share" if it has one."""
+    def _optimizer(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), self.learning_rate, foreach=True)
 
     def _log_totals(self, name: str) -> None:
@@ -159,12 +158,9 @@ class NetworkModule(lightning.LightningModule):
 
 
 def _tensors(batch: Any) -> list[Tensor]:
-    parts = batch.values() if isinstance(batch, dict) else _pair(batch)
-    return [part for part in parts if isinstance(part, Tensor)]
-
-
-def _pair(batch: Any) -> list[Tensor]:
-    pair = [batch.get("measurements"), batch.get("signals")] if isinstance(batch, dict) else batch
-    if not isinstance(pair, (tuple, list)) or [isinstance(t, Tensor) for t in pair] != [True, True]:
+    """The inputs and the targets. A batch of measurements may have no targets."""
+    if isinstance(batch, dict):
+        return [batch[key] for key in ("measurements", "signals") if key in batch]
+    if not isinstance(batch, (tuple, list)) or len(batch) != 2:
         raise TypeError("a batch must be a pair of tensors: the inputs, and the targets")
-    return list(pair)
+    return list(batch)

@@ -6,22 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..files import WrongWidth
-from ..runs.drawn_data import (
-    MATRIX,
-    SPLIT,
-    VALIDATION,
-    Batch,
-    DrawnData,
-    check_sizes,
-    held_out_and_rest,
-)
+from ..runs.batches import Batch, chunks, joined, length, take
+from ..runs.console import say
+from ..runs.drawn_data import MATRIX, MOST_HELD_OUT, SPLIT, VALIDATION, DrawnData, check_sizes
 from ..runs.noise import as_range, normal, snr_range
 from .calibration import refined
-from .patches import dct_basis, random_patches, read_images, tile
+from .patches import dct_basis, held_out_patches, random_patches, read_images
 from .tables import load_table, measure
 
-_VALIDATION_SIZE = 1000
+_GROUP = 50
+"""The held-out signals that share one draw of the density and noise."""
 _DENSER_SHARE = 0.25
 """Of the training batches. At one density alone, how a network fares just above it is luck."""
 
@@ -83,15 +77,22 @@ class RecoveryData(DrawnData):
             raise ValueError(f"data.density_margin must be at least 0; got {density_margin}")
         self.snr, self.density_margin = snr_range(snr), density_margin
         self.patch_size, self.batch_size, self.seed = patch_size, batch_size, seed
-        self.validation_size = _VALIDATION_SIZE
+        self.validation_size = MOST_HELD_OUT
 
         given = None if matrix is None else load_table(matrix, None, "data.matrix")
+        if given is not None and len(given) > given.shape[1]:
+            say(
+                "warning: data.matrix has more rows than columns. If it is transposed, add or "
+                "remove :transpose after its file's name"
+            )
         self.basis: Tensor | None = None
         self._images: list[Tensor] = []
         self._table: Batch = {}
         self._held_out: Batch = {}
         if images is not None:
-            self._split_images(read_images(images, patch_size))
+            patches, self._images = held_out_patches(read_images(images, patch_size), patch_size)
+            order = self._rng(SPLIT).permutation(len(patches))[:MOST_HELD_OUT]
+            self._held_out, self.basis = {"signals": patches[order]}, dct_basis(patch_size)
             columns, rows = patch_size**2, rows or math.ceil(0.3 * patch_size**2)
             if given is not None and given.shape[1] != columns:
                 raise ValueError(
@@ -99,7 +100,7 @@ class RecoveryData(DrawnData):
                     f"got shape {tuple(given.shape)}"
                 )
         tables = {
-            key: _rows_for(given, matrix, side, source, f"data.{key}")
+            key: load_table(source, None if given is None else given.shape[side], f"data.{key}")
             for key, source, side in (("signals", signals, 1), ("measurements", measurements, 0))
             if source is not None
         }
@@ -119,14 +120,15 @@ class RecoveryData(DrawnData):
         if self._images:
             signals = random_patches(self._images, self.patch_size, count, rng)
         elif self._table:
-            chosen = rng.integers(_length(self._table), size=count)
-            return self._measured({key: rows[chosen] for key, rows in self._table.items()}, rng)
+            return self._measured(
+                take(self._table, rng.integers(length(self._table), size=count)), rng
+            )
         else:
             signals = self._sparse(count, self.density, rng)
         return self._measured({"signals": signals}, rng)
 
-    def training_batch(self, rng: np.random.Generator) -> Batch:
-        """As `draw`, but with the margin."""
+    def _training_batch(self, rng: np.random.Generator) -> Batch:
+        """As `draw`, but now and then denser, by up to `density_margin`."""
         low, high = self.density
         has_margin = self.density_margin and low == high and not (self._images or self._table)
         if not has_margin or rng.random() >= _DENSER_SHARE:
@@ -141,17 +143,13 @@ class RecoveryData(DrawnData):
         """
         rng = self._rng(VALIDATION)
         if self._held_out:
-            parts = [
-                self._measured({key: rows[k : k + 50] for key, rows in self._held_out.items()}, rng)
-                for k in range(0, _length(self._held_out), 50)
-            ]
+            parts = [self._measured(part, rng) for part in chunks(self._held_out, _GROUP)]
         else:
-            parts = [self.draw(50, rng) for _ in range(_VALIDATION_SIZE // 50)]
+            parts = [self.draw(_GROUP, rng) for _ in range(MOST_HELD_OUT // _GROUP)]
+        batch = take(joined(parts), slice(self.validation_size))
         if any(low != high for low, high in (self.density, self.snr or (0, 0))):
-            parts = [
-                part | {"draws": torch.full((_length(part),), k)} for k, part in enumerate(parts)
-            ]
-        return {key: torch.cat([p[key] for p in parts])[: self.validation_size] for key in parts[0]}
+            batch["draws"] = torch.arange(length(batch)) // _GROUP
+        return batch
 
     def examples(self) -> list[Tensor]:
         return [*self._images, *self._table.values(), *self._held_out.values()]
@@ -166,55 +164,16 @@ class RecoveryData(DrawnData):
         return torch.from_numpy(matrix / np.linalg.norm(matrix, axis=0)).float()
 
     def _split_tables(self, tables: Batch) -> None:
-        count, names = _length(tables), " and ".join(f"data.{key}" for key in tables)
+        count, names = length(tables), " and ".join(f"data.{key}" for key in tables)
         if any(len(rows) != count for rows in tables.values()):
             counts = " and ".join(str(len(rows)) for rows in tables.values())
             raise ValueError(f"{names} must have equally many rows; got {counts}")
         if count < 2:
             raise ValueError(f"{names} must have at least two rows, as one is held out")
-        order = self._rng(SPLIT).permutation(count)
-        held = min(max(count // 10, 1), _VALIDATION_SIZE)
-        self._held_out, self._table = (
-            {key: rows[part] for key, rows in tables.items()}
-            for part in (order[:held], order[held:])
-        )
-
-    def _split_images(self, images: list[Tensor]) -> None:
-        self.basis = dct_basis(self.patch_size)
-        held, self._images = held_out_and_rest(images, 4)
-        if min(held[0].shape) < self.patch_size:
-            raise ValueError("data.images: one picture this small leaves no patch to hold out")
-        patches = torch.cat([tile(image, self.patch_size) for image in held])
-        order = self._rng(SPLIT).permutation(len(patches))
-        self._held_out = {"signals": patches[order[:_VALIDATION_SIZE]]}
+        self._held_out, self._table = self._split(tables)
 
     def _measured(self, batch: Batch, rng: np.random.Generator) -> Batch:
         if "measurements" in batch:
             return batch
         snr = None if self.snr is None else rng.uniform(*self.snr)
         return {"measurements": measure(self.matrix, batch["signals"], snr, rng), **batch}
-
-
-def _rows_for(
-    matrix: Tensor | None, matrix_source: str | None, side: int, source: str, name: str
-) -> Tensor:
-    """A table whose rows are as long as that side of the matrix."""
-    if matrix is None:
-        return load_table(source, None, name)
-    try:
-        return load_table(source, matrix.shape[side], name)
-    except WrongWidth as error:
-        if error.width != matrix.shape[1 - side]:
-            raise
-        undone = str(matrix_source).replace(":transpose", "")
-        remedy = f"{undone}:transpose" if undone == matrix_source else undone
-        raise ValueError(
-            f"data.matrix seems to be transposed: it has shape {tuple(matrix.shape)}, but needs a "
-            f"{('row', 'column')[side]} for each of the {error.width} values in a row of "
-            f"{name}. Give --data.matrix {remedy}, unless {source} holds the "
-            f"{('signals', 'measurements')[side]}."
-        ) from None
-
-
-def _length(batch: Batch) -> int:
-    return len(next(iter(batch.values())))

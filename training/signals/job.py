@@ -1,21 +1,16 @@
 """What `fit` trains for sparse signals, for how long, and what it reports."""
 
 import inspect
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-import torchadmm as ta
-from torchadmm._support.atomic import replacing
-
+from ..runs.batches import Batch
 from ..runs.console import say
-from ..runs.drawn_data import Batch
-from ..runs.job import time_limit
+from ..runs.job import Job, time_limit
 from ..runs.scores import pooled_decibels, squared
 from . import trial
 from .baseline import tuned_lasso
@@ -23,17 +18,14 @@ from .data import RecoveryData
 from .module import RecoveryModule
 
 
-class SignalJob:
+class SignalJob(Job):
     may_stop = True
 
     def __init__(self, config: Any, stored: dict[str, Tensor] | None) -> None:
         self.config, asked = config, config.data.batch_size
-        size = trial.BATCH_SIZE if asked is None else asked
-        self.data = data = RecoveryData(**self._settings("data", batch_size=size))
+        self.data = data = RecoveryData(**_arguments(RecoveryData, config.data))
         rows, columns = data.matrix.shape
         say(f"the matrix takes signals of length {columns} to {rows} measurements")
-        if rows > columns:
-            say("warning: if it should be the other way round, add :transpose to its file's name")
         reweighted, steps = self._is_reweighted(stored), trial.STEPS
         self.module = self._module(reweighted)
         if reweighted:
@@ -41,38 +33,29 @@ class SignalJob:
             data.batch_size, data.validation_size = asked or size, 32 * size
         self.limits = {"max_steps": steps}
 
-    def plot(self, batch: Batch, before: Tensor) -> Figure:
-        return _plot_run(self.module, batch, before)
-
-    def conclude(self, batch: Batch, before: float, after: float, folder: Path) -> None:
-        data = self.data
-        if self.config.data.matrix is None:
-            with replacing(folder / "matrix.npy") as file:
-                np.save(file, data.matrix.numpy())
+    def report(self, figure: Figure, batch: Batch, before: Tensor, after: Tensor) -> list[str]:
+        _plot(figure, self.module, batch, before, after)
+        data, metric, lines = self.data, self.module.metric, []
         if self.module.task == "recover":
-            lasso = tuned_lasso(data.matrix, data.basis, batch["measurements"], batch["signals"])
             x = batch["signals"]
+            lasso = tuned_lasso(data.matrix, data.basis, batch["measurements"], x)
             errors, sizes = squared(lasso.estimates - x).sum(-1), squared(x).sum(-1)
-            theirs = float(pooled_decibels(errors, sizes, batch.get("draws")))
-            if theirs < after:
-                print(
-                    f"The network lost to the lasso, by {after - theirs:.1f} dB. "
+            theirs = pooled_decibels(errors, sizes, batch.get("draws"))
+            if theirs < after[-1]:
+                lines.append(
+                    f"The network lost to the lasso, by {after[-1] - theirs:.1f} dB. "
                     "Train it longer or deeper, or use ta.nn.Lasso."
                 )
-            print(f"NMSE of the {lasso}: {theirs:.1f} dB")
-        print(f"{self.module.metric} before training: {before:.1f} dB")
-        print(f"{self.module.metric} after training: {after:.1f} dB")
-
-    def _settings(self, group: str, **known: Any) -> dict[str, Any]:
-        taken = inspect.signature(RecoveryData if group == "data" else RecoveryModule).parameters
-        given = self.config[group].as_dict() | known
-        return {key: value for key, value in given.items() if key in taken}
+            lines.append(f"NMSE of the {lasso}: {theirs:.1f} dB")
+        lines.append(f"{metric} before training: {before[-1]:.1f} dB")
+        return [*lines, f"{metric} after training: {after[-1]:.1f} dB"]
 
     def _module(self, reweighted: bool) -> RecoveryModule:
         data = self.data
         torch.manual_seed(data.seed)
-        known = {"matrix": data.matrix, "basis": data.basis, "real": data.real}
-        return RecoveryModule(**self._settings("model", reweighted=reweighted, **known))
+        arguments = _arguments(RecoveryModule, self.config.model)
+        arguments.update(real=data.real, reweighted=reweighted)
+        return RecoveryModule(data.matrix, data.basis, **arguments)
 
     def _is_reweighted(self, stored: dict[str, Tensor] | None) -> bool:
         model, trainer = self.config.model, self.config.trainer
@@ -94,17 +77,24 @@ class SignalJob:
         return chosen
 
 
-@torch.no_grad()
-def _plot_run(module: RecoveryModule, batch: Batch, before: Tensor) -> Figure:
+def _arguments(owner: type, settings: Any) -> dict[str, Any]:
+    """The settings that are given, and that its constructor takes."""
+    names, values = inspect.signature(owner).parameters, settings.as_dict()
+    return {name: values[name] for name in names if values.get(name) is not None}
+
+
+def _plot(
+    figure: Figure, module: RecoveryModule, batch: Batch, before: Tensor, after: Tensor
+) -> None:
     """The error by layer, the learned parameters by layer, and one recovered signal."""
-    figure = Figure(figsize=(13, 3.8), layout="constrained")
+    figure.set_size_inches(13, 3.8)
     errors, parameters, signal = figure.subplots(1, 3)
     layers = range(1, len(before) + 1)
     errors.plot(layers, before, ".-", color="grey", label="before training")
-    errors.plot(layers, module.errors(batch), ".-", label="after training")
+    errors.plot(layers, after, ".-", label="after training")
     errors.set(xlabel="layer", ylabel=f"{module.metric} (dB)", title="Error on held-out data")
 
-    for name, values in _learned(module.network).items():
+    for name, values in _learned(module).items():
         parameters.plot(layers, values, ".-", label=name)
     parameters.set_yscale("symlog", linthresh=0.1)
     parameters.set(xlabel="layer", title="Learned parameters")
@@ -118,20 +108,19 @@ def _plot_run(module: RecoveryModule, batch: Batch, before: Tensor) -> Figure:
     for axes in (errors, parameters, signal):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.legend(fontsize="small")
-    return figure
 
 
-def _learned(network: ta.nn.SparseRecovery | ta.nn.Lasso) -> dict[str, list[float]]:
-    if isinstance(network, ta.nn.SparseRecovery) and network.reweighted:
+def _learned(module: RecoveryModule) -> dict[str, list[float]]:
+    network = module.network
+    if network.step is None:
         noises, paces, _ = network.reweighting.schedule()
         return {"noise / measurements": noises.sqrt().tolist(), "pace": paces.tolist()}
-    assert isinstance(network.step, ta.Unrolled)
     steps = [network.step[k] for k in range(network.step.depth)]
     curves = {}
     for name in steps[0].learn:
         values = [getattr(step, name) for step in steps]
         label = name if values[0].ndim == 0 else f"mean diagonal of {name}"
         curves[label] = [float((v.diagonal() if v.ndim == 2 else v).mean()) for v in values]
-    if isinstance(network, ta.nn.SparseRecovery):
+    if module.task == "recover":
         curves["threshold / error"] = network.log_threshold.exp().tolist()
     return curves

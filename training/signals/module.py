@@ -1,4 +1,4 @@
-"""What is trained, and towards what."""
+"""Training a network for sparse signals."""
 
 from typing import Any, Literal
 
@@ -7,23 +7,14 @@ from torch import Tensor
 
 import torchadmm as ta
 
-from ..runs.drawn_data import Batch
+from ..runs.batches import Batch
 from ..runs.network_module import NetworkModule
 from ..runs.scores import pooled_decibels, squared
 
 _EARLIER_LAYERS = 0.1
 """The weight of each earlier layer's error in the loss, beside the last layer's 1."""
-_STEPS = (
-    "ADMM",
-    "DescentADMM",
-    "DirectADMM",
-    "IndefiniteADMM",
-    "LinearizedADMM",
-    "MoreauADMM",
-    "PredictionCorrection",
-    "ProximalADMM",
-    "SymmetricADMM",
-)
+_STEPS = sorted({*ta.steps.__all__} - {"CompletionADMM", "IndefiniteALM", "Step"})
+"""Those that take two blocks."""
 
 
 class RecoveryModule(NetworkModule):
@@ -70,13 +61,14 @@ class RecoveryModule(NetworkModule):
         if reweighted and (task != "recover" or step or step_args or diagonal):
             raise ValueError('model.reweighted is for the task "recover", and takes no step')
         if task == "recover":
-            options = {
-                "per_coefficient": per_coefficient,
-                "reweighted": bool(reweighted),
-                "real": real,
-            }
             network = ta.nn.SparseRecovery(
-                matrix, depth, step=None if reweighted else first, basis=basis, **options
+                matrix,
+                depth,
+                step=None if reweighted else first,
+                basis=basis,
+                per_coefficient=per_coefficient,
+                reweighted=bool(reweighted),
+                real=real,
             )
         elif task != "solve" or basis is not None or per_coefficient:
             raise ValueError(
@@ -114,7 +106,7 @@ class RecoveryModule(NetworkModule):
         return loss, 10 ** (errors[-1].detach() / 10) * sizes.sum(), sizes.sum()
 
     def _excess(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """Each layer's for each sample, and what it is measured against."""
+        """The error of each layer and sample, and the sizes that those are relative to."""
         if self.task == "solve":
             return _objective_gaps(self.network, batch["measurements"])
         if "signals" not in batch:
@@ -125,9 +117,8 @@ class RecoveryModule(NetworkModule):
         return squared(estimates - signals).sum(-1), squared(signals).sum(-1)
 
 
-def _objective_gaps(lasso: ta.nn.Lasso, measurements: Tensor) -> tuple[Tensor, Tensor]:
+def _objective_gaps(lasso: Any, measurements: Tensor) -> tuple[Tensor, Tensor]:
     """Each layer's excess over the least objective, and that objective; float32 would hide it."""
-    assert isinstance(lasso.step, ta.Unrolled)
     problem, exact = lasso.problem(measurements), lasso.problem(_double(measurements))
     fit, penalty = exact.functions
     with torch.no_grad():

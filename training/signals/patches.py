@@ -8,14 +8,15 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from ..files import read_folder
+from ..files.folders import read_stack
+from ..runs.drawn_data import held_out_and_rest
 
 
 def read_images(folder: str | Path, patch_size: int) -> list[Tensor]:
     """The folder's pictures in the order of their names, in grey levels from 0 to 1."""
     if not Path(folder).is_dir():
         raise FileNotFoundError(f"data.images: there is no folder {folder}")
-    pictures = read_folder(Path(folder), "data.images")
+    pictures = read_stack(str(folder), "data.images", grey=True)[0]
     for name, levels in pictures.items():
         if min(levels.shape) < patch_size:
             raise ValueError(
@@ -23,6 +24,14 @@ def read_images(folder: str | Path, patch_size: int) -> list[Tensor]:
                 "a side"
             )
     return [torch.from_numpy(levels) for levels in pictures.values()]
+
+
+def held_out_patches(images: list[Tensor], size: int) -> tuple[Tensor, list[Tensor]]:
+    """The patches of every fourth picture, and the other pictures."""
+    held, rest = held_out_and_rest(images, 4)
+    if min(held[0].shape) < size:
+        raise ValueError("data.images: one picture this small leaves no patch to hold out")
+    return torch.cat([tile(image, size) for image in held]), rest
 
 
 def tile(image: Tensor, size: int) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..runs.drawn_data import Batch
+from ..runs.batches import Batch, take
 from ..runs.network_module import rate_factor
 from ..runs.scores import nmse, squared
 from .data import RecoveryData
@@ -13,17 +13,17 @@ from .module import RecoveryModule
 
 STEPS = 1200
 """The longest that a run of ADMM's layers lasts by default."""
-BATCH_SIZE = 64
 LENGTH, SECONDS = 100, 120
 """The steps of a trial, and the least time limit that leaves room for one."""
 
-_AFFORDABLE = 7e7
+_MOST_WORK = 7e7
 """Multiplications for one sample in one reweighted layer."""
 _CLEAR_LEAD = 6.0
 """In dB over the untrained reweighted layers. They are then not worth the time of a trial."""
 _LITTLE_TO_GAIN = 4.0
-"""In dB behind an estimator that is told the support. Likewise."""
-_WORTH_THE_COST = 1.0
+"""In dB behind an oracle that knows the support. Likewise."""
+_NEEDED_LEAD = 1.0
+"""In dB, of the reweighted layers at the end of the trial."""
 _ROWS = 300
 
 
@@ -40,11 +40,11 @@ def prefers_reweighted(
 
     The reweighted layers, which are the costly ones, get at most `steps`.
     """
-    if _work(data.matrix) > _AFFORDABLE:
+    if _work(data.matrix) > _MOST_WORK:
         return False, "the matrix is too large to try reweighted ones"
     size, budget = reweighted_budget(data.matrix)
     steps = min(steps, LENGTH, budget // 3)
-    held_out = {key: rows[: min(_ROWS, 20 * size)] for key, rows in data.validation_batch().items()}
+    held_out = take(data.validation_batch(), slice(min(_ROWS, 20 * size)))
 
     def error(module: RecoveryModule) -> float:
         with torch.no_grad():
@@ -52,18 +52,18 @@ def prefers_reweighted(
 
     plain, rival = error(_trained(make(False), data, LENGTH, None)), make(True)
     if (
-        plain < _told_the_support(data, held_out) + _LITTLE_TO_GAIN
+        plain < _oracle_error(data, held_out) + _LITTLE_TO_GAIN
         or plain < error(rival) - _CLEAR_LEAD
     ):
         return False, f"they reached {plain:.1f} dB in the trial"
     reweighted = error(_trained(rival, data, steps, size))
-    return reweighted < plain - _WORTH_THE_COST, (
+    return reweighted < plain - _NEEDED_LEAD, (
         f"in the trial, reweighted ones reached {reweighted:.1f} dB and ADMM's {plain:.1f} dB"
     )
 
 
-def _told_the_support(data: RecoveryData, batch: Batch) -> float:
-    """The error of the best linear estimate of the nonzeros, if the signals are sparse."""
+def _oracle_error(data: RecoveryData, batch: Batch) -> float:
+    """The error of the best linear estimate on the true support, if the signals are sparse."""
     x, y, A = batch["signals"], batch["measurements"], data.matrix
     if not 0 < (x != 0).sum(-1).float().mean() < len(A):
         return -torch.inf
@@ -85,10 +85,10 @@ def _trained(
     module: RecoveryModule, data: RecoveryData, steps: int, size: int | None
 ) -> RecoveryModule:
     optimizer = torch.optim.Adam(module.parameters(), foreach=True)
-    for step, batch in zip(range(steps), data.stream(0, 0), strict=False):
+    for step, batch in zip(range(steps), data.train_dataloader(), strict=False):
         optimizer.param_groups[0]["lr"] = module.learning_rate * rate_factor(step, steps)
         optimizer.zero_grad()
-        module.assess({key: rows[:size] for key, rows in batch.items()})[0].backward()
+        module.assess(take(batch, slice(size)))[0].backward()
         if torch.nn.utils.clip_grad_norm_(module.parameters(), 1.0).isfinite():
             optimizer.step()
     return module
