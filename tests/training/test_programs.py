@@ -1,5 +1,7 @@
 """fit, recover and evaluate on a family of quadratic programs."""
 
+import re
+
 import lightning
 import numpy as np
 import pytest
@@ -29,7 +31,7 @@ def fit(folder, data, *arguments, steps=20):
 def error(net, data, iterations=None):
     samples = data["q"], data["l"], data["u"]
     exact = net.solve(*samples).x
-    return ((net(*samples, iterations) - exact).norm(dim=1) / exact.norm(dim=1)).mean()
+    return ((net(*samples, iterations or net.depth) - exact).norm(dim=1) / exact.norm(dim=1)).mean()
 
 
 @pytest.fixture(scope="module")
@@ -106,6 +108,20 @@ def test_evaluate_sets_it_beside_the_untrained_one(run, tmp_path, capsys):
     ours, untrained = (float(line.split()[0]) for line in capsys.readouterr().out.splitlines()[-2:])
     assert ours == pytest.approx(error(ta.load(run / "model.pt"), data).item(), rel=0.06)
     assert ours < untrained
+
+
+@pytest.mark.parametrize("flag", ["--snr=0", "--boundary=open", "--measurements=y.npy"])
+def test_a_flag_for_another_kind_of_model_is_refused(flag, run, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["evaluate", str(run), str(run / "family.npz"), flag])
+    assert f"{flag.split('=')[0]} is not for a model of quadratic" in capsys.readouterr().err
+
+
+def test_settings_for_other_kinds_of_network_are_named(tmp_path, capsys):
+    options = ["--data.snr=30", "--data.columns=7", "--data.crop_size=9", "--model.width=3"]
+    fit(tmp_path, arrays(count=20), *options, "--model.depth=2", steps=1)
+    named = re.findall(r"(\S+) has no effect", capsys.readouterr().err)
+    assert sorted(named) == sorted(option[2:].split("=")[0] for option in options)
 
 
 def test_a_file_of_another_family_is_refused(run, tmp_path, capsys):
