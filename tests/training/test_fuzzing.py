@@ -70,5 +70,5 @@ def test_damaged_text_gives_finite_numbers_or_a_message(tmp_path):
             assert np.isfinite(table).all()
     assert len(messages) > 500
     assert all(message.startswith(f"file: {path}: ") for message in messages)
-    # `blaming` would also dress up a slip of our own.
+    # `errors_naming` would also dress up a slip of our own.
     assert not [m for m in messages if "index out of" in m or "NoneType" in m or "unpack" in m]

@@ -283,6 +283,16 @@ def test_fit_starts_from_the_shipped_prior_unless_a_network_is_designed(
     assert "no effect" not in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("name", ["Fourier", "blocks"])
+def test_a_model_of_release_0_2_recovers_what_it_gave(name, tmp_path):
+    fixtures = Path(__file__).parents[1] / "fixtures"
+    y, x = torch.load(fixtures / "format-1-networks-outputs.pt")[name]
+    np.save(tmp_path / "y", y)
+    model, output = fixtures / f"format-1-networks/{name}.pt", tmp_path / "x.npy"
+    run("recover", model, f"{tmp_path}/y.npy:stack-first", "--output", output)
+    close(x, np.load(output), 1e-3)
+
+
 def test_the_stages_of_the_shipped_prior_run(home, tmp_path):
     configs, start = Path(__file__).parents[2] / "configs/prior", []
     for stage in ("denoising", "operators", "sharp"):

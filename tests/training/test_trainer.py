@@ -229,6 +229,17 @@ def test_any_layer_trains_from_arrays(name):
     assert len(runner.predict(loaded, data)) == 1
 
 
+def test_a_subclass_trains_towards_its_own_goal():
+    class Sparing(NetworkModule):
+        def assess(self, batch):
+            _, error, size = super().assess(batch)
+            return (self.network.weight - 0.7).square(), error, size
+
+    module = Sparing(USERS_LAYERS["total variation"](), learning_rate=0.1)
+    trainer(max_epochs=8, enable_checkpointing=False).fit(module, PairData(*denoising(), 9))
+    assert module.network.weight.item() == pytest.approx(0.7, abs=0.1)
+
+
 def test_bad_batches_are_skipped_and_a_divergence_stops_the_run():
     noisy, clean = denoising()
     noisy[:20], clean[:20], noisy[25, 0] = 0, 0, torch.nan

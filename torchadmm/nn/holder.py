@@ -40,14 +40,14 @@ class Holder(nn.Module):
             self._weights[name] = weight
 
     def _hold_matrix(self, name: str, value: Any) -> None:
-        """A sparse one stays sparse."""
+        """As `_hold`, but a sparse matrix stays sparse."""
         if isinstance(value, Tensor) and is_sparse(value):
             self._register(name, value)
         else:
             self._hold(name, as_operator(value, name) if is_sparse(value) else value)
 
     def _raw(self, name: str) -> Any:
-        """What to build a problem of: the stored tensors themselves, which a run puts in range."""
+        """The value with its stored tensors as they are, which a run puts in range."""
         if name in self._parts:
             return self._rebuild(name, self._parts[name], in_range=False)
         return getattr(self, f"raw_{name}" if name in self._weights else name)
@@ -112,12 +112,13 @@ class Holder(nn.Module):
         tensors = [*self.named_buffers(recurse=False), *self.named_parameters(recurse=False)]
         return {name: tensor for name, tensor in tensors if tensor.layout in _COMPRESSED}
 
-    def _register(self, name: str, value: Tensor | float) -> None:
-        value = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
-        if isinstance(value, nn.Parameter):
-            self.register_parameter(name, value)
-        else:
+    def _register(self, name: str, value: Any) -> None:
+        if isinstance(value, (nn.Module, nn.Parameter)):
+            setattr(self, name, value)
+        elif isinstance(value, Tensor):
             self.register_buffer(name, value)
+        else:
+            self.register_buffer(name, torch.tensor(value, dtype=torch.float64))
 
     def _strip(self, prefix: str, part: Part) -> Part:
         """`part` with a marker in the place of each tensor and module, which move to the layer."""
@@ -125,10 +126,7 @@ class Holder(nn.Module):
         for name, value in members(part):
             if name.startswith("_"):
                 continue
-            if isinstance(value, nn.Module):
-                self.add_module(f"{prefix}_{name}", value)
-                changes[name] = ...
-            elif isinstance(value, Tensor):
+            if isinstance(value, (nn.Module, Tensor)):
                 self._register(f"{prefix}_{name}", value)
                 changes[name] = ...
             elif isinstance(value, Part):
@@ -153,9 +151,7 @@ class Holder(nn.Module):
 def _argument(declared: Data, raw: Tensor) -> Tensor:
     """A value that a constructor accepts, and that is a parameter if the stored one is."""
     value = declared.in_range(raw)
-    if isinstance(raw, nn.Parameter) and value is not raw:
-        return nn.Parameter(value.detach(), raw.requires_grad)
-    return value
+    return raw if value is raw else _copy_in_place_of(raw, value)
 
 
 def _copy_in_place_of(own: Tensor, values: Tensor) -> Tensor:

@@ -60,22 +60,22 @@ class Reweighting(nn.Module):
         logs = y.real.new_full((y.shape[0], n), math.log(m / n))
         for k in range(len(noises)):
             variance = logs.exp()
-            pull, precision = _posterior(A, y, variance, noises[k])
-            x = variance * pull
-            # How far the data, and not the variance, has decided each entry.
-            decided = (variance * precision).clamp(1e-6, 1 - 1e-4)
-            doubt = (1 - decided) / precision
-            score = pull / (precision * doubt.sqrt())
-            sign = torch.zeros_like(doubt) if score.is_complex() else _compressed(score)
+            correlation, precision = _posterior(A, y, variance, noises[k])
+            x = variance * correlation
+            # Tipping's γ: how well the data, and not the prior, determine each entry.
+            determined = (variance * precision).clamp(1e-6, 1 - 1e-4)
+            posterior_variance = (1 - determined) / precision
+            score = correlation / (precision * posterior_variance.sqrt())
+            sign = torch.zeros_like(posterior_variance) if score.is_complex() else _soft_sign(score)
             features = [
                 logs / 5 + 1,
                 squared(score).log1p() / 4,
-                2 * decided - 1,
-                doubt.log() / 5 + 1,
+                2 * determined - 1,
+                posterior_variance.log() / 5 + 1,
             ]
             change, gain = self._correction(torch.stack([*features, sign], -1), k).unbind(-1)
             estimates.append(x * (1 + gain) if k + 1 == len(noises) else x)
-            wanted = ((squared(x) / decided + 1e-9).log() - logs).clamp(-5, 5)
+            wanted = ((squared(x) / determined + 1e-9).log() - logs).clamp(-5, 5)
             logs = (logs + paces[k] * wanted + 2 * change + shifts[k]).clamp(-18, 6)
         return torch.stack(estimates)
 
@@ -85,8 +85,8 @@ class Reweighting(nn.Module):
             for p in (self.first, self.layer_bias[k], self.second, self.second_bias, self.last)
         )
         padded, n = nn.functional.pad(features, (0, 0, _NEIGHBOURS, _NEIGHBOURS)), features.shape[1]
-        seen = torch.cat([padded[:, i : i + n] for i in range(2 * _NEIGHBOURS + 1)], -1)
-        hidden = nn.functional.silu(matmul(seen, first) + bias)
+        window = torch.cat([padded[:, i : i + n] for i in range(2 * _NEIGHBOURS + 1)], -1)
+        hidden = nn.functional.silu(matmul(window, first) + bias)
         return matmul(nn.functional.silu(matmul(hidden, second) + second_bias), last)
 
 
@@ -103,5 +103,5 @@ def _posterior(A: Tensor, y: Tensor, variance: Tensor, noise: Tensor) -> tuple[T
     return cast(matvec(A.mH, matvec(inverse, y)), dtype), cast(precision, dtype)
 
 
-def _compressed(score: Tensor) -> Tensor:
+def _soft_sign(score: Tensor) -> Tensor:
     return score / (squared(score) + 9).sqrt()

@@ -151,9 +151,7 @@ def _accelerator(asked: Any) -> Any:
     if name == "mps" or (name == "gpu" and MPSAccelerator.is_available()):
         check_device("mps", "--trainer.accelerator")
     known = ["auto", "gpu", *sorted(AcceleratorRegistry)]
-    if (
-        isinstance(asked, str) and asked not in known
-    ):  # Lightning would say so only after the trial.
+    if isinstance(asked, str) and asked not in known:  # Lightning would say so much later.
         raise ValueError(f"--trainer.accelerator must be one of {', '.join(known)}; got {asked!r}")
     return asked
 

@@ -58,7 +58,7 @@ def _run(arguments: list[str], owns_process: bool) -> None:
     except (ImportError, OSError, ValueError) as error:
         parser.exit(2, f"torchadmm {command}: error: {error}\n")
     except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "memory" not in str(error):
+        if "memory" not in repr(error).lower():  # torch's allocator raises a plain RuntimeError.
             raise
         parser.exit(2, f"torchadmm {command}: error: there is too little memory. {error}\n")
     except Terminated:

@@ -14,10 +14,9 @@ import torchadmm as ta
 from ..files.folders import files_of
 from ..files.formats import is_picture
 from ..files.writing import check_writable, write_array
-from ..images.evaluating import evaluate_images
 from ..images.instruments import FILES, FLAGS
-from ..images.recovering import recover_images
 from ..images.sensing import BOUNDARIES, KINDS
+from ..images.stored import evaluate_images, recover_images
 from ..programs.stored import evaluate_programs, solve_programs
 from ..runs.folder import model_file
 from ..signals.stored import evaluate_signals, recover_signals

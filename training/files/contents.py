@@ -37,7 +37,10 @@ def chosen(contents: Contents, words: list[str], source: object) -> tuple[Any, l
 def pick(
     likely: list[str], names: list[str], words: list[str], source: object, others: list[str]
 ) -> tuple[str, list[str]]:
-    """An option's word counts as a name only where a name is needed."""
+    """The name that the words pick, and the other words. `likely` are the default's candidates.
+
+    A word such as `index` counts as a name only where a name is needed.
+    """
     asked = [word for word in words if word not in OPTIONS]
     asked = asked or [word for word in words if word in names and len(likely) != 1][:1]
     if len(asked) > 1:

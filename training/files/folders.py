@@ -10,7 +10,7 @@ import numpy as np
 
 from .formats import DICOM, IMAGES, NIFTI, PICTURE, is_picture, signed_format, unpacked
 from .pictures import NO_IMAGE, Depth, frames
-from .reading import blaming, locate, read_grid, take_option
+from .reading import errors_naming, locate, read_grid, take_option
 
 STACKS = ("stack-first", "stack-last")
 _SUFFIXES = {
@@ -35,7 +35,7 @@ class PictureFolder:
     def sample(
         self, pixels: float = math.inf, count: float = math.inf
     ) -> tuple[_Pages, list[Path]]:
-        """Reads files from all over it until it has so many of either. Returns the others too."""
+        """Read files at random, up to so many pixels or files. Also returns the unread files."""
         unread = [self.files[k] for k in np.random.default_rng(0).permutation(len(self.files))]
         found: dict[Path, _Pages] = {}
         while unread and pixels > 0 and len(found) < count:
@@ -71,13 +71,13 @@ class PictureFolder:
 
 
 def files_of(source: str, name: str) -> list[Path]:
-    """Those that are read for it: a folder's pictures, or one file."""
+    """The files that are read for this source: a folder's pictures, or one file."""
     is_folder = Path(source).is_dir()
     return PictureFolder(Path(source), name, True).files if is_folder else [locate(source, name)[0]]
 
 
 def _kind(path: Path) -> str | None:
-    """By its content, or else its name: a damaged picture is not just another kind of file."""
+    """By its content, or else by its suffix, so that a damaged picture is not skipped."""
     if path.is_file() and (kind := signed_format(path)) in IMAGES:
         return kind
     return next((k for k, ends in _SUFFIXES.items() if path.name.lower().endswith(ends)), None)
@@ -112,7 +112,7 @@ def read_stack(
 
 
 def _pages(path: Path, place: str, name: str, grey: bool) -> _Pages:
-    with blaming(name, path, "picture"), unpacked(path) as plain:
+    with errors_naming(name, path, "picture"), unpacked(path) as plain:
         pages = frames(plain, grey)
     if len(pages) == 1:
         return {place: pages[0]}

@@ -60,17 +60,17 @@ def format_of(path: Path) -> str:
 
 
 def is_picture(path: Path) -> bool:
-    """A scanner's image counts too."""
+    """DICOM and NIfTI count too."""
     return signed_format(path) in IMAGES
 
 
 def signed_format(path: Path) -> str | None:
-    """The one whose signature it starts with, packed or not."""
+    """The format whose signature the file starts with, compressed or not."""
     packer = _packer(path)
     try:
         return _signed(_head(path, open if packer is None else packer.open))
     except (OSError, EOFError, lzma.LZMAError, zlib.error):
-        return None  # Whoever reads it tells what is wrong.
+        return None  # Reading it will give the error.
 
 
 @contextlib.contextmanager

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import is_marked, is_word
+from .cells import is_marked, is_number, is_word
 from .limits import Refused
-from .numbers import is_number
 
 _SAMPLE = 200
 """The rows from which the heading and the delimiter are told."""
@@ -23,7 +22,7 @@ class Row(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """The same for each row.
+    """Where the numbers are in each row.
 
     Attributes:
         delimiter: None is any white space.
@@ -41,7 +40,7 @@ class Layout(NamedTuple):
     has_labels: bool
 
     def cells(self, row: Row) -> list[str]:
-        """More than `width` of them if the margins are not empty."""
+        """The row's cells without its margins; more than `width` if the right one is not empty."""
         cells, margin = _split(row.text, self.delimiter), self.start - self.indexed
         while len(cells) > self.start + self.width and not cells[-1]:
             cells.pop()
@@ -129,7 +128,7 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 def _heading_length(
     table: list[list[str]], rows: list[Row], options: set[str], source: object
 ) -> int:
-    """It ends with its last line of words, so no value is skipped for being hard to read."""
+    """The rows up to the last one of words, so that no value is skipped for being malformed."""
     if "no-header" in options:
         return 0
     width, length = sum(map(bool, table[-1])), 0
@@ -173,7 +172,7 @@ def _heading_length(
 
 
 def _check_split(rows: list[Row], table: list[list[str]], first: int, source: object) -> None:
-    """One column is saved without a delimiter, so the marks within its numbers look like one."""
+    """Refuse what may be one column whose decimal or thousands marks look like delimiters."""
     texts = [row.text.strip() for row in rows[first:]]
     if not all(map(_ONE_NUMBER.fullmatch, texts)):
         return

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import scipy.io
 
+from .cells import REAL, plain_exponents
 from .contents import Contents, Entry
 from .decoding import read_text
 from .limits import Refused, check_memory
-from .numbers import REAL, plain_exponents
 
 _LINE = re.compile(rf"^(?![ \t]*(?:{REAL}(?:[ \t]+|$)){{0,4}}$).+", re.MULTILINE | re.ASCII)
 

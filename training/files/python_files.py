@@ -71,17 +71,19 @@ def tensors(path: Path) -> Contents:
             content = read_archive(path) if zipfile.is_zipfile(file) else read_tensors(file)
     except pickle.UnpicklingError as error:
         raise Refused(_TOO_OLD if "zipfile format" in str(error) else _PICKLED) from None
-    return dict(_leaves(content if isinstance(content, dict) else {"tensor": content}, ""))
+    return dict(_leaves(content, ()))
 
 
-def _leaves(tree: dict[Any, Any], prefix: str) -> Iterator[tuple[str, Entry]]:
-    for key, value in tree.items():
-        if isinstance(value, dict):
-            yield from _leaves(value, f"{prefix}{key}.")
-        elif isinstance(value, torch.Tensor):
-            yield f"{prefix}{key}", Entry(tuple(value.shape), partial(_as_array, value))
-        else:
-            yield f"{prefix}{key}", Entry()
+def _leaves(value: Any, keys: tuple[str, ...]) -> Iterator[tuple[str, Entry]]:
+    """An entry of nested dictionaries is named `outer.inner`."""
+    name = ".".join(keys) or "tensor"
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _leaves(item, (*keys, str(key)))
+    elif isinstance(value, torch.Tensor):
+        yield name, Entry(tuple(value.shape), partial(_as_array, value))
+    else:
+        yield name, Entry()
 
 
 def _as_array(tensor: torch.Tensor) -> Any:

@@ -58,7 +58,7 @@ def read_array(
         ValueError: If the meaning is unclear, with the cause, the place and the remedy.
     """
     path, words = locate(source, name)
-    with blaming(name, path):
+    with errors_naming(name, path):
         array = _checked(path, words, columns, finite=True)
         if array.ndim > 2:
             raise Refused(f"it has shape {array.shape}; expected a table with rows and columns")
@@ -72,15 +72,15 @@ def read_array(
 def read_grid(source: str | os.PathLike[str], name: str, finite: bool = True) -> Any:
     """An array of any shape, real or complex. Of a colour picture, the channels come first."""
     path, words = locate(source, name)
-    with blaming(name, path):
+    with errors_naming(name, path):
         return _checked(path, words, None, finite)
 
 
 def array_names(source: str) -> dict[str, tuple[int, ...]]:
-    """With their shapes, if it is an HDF5 file. Text has no shape."""
+    """The names and shapes of an HDF5 file's datasets; none, for any other file."""
     if not (path := Path(source).expanduser()).is_file():
         return {}
-    with blaming("measurements", path):
+    with errors_naming("measurements", path):
         found = _CONTENTS["HDF5"](path) if formats.signed_format(path) == "HDF5" else {}
     return {name: entry.shape for name, entry in found.items()}
 
@@ -90,7 +90,7 @@ def read_named(
 ) -> dict[str, Any]:
     """Several real arrays of one file. They may hold infinities."""
     file, words = locate(source, name)
-    with blaming(name, file), formats.unpacked(file) as path:
+    with errors_naming(name, file), formats.unpacked(file) as path:
         kind = formats.format_of(path)
         contents = _CONTENTS[kind](path) if kind in _CONTENTS else {}
         present = [key for key, entry in contents.items() if key and entry.read]
@@ -113,7 +113,7 @@ def read_named(
 
 
 @contextlib.contextmanager
-def blaming(name: str, path: Path, kind: str = "file") -> Iterator[None]:
+def errors_naming(name: str, path: Path, kind: str = "file") -> Iterator[None]:
     """Whatever a library raises becomes one message that names the file."""
     try:
         yield
@@ -164,7 +164,7 @@ def _read(source: Path, words: list[str], columns: int | None) -> tuple[Any, set
 
 
 def _loaded(reader: str) -> Any:
-    """A reader whose library is slow to load, and so waits for a file that needs it."""
+    """A reader whose library is slow to load, and so is imported only when a file needs it."""
     return importlib.import_module(f".{reader}", __package__)
 
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from . import numbers
-from .cells import fault, is_comment
+from .cells import fault, is_comment, is_number, parse, ungrouped, without_pairs
 from .layout import Layout, Row, counts, find_layout
 from .limits import Refused, check_memory
 
@@ -17,7 +16,7 @@ _CHARACTERS_AT_A_TIME = 2**21
 
 def read(lines: Iterable[str], options: set[str], columns: int | None, source: object) -> Any:
     rows = (
-        Row(number, numbers.ungrouped(numbers.without_pairs(line)))
+        Row(number, ungrouped(without_pairs(line)))
         for number, line in enumerate(lines, 1)
         if (line.strip(' \t\u00a0,;"|') or line == '""') and not is_comment(line)
     )
@@ -57,7 +56,7 @@ def _chunks(rows: Iterable[Row]) -> Iterator[list[Row]]:
 
 
 class _DecimalMarks:
-    """A file must keep to one, or its commas could mark thousands."""
+    """A file must keep to one decimal mark, or its commas could mark thousands."""
 
     def __init__(self) -> None:
         self.first: dict[str, tuple[int, int, str]] = {}
@@ -88,7 +87,7 @@ class _DecimalMarks:
 
 
 def _parsed(rows: list[Row], layout: Layout, marks: _DecimalMarks, source: object) -> Any:
-    """By NumPy. Only where that fails is each cell looked at."""
+    """Parsed by NumPy. Only if that fails is each cell checked, to name the one at fault."""
     lines, delimiter = [row.text for row in rows], layout.delimiter
     plain = layout.is_plain and not any('"' in line for line in lines)
     if not plain:
@@ -101,13 +100,11 @@ def _parsed(rows: list[Row], layout: Layout, marks: _DecimalMarks, source: objec
         for row, line in zip(rows, lines, strict=True):
             marks.note(row, line, layout)
         lines = [line.replace(",", ".") for line in lines]
-    table = numbers.parse(lines, delimiter)
+    table = parse(lines, delimiter)
     if table is None or table.shape != (len(rows), layout.width) or not np.isfinite(table).all():
         for row in rows:
             _check_cells(row, layout, source)
-        table = numbers.parse(
-            ["\0".join(layout.cells(row)).replace(",", ".") for row in rows], "\0"
-        )
+        table = parse(["\0".join(layout.cells(row)).replace(",", ".") for row in rows], "\0")
     if table is None:
         place = f"lines {rows[0].line} to {rows[-1].line}"
         raise Refused(f"{place} hold more than plain numbers, such as (5) in the place of -5")
@@ -126,6 +123,6 @@ def _check_cells(row: Row, layout: Layout, source: object) -> None:
             continue
         if k == 0 and layout.has_labels:
             problem += f", or give {source}:index if the column holds labels"
-        elif row.line == layout.first_line and not any(map(numbers.is_number, cells)):
+        elif row.line == layout.first_line and not any(map(is_number, cells)):
             problem += f", or give {source}:header if the line is a header"
         raise Refused(f"line {row.line}, column {layout.start + k + 1} is {problem}")

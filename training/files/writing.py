@@ -27,7 +27,7 @@ def check_writable(
     is_complex: bool = False,
     suffixes: Sequence[str] = (),
 ) -> None:
-    """Refuse before the work is done, not after."""
+    """Raise if the file could not be written, or is an input. Call it before the work."""
     suffixes = suffixes or ([*_BINARY] if is_complex else [*_BINARY, *_DELIMITERS])
     if path.suffix.lower() not in suffixes:
         reason = " to hold complex numbers" * is_complex
@@ -39,7 +39,7 @@ def check_writable(
 
 
 def check_distinct(outputs: Sequence[Path], others: Sequence[Path], flag: str = "--output") -> None:
-    """Under any name or link."""
+    """Raise if an output is one of the other files, under any name or link."""
 
     def identity(path: Path) -> object:
         return (path.stat().st_dev, path.stat().st_ino) if path.exists() else path.resolve()

@@ -1,4 +1,4 @@
-"""Which instrument the flags of `torchadmm recover`, its model and its file speak of."""
+"""Which kind of measurement the flags, the model and the file of `torchadmm recover` imply."""
 
 import argparse
 from pathlib import Path
@@ -12,31 +12,31 @@ from torchadmm._support.tensors import is_number
 from ..files.folders import STACKS
 from ..files.reading import array_names, take_option
 from ..runs.console import say
-from .measuring import last_factor, with_phase
-from .scans import cartesian, off_the_grid
+from .measuring import kind_of, with_phase
+from .scans import cartesian, non_cartesian
 from .sensing import BOUNDARIES, KINDS, Sensing, chosen_sensing
 from .spectra import looks_like_a_scan, looks_like_coils
 from .tasks import Instrument, with_angles, with_operator
 
 FILES = (*KINDS, "angles", "trajectory", "maps")
-"""The flags that name one."""
+"""The flags that name a file."""
 _FOR = {
     "coils": ("cartesian", "trajectory"),
     "maps": ("cartesian", "trajectory"),
     "denoise": ("cartesian", "trajectory"),
-    "complex": ("cartesian", "trajectory", "Fourier model"),
-    "centred_image": ("cartesian", "Fourier model"),
+    "complex": ("cartesian", "trajectory", "fourier_mask"),
+    "centred_image": ("cartesian", "fourier_mask"),
     "boundary": ("kernel",),
     "axis": ("angles",),
     "shape": ("angles", "trajectory"),
     "colour": ("kernel", "other"),
 }
-"""The instruments for which a flag means something."""
+"""The kinds of measurement that each flag applies to."""
 FLAGS = (*FILES, *_FOR, "noise")
-"""All that are for images."""
+"""All flags that are for images."""
 _NAMES = {
     "cartesian": "a Cartesian scan",
-    "Fourier model": "a model with a Fourier mask",
+    "fourier_mask": "a model with a Fourier mask",
     "kernel": "a blur",
     "other": "noise or a pixel mask",
 }
@@ -45,7 +45,7 @@ _NAMES = {
 def with_conventions(
     options: argparse.Namespace, network: ta.nn.ImageRecovery
 ) -> argparse.Namespace:
-    """Those of fastMRI's files, and of measurements whose last dimension is no side of an image."""
+    """The options, with those that a fastMRI file, a block matrix or a trajectory implies."""
     options, source = argparse.Namespace(**vars(options)), options.measurements
     unordered, order = take_option(source, "measurements", STACKS)
     options.coils, options.says_order = options.coils or bool(options.maps), bool(order)
@@ -61,7 +61,7 @@ def with_conventions(
             options.fourier_mask = f"{file}:mask:centred"
         options.measurements = f"{file}:kspace:stack-first"
     elif not options.says_order and not Path(source).is_dir():
-        is_blocks = options.block_matrix or isinstance(network.operator, op.Blockwise)
+        is_blocks = options.block_matrix or kind_of(network.operator) == "block_matrix"
         options.measurements += ":stack-first" * bool(is_blocks or options.trajectory)
     return options
 
@@ -84,7 +84,7 @@ def chosen_instrument(
     if kind == "angles":
         return with_angles(options.angles, options.axis, options.shape)
     if kind == "trajectory":
-        instrument = off_the_grid(options)
+        instrument = non_cartesian(options)
         if y.shape[: -instrument.ndim].numel() > 1:
             _warn_of_coils(y, name, options, instrument.ndim + 1)
         return instrument
@@ -97,7 +97,7 @@ def chosen_instrument(
         instrument = with_operator(
             with_phase(A) if options.complex else A, kind, options.centred_image
         )
-    if kind in ("cartesian", "Fourier model") and instrument.ndim == 2 and looks_like_coils(y):
+    if kind in ("cartesian", "fourier_mask") and instrument.ndim == 2 and looks_like_coils(y):
         _warn_of_coils(y, name, options, 3)
     return instrument
 
@@ -117,18 +117,17 @@ def _kind(
     if model is None or _is_general(model):
         is_scan = sensing is not None or options.centred_image or looks_like_a_scan(y)
         return "cartesian" if is_scan else "other"
-    if sensing is not None or isinstance(last_factor(model.operator), op.MaskedFourier):
-        return "Fourier model"
-    return "kernel" if isinstance(model.operator, op.Convolution) else "other"
+    own = "fourier_mask" if sensing else kind_of(model.operator)
+    return own if own in ("fourier_mask", "kernel") else "other"
 
 
 def _is_general(model: ta.nn.ImageRecovery) -> bool:
-    """Trained as the shipped prior was."""
+    """Whether it was trained for any operator, as the shipped prior was."""
     return model.denoiser == "unet" and is_number(model.operator.as_diagonal(), 1)
 
 
 def replacement(own: op.Operator, sensing: Sensing | None, boundary: str | None) -> op.Operator:
-    """For a model's own operator. It keeps real images real, and a circular blur circular."""
+    """The model's operator, or what the flags put in its place. A circular blur stays circular."""
     blur = own if isinstance(own, op.Convolution) else None
     if sensing is None and boundary is not None and blur is not None:
         return op.Convolution(blur.kernel, blur.in_shape, boundary=BOUNDARIES[boundary])

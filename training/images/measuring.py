@@ -12,6 +12,11 @@ from ..files.reading import single
 from ..runs.noise import noise_for
 from ..runs.scores import squared
 
+_FLAGS: dict[type, str] = {
+    ta.operators.Convolution: "kernel",
+    ta.operators.Blockwise: "block_matrix",
+}
+
 
 def load_images(source: str, name: str) -> dict[str, Tensor]:
     """By name: a folder's pictures in grey, or those along the first dimensions of an array."""
@@ -36,11 +41,18 @@ def measure_images(
 
 
 def last_factor(A: ta.operators.Operator) -> ta.operators.Operator:
-    """The one that acts last, if A is a product, but for a gain."""
+    """The factor of a product that acts last, ignoring diagonal ones; or else A itself."""
     if not isinstance(A, Product):
         return A
     last = last_factor(A.left)
     return last_factor(A.right) if type(last) is ta.operators.Diagonal else last
+
+
+def kind_of(A: ta.operators.Operator) -> str | None:
+    """The flag that would give such an operator, if it is a Fourier mask, a blur or blocks."""
+    if isinstance(last_factor(A), ta.operators.MaskedFourier):
+        return "fourier_mask"
+    return _FLAGS.get(type(A))
 
 
 def with_phase(A: ta.operators.Operator) -> ta.operators.Operator:
@@ -55,7 +67,7 @@ def with_phase(A: ta.operators.Operator) -> ta.operators.Operator:
 
 
 def measured_entries(A: ta.operators.Operator) -> Tensor | None:
-    """Where the output of a mask is not simply zero."""
+    """True at the entries of y that A's mask measures; None if it has no mask."""
     last = last_factor(A)
     mask = getattr(last, "mask", getattr(last, "weights", None))
     return (mask != 0).expand(A.out_shape) if mask is not None and A.out_shape else None

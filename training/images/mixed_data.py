@@ -12,15 +12,15 @@ from ..runs.batches import Batch
 from ..runs.drawn_data import VALIDATION, DrawnData, check_sizes
 from ..runs.noise import normal
 from .data import CROP_SIZE
+from .patterns import COLOUR, COMPLEX, GREY, log_uniform, scene
 from .pictures import Pictures, window
-from .random_operators import FAMILIES, Trial, denoising
-from .scenes import COLOUR, COMPLEX, GREY, log_uniform, scene
+from .random_operators import FAMILIES, Acquisition, denoising
 
 OPERATORS = ("identity", "mixed")
 _VALIDATION_SIDE = 128
-_TOLD, _MISJUDGED = 0.25, 0.08
-"""The share of batches that are told the noise, and how far off that is."""
-_FLAT = 0.1
+_NOISE_GIVEN, _NOISE_ERROR = 0.25, 0.08
+"""The share of batches that are given the noise level, and the relative error of that."""
+_ERROR_FLOOR = 0.1
 """A squared error that is this share of the noise's variance counts as small."""
 
 
@@ -61,49 +61,49 @@ class MixedData(DrawnData):
 
     def draw(self, count: int, rng: np.random.Generator) -> Batch:
         """A training batch, which holds those of further operators as "others"."""
-        trials = [(denoising(self._side, rng), count * (2 if self._families else 4))]
+        setups = [(denoising(self._side, rng), count * (2 if self._families else 4))]
         if self._families:
             shares = np.array(list(self._families.values()))
             family = list(self._families)[rng.choice(len(shares), p=shares / shares.sum())]
-            trial = family(self._side, rng)
-            trials.append((trial, math.ceil(count * trial.crops)))
+            setup = family(self._side, rng)
+            setups.append((setup, math.ceil(count * setup.crops)))
         first, *others = (
-            _measured(trial, [self._crop(trial, rng) for _ in range(n)], rng) for trial, n in trials
+            _measured(setup, [self._crop(setup, rng) for _ in range(n)], rng) for setup, n in setups
         )
         return first | {"others": others}
 
     def validation_batch(self) -> Batch:
         """The middles of the held-out pictures, under one operator of each family."""
         rng, batches = self._rng(VALIDATION), []
-        trials = [denoising(_VALIDATION_SIDE, rng, kind) for kind in (GREY, COLOUR, COMPLEX)]
-        for trial in trials + [family(_VALIDATION_SIDE, rng) for family in self._families]:
-            crops = [window(x, trial.shape, (0.5, 0.5)) for x in self.pictures.held_out]
-            batches.append(_measured(trial, [x / self.pictures.peak for x in crops], rng))
+        setups = [denoising(_VALIDATION_SIDE, rng, kind) for kind in (GREY, COLOUR, COMPLEX)]
+        for setup in setups + [family(_VALIDATION_SIDE, rng) for family in self._families]:
+            crops = [window(x, setup.shape, (0.5, 0.5)) for x in self.pictures.held_out]
+            batches.append(_measured(setup, [x / self.pictures.peak for x in crops], rng))
         return batches[0] | {"others": batches[1:]}
 
     def examples(self) -> list[Tensor]:
         return self.pictures.examples()
 
-    def _crop(self, trial: Trial, rng: np.random.Generator) -> Tensor:
+    def _crop(self, setup: Acquisition, rng: np.random.Generator) -> Tensor:
         scale = 1.0 if rng.random() < 0.5 else log_uniform(0.55, 1.6, rng)
-        return self.pictures.crop(trial.shape, scale, rng) / self.pictures.peak
+        return self.pictures.crop(setup.shape, scale, rng) / self.pictures.peak
 
 
-def _measured(trial: Trial, crops: list[Tensor], rng: np.random.Generator) -> Batch:
-    signals = torch.stack([scene(crop, trial.kind, trial.is_object, rng) for crop in crops])
-    clean, is_copy = (trial.truth or trial.operator)(signals), trial.operator.as_diagonal() == 1.0
-    sizes = torch.tensor([log_uniform(*trial.noise, rng) for _ in crops])
+def _measured(setup: Acquisition, crops: list[Tensor], rng: np.random.Generator) -> Batch:
+    signals = torch.stack([scene(crop, setup.kind, setup.is_object, rng) for crop in crops])
+    clean, is_copy = (setup.truth or setup.operator)(signals), setup.operator.as_diagonal() == 1.0
+    sizes = torch.tensor([log_uniform(*setup.noise, rng) for _ in crops])
     noise = normal(clean.shape, clean.is_complex(), rng)
-    noise = noise if trial.colouring is None else trial.colouring(noise)
+    noise = noise if setup.colouring is None else setup.colouring(noise)
     batch = {
         "measurements": clean + sizes.view(-1, *[1] * (clean.ndim - 1)) * noise,
         "signals": signals,
-        "operator": trial.operator,
-        "margin": trial.margin,
-        "colour": trial.kind == COLOUR,
+        "operator": setup.operator,
+        "margin": setup.margin,
+        "colour": setup.kind == COLOUR,
     }
     if is_copy:
-        batch["slack"] = _FLAT * sizes.square()
-    if is_copy or (trial.truth is None and rng.random() < _TOLD):
-        batch["noise"] = sizes * (_MISJUDGED * normal(sizes.shape, False, rng)).exp()
+        batch["floor"] = _ERROR_FLOOR * sizes.square()
+    if is_copy or (setup.truth is None and rng.random() < _NOISE_GIVEN):
+        batch["noise"] = sizes * (_NOISE_ERROR * normal(sizes.shape, False, rng)).exp()
     return batch

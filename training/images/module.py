@@ -51,7 +51,7 @@ class ImageModule(NetworkModule):
         for part in _parts(batch):
             estimates, images = self._compared(part)
             errors = squared((estimates - images) / self.peak).flatten(1).mean(1)
-            losses.append((errors + _ERROR_FLOOR + part.get("slack", 0)).log().mean())
+            losses.append((errors + _ERROR_FLOOR + part.get("floor", 0)).log().mean())
             scores.append(psnr(estimates.detach(), images, self.peak).mean())
         typical = 10 ** (-torch.stack(scores).mean() / 10)
         return torch.stack(losses).mean(), typical, torch.ones_like(typical)
@@ -88,7 +88,7 @@ class ImageModule(NetworkModule):
 
 
 def _parts(batch: Batch) -> list[Batch]:
-    """One for each operator."""
+    """One batch for each operator."""
     return [batch, *batch.get("others", ())]
 
 

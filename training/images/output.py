@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchadmm._support.atomic import check_room
 
-from ..files.painting import PICTURE_SUFFIXES, has_label, span, write_picture
+from ..files.picture_writing import PICTURE_SUFFIXES, has_label, span, write_picture
 from ..files.pictures import Depth
 from ..files.writing import ARRAY_SUFFIXES, check_writable, write_array
 from ..runs.console import say
@@ -70,7 +70,7 @@ class Output:
         return planned
 
     def write(self, images: dict[str, Tensor], depths: dict[str, Depth]) -> None:
-        """An array has no depth."""
+        """`depths` has those of the inputs that were pictures."""
         planned = self.plan({name: x.shape for name, x in images.items()})
         if self.suffix in ARRAY_SUFFIXES:
             stack = torch.stack(list(images.values())).squeeze(0)
@@ -88,7 +88,7 @@ class Output:
                 write_picture(path, picture, depths.get(name), ends, self._label(name))
 
     def _label(self, name: str) -> str:
-        """It tells a result of this very input, without giving away its path."""
+        """Marks a PNG as the result for this input, without disclosing the input's path."""
         return hashlib.sha256(bytes(self.source / name)).hexdigest()[:16] * self.is_folder
 
     def _tell_scale(self, ends: tuple[float, float], depth: Depth) -> None:

@@ -24,7 +24,7 @@ _WHITE = 255
 
 
 class Pictures:
-    """Those of a folder, or of a file with an array.
+    """The pictures of a folder, or of a file with an array.
 
     Attributes:
         held_out: One in twelve, and at most six.

@@ -1,4 +1,4 @@
-"""From an MRI scan, on or off the grid, to what the network is to solve."""
+"""The inverse problems of Cartesian and non-Cartesian MRI."""
 
 import argparse
 import functools
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchadmm import operators as op
-from torchadmm.nn.images.data_fit import descent
+from torchadmm.nn.images.data_fit import fixed_cg
 
 from ..files.folders import read_stack
 from ..files.reading import single
@@ -54,11 +54,11 @@ def cartesian(
     return Instrument(2 + options.coils, task, is_fixed=False)
 
 
-def off_the_grid(options: argparse.Namespace) -> Instrument:
+def non_cartesian(options: argparse.Namespace) -> Instrument:
     maps = _given_maps(options)
-    told = options.shape or (None if maps is None else list(maps.shape[-2:]))
-    trajectory = Trajectory(options.trajectory, told)
-    given = told or trajectory.shape
+    known = options.shape or (None if maps is None else list(maps.shape[-2:]))
+    trajectory = Trajectory(options.trajectory, known)
+    given = known or trajectory.shape
 
     def task(y: Tensor, name: str) -> Task:
         y = trajectory.checked(y, name)
@@ -69,7 +69,7 @@ def off_the_grid(options: argparse.Namespace) -> Instrument:
         weights = op.Diagonal(density.sqrt())
         A, y = weights @ op.NonuniformFourier(trajectory.points, shape), weights(y)
         if options.coils:
-            coils = _coils(maps, A, y, functools.partial(_maps_off_the_grid, A))
+            coils = _coils(maps, A, y, functools.partial(_non_cartesian_maps, A))
             found = _of_coils(A, coils, y, assumed, options)
         else:
             found = _of_one_coil(A, y, assumed, options)
@@ -81,14 +81,14 @@ def off_the_grid(options: argparse.Namespace) -> Instrument:
 def _of_one_coil(A: op.Operator, y: Tensor, assumed: str, options: argparse.Namespace) -> Task:
     if options.denoise:
         return Task(A, y, f"{assumed}, with a phase")
-    return Task(A, y, f"{assumed}, with a phase{_KEPT}", functools.partial(_completed, A, y))
+    return Task(A, y, f"{assumed}, with a phase{_KEPT}", functools.partial(_consistent, A, y))
 
 
 def _of_coils(
     A: op.Operator, coils: op.Coils, y: Tensor, assumed: str, options: argparse.Namespace
 ) -> Task:
     def finish(x: Tensor) -> Tensor:
-        images = coils(x) if options.denoise else _completed(A, y, coils(x))
+        images = coils(x) if options.denoise else _consistent(A, y, coils(x))
         size = torch.linalg.vector_norm(images, dim=-3, dtype=torch.complex128).float()
         return torch.polar(size, coils.H(images).angle())
 
@@ -96,18 +96,18 @@ def _of_coils(
     return Task(A @ coils, y, assumed + _KEPT * (not options.denoise), finish)
 
 
-def _completed(A: op.Operator, y: Tensor, images: Tensor) -> Tensor:
-    """The network then only fills the gaps, and the image keeps the grain of a full scan."""
+def _consistent(A: op.Operator, y: Tensor, images: Tensor) -> Tensor:
+    """Data consistency: put the measured samples back, so the network only fills the gaps."""
     return images + A.H(y - A(images))
 
 
-def _maps_off_the_grid(A: op.Operator, y: Tensor) -> op.Coils:
+def _non_cartesian_maps(A: op.Operator, y: Tensor) -> op.Coils:
     """Gridding leaves gaps near the centre too. Each round fills them with the last one's maps."""
     images = A.H(y)
     for side in _CALIBRATIONS[:-1]:
         coils = op.Coils.from_scan(torch.fft.fft2(images), side)
         gram = (A @ coils).gram_operator() + _RIDGE
-        images = _completed(A, y, coils(descent(gram.apply, coils.H(A.H(y)), None, _STEPS, 2)))
+        images = _consistent(A, y, coils(fixed_cg(gram.apply, coils.H(A.H(y)), None, _STEPS, 2)))
     return op.Coils.from_scan(torch.fft.fft2(images), _CALIBRATIONS[-1])
 
 

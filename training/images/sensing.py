@@ -40,16 +40,16 @@ class Sensing(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...] | None:
-        """That of the images, if only one will do."""
+        """The shape of the images, if a mask fixes it."""
         return tuple(self.values.shape) if self.kind.endswith("mask") else None
 
     @property
     def block(self) -> int:
-        """The images' sides are multiples of it."""
+        """The side of a block, or 1. The images' sides are multiples of it."""
         return math.isqrt(self.values.shape[1]) if self.kind == "block_matrix" else 1
 
     def side_from(self, size: int) -> int:
-        """The least side of an image from `size` on."""
+        """The least side of at least `size` that an image can have."""
         size = max(size, 2 * max(self.values.shape)) if self.kind == "kernel" else size
         return -(-size // self.block) * self.block
 
@@ -145,7 +145,7 @@ def _in_fft_order(mask: Any, order: str, source: str | Path) -> Any:
 
 
 def looks_centred(mask: Any) -> bool:
-    """Masks are densest at low frequencies, and take in zero."""
+    """Whether zero frequency is in the middle. Masks are densest around it, and include it."""
     shifted, side = np.fft.ifftshift(mask), min((n for n in mask.shape if n > 1), default=1)
 
     def around_zero(values: Any) -> list[float]:

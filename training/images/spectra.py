@@ -34,13 +34,13 @@ def in_fft_order(y: Tensor, centred: bool, centred_image: bool) -> Tensor:
 
 
 def looks_like_a_scan(y: Tensor) -> bool:
-    """Rather than like a complex image. Of the two, the frequencies are the sparser."""
+    """Whether y is k-space and not a complex image. Of the two, k-space is the sparser."""
     y = y.nan_to_num()
     return y.is_complex() and bool(y.abs().sum() < torch.fft.fft2(y, norm="ortho").abs().sum())
 
 
 def looks_like_coils(y: Tensor) -> bool:
-    """A few scans that are measured at the same frequencies."""
+    """Whether y holds a few scans that are measured at the same frequencies."""
     if y.ndim < 3 or not 1 < y.shape[-3] <= _MOST_COILS or not looks_like_a_scan(y):
         return False
     return float(((y != 0).any(-3) != (y != 0).all(-3)).float().mean()) < 0.01
@@ -55,7 +55,7 @@ def looks_real(y: Tensor) -> bool:
 
 
 def _lowest(y: Tensor) -> float:
-    """An echo may lie a little off the centre."""
+    """The size of the low frequencies, widely taken, since an echo may lie off the centre."""
     down, across = (max(n // 5, 1) for n in y.shape[-2:])
     return _size(y.roll((down, across), (-2, -1))[..., : 2 * down + 1, : 2 * across + 1])
 

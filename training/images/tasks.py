@@ -1,4 +1,4 @@
-"""From the measurements of a camera or of tomography to what the network is to solve."""
+"""The inverse problems of a camera and of tomography."""
 
 import math
 from collections.abc import Callable
@@ -28,7 +28,7 @@ class Task(NamedTuple):
     """Find x from y = Ax + noise.
 
     Attributes:
-        assumed: What was taken for granted, for the user to check.
+        assumed: The assumptions that were made, for the user to check.
         finish: From x to the result.
         weight: The typical factor by which y differs from the file's values.
     """
@@ -66,7 +66,7 @@ def with_operator(A: op.Operator, kind: str, centred_image: bool) -> Instrument:
             )
         if kind == "kernel":
             return _blur(sized, y, name)
-        if kind == "Fourier model" and y.any():
+        if kind == "fourier_mask" and y.any():
             y = in_fft_order(y, is_centred(y, name, centred_image), centred_image)
         _check_mask(sized, y, name)
         return Task(sized, y, "noise alone" * is_number(A.as_diagonal(), 1))
@@ -98,7 +98,7 @@ def _has_seam(y: Tensor, kernel: Tensor) -> bool:
 
 
 def _check_mask(A: op.Operator, y: Tensor, name: str) -> None:
-    """The network would take a zero for a measurement, so y must come from its mask."""
+    """Warn if y seems to come from another mask: its zeros would be taken for measurements."""
     mask = measured_entries(A)
     if mask is None or not y.any():
         return

@@ -12,7 +12,7 @@ import torchadmm as ta
 from ..runs.scores import nmse
 
 _SHARES = [10 ** (-k / 2) for k in range(1, 11)]
-"""Of the weight from which a typical solution is zero."""
+"""The weights to try, as shares of the least one at which a typical solution is zero."""
 _TRIAL_ROWS = 200
 _EXACT = -60.0
 """Without noise, every smaller weight is better. The search ends at this NMSE."""
@@ -31,7 +31,7 @@ class TunedLasso(NamedTuple):
 def tuned_lasso(
     matrix: Tensor, basis: Tensor | None, measurements: Tensor, signals: Tensor
 ) -> TunedLasso:
-    """It is told whether the signals are real or nonnegative, and is tuned on these signals."""
+    """Tuned on these very signals, and with the knowledge that they are real or nonnegative."""
     if matrix.is_complex() and not signals.is_complex():
         matrix = torch.cat([matrix.real, matrix.imag])
         measurements = torch.cat([measurements.real, measurements.imag], -1)

@@ -10,9 +10,8 @@ from ..runs.batches import Batch, chunks, joined, length, take
 from ..runs.console import say
 from ..runs.drawn_data import MATRIX, MOST_HELD_OUT, SPLIT, VALIDATION, DrawnData, check_sizes
 from ..runs.noise import as_range, normal, snr_range
-from .calibration import refined
 from .patches import dct_basis, held_out_patches, random_patches, read_images
-from .tables import load_table, measure
+from .tables import load_table, measure, refined
 
 _GROUP = 50
 """The held-out signals that share one draw of the density and noise."""

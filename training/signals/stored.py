@@ -16,7 +16,7 @@ from ..runs.scores import decibels, nmse, noise_label, print_scores, relative_re
 from .baseline import tuned_lasso
 from .tables import load_table, measure
 
-_FAILED, _DOUBTFUL = 0.5, 0.05
+_LARGE_RESIDUAL, _SUSPECT_RESIDUAL = 0.5, 0.05
 """Relative residuals. The second counts where it is also a hundred times the median."""
 _ROWS_LISTED = 20
 
@@ -69,7 +69,7 @@ def recover_signals(network: Any, options: argparse.Namespace) -> tuple[Any, str
 
     signals, residuals = _applied(network, matrix, y, options)
     write_array(options.output, signals.numpy())
-    limit = np.clip(100 * np.median(residuals), _DOUBTFUL, _FAILED)
+    limit = np.clip(100 * np.median(residuals), _SUSPECT_RESIDUAL, _LARGE_RESIDUAL)
     failed = np.flatnonzero(residuals >= limit) + 1
     if len(failed):
         listed = ", ".join(f"{row} ({residuals[row - 1]:.2f})" for row in failed[:_ROWS_LISTED])

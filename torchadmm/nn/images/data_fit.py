@@ -1,4 +1,4 @@
-"""The x-step of `ImageRecovery`: exact where the operator has structure, and bounded otherwise."""
+"""The x-step of `ImageRecovery`: exact if the operator has structure, or else a few CG steps."""
 
 from typing import Any
 
@@ -25,11 +25,11 @@ def fit_for(sensor: Sensor, y: Tensor, preconditioned: bool = True) -> Function:
     cogram = A.cogram_operator()
     if found is not None or cogram.offers_matrix or cogram.as_diagonal() is not None:
         return LeastSquares(A, y)
-    return _RoughFit(sensor, y, preconditioned)
+    return _InexactFit(sensor, y, preconditioned)
 
 
 class _FilterFit(Function):
-    """`LeastSquares` would keep its inverse filter, but here t changes with each image."""
+    """Its prox is one FFT. `LeastSquares` would cache the filter, but t differs by image."""
 
     def __init__(self, sensor: Sensor, y: Tensor, gram: Filter) -> None:
         self.shape, self.ndim, self.real_input = sensor.shape, sensor.ndim, sensor.A.real_input
@@ -40,7 +40,7 @@ class _FilterFit(Function):
         return filtered(self.back + v / t, 1 / (self.spectrum + 1 / t), self.grid)
 
 
-class _RoughFit(Function):
+class _InexactFit(Function):
     """Its prox is a few steps of conjugate gradients.
 
     With the small penalties of a network, working precision would take thousands.
@@ -52,7 +52,7 @@ class _RoughFit(Function):
         self.inverse = sensor.inverse if preconditioned else None
 
     def prox(self, v: Tensor, t: Any) -> Tensor:
-        return v + descent(
+        return v + fixed_cg(
             lambda x: self.normal(x) + x / t,
             self.back - self.normal(v),
             None if self.inverse is None else self.inverse(1 / t),
@@ -61,10 +61,10 @@ class _RoughFit(Function):
         )
 
 
-def descent(
+def fixed_cg(
     apply: Map, residual: Tensor, precondition: Map | None, steps: int, ndim: int
 ) -> Tensor:
-    """So many steps of conjugate gradients from zero. It reads nothing; autograd sees all."""
+    """A fixed number of conjugate-gradient steps from zero: differentiable, with no host read."""
     x, direction, size = torch.zeros_like(residual), None, None
     for _ in range(steps):
         scaled = residual if precondition is None else precondition(residual)

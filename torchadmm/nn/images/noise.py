@@ -21,14 +21,14 @@ _BLOCK = 8
 _DECAY = 1.5
 """The fine detail of a typical picture falls as the frequency to this power."""
 _RANK, _RANK_SPREAD = 0.3, 0.15
-"""Of the blocks that count, from the flattest to the busiest. The very flattest may be clipped."""
+"""The quantile of detail around which blocks are weighted. The very flattest may be clipped."""
 _ALIASING, _LOCAL_ALIASING = 3.0, 1.5
-"""Texture that is measured only in part looks like noise, so the doubt goes to the picture. Less is
+"""Texture that is measured only in part looks like noise, so its leakage gets a margin. Less is
 needed for a mask of pixels, which spreads no texture into flat blocks."""
 _QUIETEST = 10
-"""One block in so many."""
-_CONFUSED = 0.1
-"""The likeness of a picture to noise from which it may have left all of the residual."""
+"""One block in so many counts among the quietest."""
+_AMBIGUOUS = 0.1
+"""From this `ambiguity` on, the picture alone may explain all of the residual."""
 _RIDGE = 1e-4
 """As a share of gain², in the fit that leaves only what no image could explain."""
 
@@ -48,22 +48,29 @@ def estimated_noise(sensor: Sensor, y: Tensor, smooth: Tensor) -> Tensor:
         for x in (smooth, *fits)
     ]
 
-    rests = _in_pure_bands(sensor, residuals)
-    weights = _by_rank(details[0].detach(), rests[1])
-    flat = _Sums(*(total(weights * each, 1) for each in (*rests, *details)))
+    in_bands = _in_pure_bands(sensor, residuals)
+    weights = _by_rank(details[0].detach(), in_bands[1])
+    flat = _Sums(*(total(weights * each, 1) for each in (*in_bands, *details)))
     whole = _Sums(*(_unexplained(sensor, r) for r in residuals), *(total(d, 1) for d in details))
     missing = (1 - sensor.coverage).clamp(min=0)
     # Edges alias into flat blocks near them, but noise is in the quietest blocks too.
     quiet, quiet_noise = (
-        total(r.sort().values[..., : r.shape[-1] // _QUIETEST + 1], 1) for r in rests[:2]
+        total(r.sort().values[..., : r.shape[-1] // _QUIETEST + 1], 1) for r in in_bands[:2]
     )
     aliasing = _ALIASING if sensor.gram.as_diagonal() is None else _LOCAL_ALIASING
     likely = flat.variance(1 + aliasing * missing)
     likely = likely.minimum(ratio(quiet, quiet_noise * missing, torch.inf))
     # What no image explains is surely noise. An inverse would amplify it, so it must not be missed.
-    redundancy = ratio(whole.noise_rest, inner(residuals[1], residuals[1], sensor.rows))
-    least = whole.most() * (1 - whole.confusion() / _CONFUSED) * redundancy / (redundancy + _RIDGE)
-    return (likely.maximum(least).minimum(flat.most()).minimum(whole.most()) + 1e-24).sqrt()
+    redundancy = ratio(whole.noise_residual, inner(residuals[1], residuals[1], sensor.rows))
+    least = (
+        whole.upper_bound()
+        * (1 - whole.ambiguity() / _AMBIGUOUS)
+        * redundancy
+        / (redundancy + _RIDGE)
+    )
+    return (
+        likely.maximum(least).minimum(flat.upper_bound()).minimum(whole.upper_bound()) + 1e-24
+    ).sqrt()
 
 
 class _Sums(NamedTuple):
@@ -72,28 +79,28 @@ class _Sums(NamedTuple):
     The data's are σ² times those of noise, plus a multiple of those of a picture.
     """
 
-    rest: Tensor
-    noise_rest: Tensor
-    picture_rest: Tensor
+    residual: Tensor
+    noise_residual: Tensor
+    picture_residual: Tensor
     detail: Tensor
     noise_detail: Tensor
     picture_detail: Tensor
 
-    def most(self) -> Tensor:
+    def upper_bound(self) -> Tensor:
         """σ², if the residual is noise alone."""
-        return ratio(self.rest, self.noise_rest)
+        return ratio(self.residual, self.noise_residual)
 
-    def confusion(self) -> Tensor:
+    def ambiguity(self) -> Tensor:
         """From 0, if a picture leaves no residual, to 1, if it cannot be told from noise."""
-        return ratio(self._leak() * self.noise_detail, self.noise_rest)
+        return ratio(self._leakage() * self.noise_detail, self.noise_residual)
 
-    def variance(self, doubt: Tensor) -> Tensor:
-        """σ², if the picture leaves `doubt` times the residual of a typical one."""
-        own = (self.rest - doubt * self._leak() * self.detail).clamp(min=0)
-        return ratio(own, self.noise_rest * (1 - doubt * self.confusion()).clamp(min=0.25))
+    def variance(self, margin: Tensor) -> Tensor:
+        """σ², if the picture leaves `margin` times the residual of a typical one."""
+        own = (self.residual - margin * self._leakage() * self.detail).clamp(min=0)
+        return ratio(own, self.noise_residual * (1 - margin * self.ambiguity()).clamp(min=0.25))
 
-    def _leak(self) -> Tensor:
-        return ratio(self.picture_rest, self.picture_detail)
+    def _leakage(self) -> Tensor:
+        return ratio(self.picture_residual, self.picture_detail)
 
 
 def _unexplained(sensor: Sensor, y: Tensor) -> Tensor:
@@ -101,8 +108,8 @@ def _unexplained(sensor: Sensor, y: Tensor) -> Tensor:
     if sensor.A.as_diagonal() is not None:  # Only the ridge leaves anything; spare the rounding.
         return _RIDGE**2 * inner(y, y, sensor.rows)
     length = 1 / (_RIDGE * spread(sensor.gain, sensor.ndim).square())
-    rest = y - sensor.A.apply(fit_for(sensor, y).prox(0 * sensor.A.adjoint(y), length))
-    return inner(rest, rest, sensor.rows)
+    residual = y - sensor.A.apply(fit_for(sensor, y).prox(0 * sensor.A.adjoint(y), length))
+    return inner(residual, residual, sensor.rows)
 
 
 def _in_pure_bands(sensor: Sensor, residuals: list[Tensor]) -> list[Tensor]:

@@ -1,4 +1,4 @@
-"""What a fixed random image tells of an operator."""
+"""An operator's gain, coverage and spectrum, estimated from one fixed random image."""
 
 import math
 
@@ -23,7 +23,7 @@ def white(shape: Shape, like: Tensor) -> Tensor:
 
 
 class Sensor:
-    """An operator for the length of one call. All of it follows the operator's gradient.
+    """An operator that is prepared for one call. Its attributes are differentiable in it.
 
     Args:
         A: From images of `shape` to measurements of `rows` dimensions.

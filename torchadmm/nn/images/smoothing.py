@@ -3,14 +3,15 @@
 from torch import Tensor
 
 from ..._support.tensors import inner, spread
-from .data_fit import descent
+from .data_fit import fixed_cg
 from .grids import cell_means, enlarged, roughness_spectrum
 from .sensor import Sensor
 
 _SMOOTHING = 0.05
 """The weight of roughness, as a share of gain²."""
 _SWEEPS, _STEPS = 2, 4
-_BLIND = 2e-5
+_RIDGE = 2e-5
+"""A ridge, as a share of the weight of roughness."""
 
 
 def level_of(sensor: Sensor, y: Tensor) -> Tensor:
@@ -24,8 +25,8 @@ def level_of(sensor: Sensor, y: Tensor) -> Tensor:
 def smooth_fit(sensor: Sensor, y: Tensor) -> Tensor:
     """About the minimiser of ‖Ax − y‖² + a multiple of ‖∇x‖².
 
-    Each sweep takes a step for each size of cell, from the whole image down, so that a hole of any
-    size fills. Conjugate gradients then see to the finest scales.
+    As in multigrid, each sweep takes a step on each grid from the coarsest down, so that a hole of
+    any size fills. Conjugate gradients then correct the finest scales.
     """
     ndim, back = sensor.ndim, sensor.A.adjoint(y)
     x, weight = 0 * back, _SMOOTHING * spread(sensor.gain, ndim).square()
@@ -39,14 +40,14 @@ def smooth_fit(sensor: Sensor, y: Tensor) -> Tensor:
         residual = back - apply(x) if sweep else back
         for power in range(int(max(sensor.shape[-2:]) - 1).bit_length(), 1, -1):
             side = 2**power
-            stiffness = cell_means(covered, side).abs() + 8 * weight / side**2
-            direction = enlarged(cell_means(residual, side) / stiffness, side, x)
+            diagonal = cell_means(covered, side).abs() + 8 * weight / side**2
+            direction = enlarged(cell_means(residual, side) / diagonal, side, x)
             image = apply(direction)
             # An operator may be blind to constants, and this would then divide by rounding.
-            curvature = inner(direction, image + _BLIND * weight * direction, ndim) + 1e-18
+            curvature = inner(direction, image + _RIDGE * weight * direction, ndim) + 1e-18
             length = spread(inner(direction, residual, ndim) / curvature, ndim)
             x, residual = x + length * direction, residual - length * image
-        x = x + descent(apply, residual, precondition, _STEPS, ndim)
+        x = x + fixed_cg(apply, residual, precondition, _STEPS, ndim)
     return x
 
 

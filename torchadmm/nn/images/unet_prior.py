@@ -101,7 +101,7 @@ class UNetPrior(nn.Module):
         Args:
             v: Shape (..., H, W). If it is complex, most of it should lie in the real part.
             k: The layer.
-            colour: Whether dimension −3 holds one bright channel and two faint ones.
+            colour: Whether dimension −3 holds one luminance and two chrominance channels.
         """
         if v.is_complex():
             return torch.complex(*self._denoised(torch.stack([v.real, v.imag], -3), k).unbind(-3))

@@ -1,9 +1,11 @@
-"""`torchadmm recover` for images."""
+"""`torchadmm recover` and `evaluate` for a model of images."""
 
 import argparse
 import math
+import time
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,26 +15,28 @@ from ..files.folders import read_stack
 from ..files.pictures import Depth
 from ..files.reading import single
 from ..runs.console import progress_bar, say
-from .instruments import chosen_instrument, with_conventions
-from .measuring import measured_entries
+from ..runs.scores import noise_label, print_scores
+from . import measuring
+from .instruments import chosen_instrument, replacement, with_conventions
 from .output import Output
+from .sensing import KINDS, chosen_sensing
 from .tasks import Instrument, Task
 
 _PIXELS_AT_A_TIME = 2**18
-_FAILED = 0.1
+_LARGEST_RESIDUAL = 0.1
 """A relative residual, beyond the noise."""
-_LEEWAY, _DROWNED = 1.5, 0.45
+_NOISE_MARGIN, _MOSTLY_NOISE = 1.5, 0.45
 """The noise may be so many times its estimate; and the share of y at which it is suspect."""
 
 
 class _Outcome(NamedTuple):
-    """For each of some images.
+    """The result for a batch of images.
 
     Attributes:
         residuals: ‖Ax − y‖/‖y‖.
         noise: As estimated or given, unless the network holds its own.
         failed: Whether the residual is more than the noise explains.
-        keeps_levels: Whether they are on the scale of their measurements, as a sinogram's are not.
+        keeps_levels: Whether they are on the scale of their measurements, unlike a sinogram's.
     """
 
     images: Tensor
@@ -44,7 +48,7 @@ class _Outcome(NamedTuple):
 
 @torch.no_grad()
 def recover_images(network: ta.nn.ImageRecovery, options: argparse.Namespace) -> tuple[Any, str]:
-    """Returns the relative residuals, and what it wrote. With no model, it is the shipped one."""
+    """Returns the relative residuals, and what it wrote."""
     options = with_conventions(options, network)
     arrays, depths = read_stack(options.measurements, "measurements", grey=False, finite=False)
     are_pictures = bool(depths)
@@ -89,7 +93,7 @@ def _check_noise(noise: float | None, y: Tensor, name: str, is_picture: bool) ->
 
 
 def _parts(y: Tensor, name: str, instrument: Instrument, colour: bool, most: int) -> list[Tensor]:
-    """The measurements of so many images as are recovered together."""
+    """The measurements, in batches that are recovered together."""
     ndim = instrument.ndim + colour
     if y.ndim < ndim:
         raise ValueError(
@@ -103,17 +107,17 @@ def _parts(y: Tensor, name: str, instrument: Instrument, colour: bool, most: int
 def _solved(
     network: ta.nn.ImageRecovery, task: Task, name: str, colour: bool, options: argparse.Namespace
 ) -> _Outcome:
-    A, mask = task.A, measured_entries(task.A)
+    A, mask = task.A, measuring.measured_entries(task.A)
     y = task.y if mask is None else torch.where(mask.cpu(), task.y, 0)
     if not y.isfinite().all():
         raise ValueError(
             f"measurements: {name} has entries that are NaN or infinite. Fill them in, or leave "
             "them out with --pixel_mask."
         )
-    there, noise = y.to(options.device), options.noise and options.noise * task.weight
+    on_device, noise = y.to(options.device), options.noise and options.noise * task.weight
     if noise is None and network.snr is None:
-        noise = network.estimate_noise(there, A, colour=colour)
-    x = network(there, A, noise=noise, colour=colour).cpu()
+        noise = network.estimate_noise(on_device, A, colour=colour)
+    x = network(on_device, A, noise=noise, colour=colour).cpu()
 
     misfit, size = (t.flatten(1).to(torch.complex128).norm(dim=1) for t in (A(x).cpu() - y, y))
     if noise is None:
@@ -122,9 +126,13 @@ def _solved(
         noise = torch.as_tensor(noise).cpu().expand(len(y))
         expected = noise * math.sqrt(y[0].numel() * (1 if mask is None else mask.float().mean()))
         noise = noise / task.weight
-    failed = misfit > _FAILED * size + _LEEWAY * expected
+    failed = misfit > _LARGEST_RESIDUAL * size + _NOISE_MARGIN * expected
     # Whatever the operator fails to explain is estimated as noise.
-    if options.noise is None and A.as_diagonal() is None and (expected > _DROWNED * size).any():
+    if (
+        options.noise is None
+        and A.as_diagonal() is None
+        and (expected > _MOSTLY_NOISE * size).any()
+    ):
         say(f"warning: much of {name} seems to be noise. Check that the operator is the right one.")
     keeps_levels = math.isclose(float(A(torch.ones_like(x[:1])).abs().max()), 1, rel_tol=0.05)
     residuals = torch.where(size > 0, misfit / size, 0)
@@ -132,7 +140,7 @@ def _solved(
 
 
 def _joined(outcomes: list[_Outcome], y: Tensor, instrument: Instrument) -> Tensor:
-    """With the leading dimensions of y."""
+    """All images, with the leading dimensions of y."""
     x, leading = torch.cat([outcome.images for outcome in outcomes]), y.shape[: -instrument.ndim]
     channels = x.shape[:-2].numel() // leading.numel()
     return x.reshape(*leading, *[channels] * (channels > 1), *x.shape[-2:])
@@ -146,3 +154,51 @@ def _report(outcomes: list[_Outcome], is_estimated: bool, is_real: bool) -> None
     if failed := sum(int(outcome.failed.sum()) for outcome in outcomes):
         advice = " If the images have a phase, give --complex." * is_real
         say(f"warning: {failed} of the images do not explain their measurements.{advice}")
+
+
+@torch.no_grad()
+def evaluate_images(network: ta.nn.ImageRecovery, options: argparse.Namespace) -> None:
+    images, rng = (
+        measuring.load_images(options.signals, "images"),
+        np.random.default_rng(options.seed),
+    )
+    snr = network.snr if options.snr is None else options.snr
+    snr, own = None if snr == math.inf else snr, network.operator
+    if sensing := chosen_sensing({kind: getattr(options, kind) for kind in KINDS}, "--"):
+        sensing = sensing.for_shape(tuple(next(iter(images.values())).shape))
+    own = replacement(own, sensing, options.boundary)
+    if len(own.in_shape or ()) > 2:
+        raise ValueError("evaluate scores grey images, and this model's have channels")
+    peak, scores, seconds = measuring.peak_of(list(images.values())), [], 0.0
+    operators = {name: _operator_for(own, x, name) for name, x in images.items()}
+    for name, image in progress_bar(images.items(), unit="image", desc="evaluate"):
+        A, (height, width) = operators[name], image.shape
+        rows, columns = A.in_shape or image.shape
+        padded = torch.nn.functional.pad(image, (0, columns - width, 0, rows - height))
+        y, start = measuring.measure_images(A, padded, snr, rng), time.perf_counter()
+        ours = network(y.to(options.device), A).cpu()
+        seconds += time.perf_counter() - start
+        estimates = (ours, measuring.plain_inverse(A, y, snr))
+        scores.append([float(measuring.psnr(x[:height, :width], image, peak)) for x in estimates])
+    counted = f"{len(images)} image{'s' * (len(images) > 1)}"
+    labels = (f"the model, {seconds / len(images):.2g} s an image", "the plain inverse")
+    summaries = [(each.mean(), np.median(each), each.min()) for each in np.array(scores).T]
+    title = f"PSNR in dB of {counted}, with peak {peak:.4g} and {noise_label(snr)}"
+    print_scores(title, dict(zip(labels, summaries, strict=True)), 2)
+
+
+def _operator_for(A: Any, image: Tensor, name: str) -> ta.operators.Operator:
+    """On the CPU. For blocks, at the size of the image once it is padded with zeros."""
+    shape = tuple(image.shape)
+    if measuring.kind_of(A) == "block_matrix":
+        counts = [-(-size // side) for size, side in zip(shape, A.block, strict=True)]
+        return A.for_output((*counts, len(A.matrix))).prepared_for(image)
+    if measuring.kind_of(A) == "kernel" and len(A.in_shape) == len(shape):
+        A = ta.operators.Convolution(A.kernel, shape, boundary=A.boundary)
+    A = A.prepared_for(image)
+    if A.in_shape not in (None, shape):
+        raise ValueError(
+            f"{name} has shape {shape}, but the model measures images of shape {A.in_shape}. Crop "
+            "it, or give a mask of its size with --fourier_mask or --pixel_mask."
+        )
+    return measuring.with_phase(A) if image.is_complex() else A
