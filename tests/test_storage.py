@@ -242,3 +242,9 @@ def test_a_sparse_dictionary_takes_one_with_other_nonzeros_and_can_be_frozen(kin
     assert len(list(layer.parameters())) == learned
     close(layer(y), ta.nn.Lasso(matrices[1], iterations=5)(y), 1e-9)
     close(frozen.layer(y), before, 1e-9)
+
+
+def test_a_layer_with_a_torch_parametrisation_can_be_frozen():
+    layer, y = ta.nn.Lasso(torch.nn.Parameter(randn(4, 6)), iterations=3), randn(2, 4)
+    torch.nn.utils.parametrizations.weight_norm(layer, "dictionary", 1)
+    close(ta.nn.Frozen(layer)(y), layer(y), 1e-9)

@@ -105,14 +105,11 @@ def _check_sizes(content: dict[str, Any]) -> None:
     lengths.add(len({k.split(".")[2] for k in content["state"] if k.startswith("step.layers.")}))
     for key, value in nodes(content):
         entries, most = 1, _MOST.get(key, _MOST_ENTRIES)
-        if isinstance(value, Tensor):
-            is_dense = value.layout == torch.strided
-            entries = (
-                math.prod(max(n, 1) for n in value.shape)
-                if is_dense
-                else max(value.shape, default=1)
-            )
-            most = max(most, value.untyped_storage().nbytes()) if is_dense else most
+        if isinstance(value, Tensor) and value.layout == torch.strided:
+            entries = math.prod(max(n, 1) for n in value.shape)
+            most = max(most, value.untyped_storage().nbytes())
+        elif isinstance(value, Tensor):
+            entries = max(value.shape, default=1)
         elif key not in _FREE:
             sizes = value if isinstance(value, (tuple, list)) else [value]
             entries = math.prod(max(abs(n), 1) for n in sizes if isinstance(n, int))

@@ -91,7 +91,7 @@ class Holder(nn.Module):
         for own in self._compressed().values():
             memo.setdefault(id(own), _copy_in_place_of(own, own))
         twin = memo[id(self)] = object.__new__(type(self))
-        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        twin.__setstate__(copy.deepcopy(super().__getstate__(), memo))
         return twin
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:

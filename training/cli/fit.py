@@ -71,9 +71,9 @@ def fit(arguments: Sequence[str]) -> None:
 
 def _fill_defaults(config: Any) -> None:
     model, kind = config.model, kind_of_run(config)
-    if model.start_from is not None and kind != "images":
+    if model.start_from is not None and kind != "whole images":
         raise ValueError("model.start_from is for images, with an operator such as data.kernel")
-    if kind == "images" and not given(model, "start_from", "depth", "width", "denoiser"):
+    if kind == "whole images" and not given(model, "start_from", "depth", "width", "denoiser"):
         model.start_from = "pretrained"
     if model.learning_rate is None:
         model.learning_rate = _FINE_RATE if model.start_from else _USUAL_RATE
@@ -117,7 +117,7 @@ def _job(parser: FitParser, config: Any, checkpoint: Checkpoint | None) -> Job:
     config.data.seed = int(config.seed_everything)
     if (kind := kind_of_run(config)) == "sparse signals":
         return SignalJob(config, None if checkpoint is None else checkpoint.state)
-    return ImageJob(config) if kind == "images" else ProgramJob(config)
+    return ImageJob(config) if kind == "whole images" else ProgramJob(config)
 
 
 def _trainer(config: Any, job: Job, files: RunFiles, untrained: float) -> Trainer:

@@ -14,13 +14,13 @@ from .usage import FILE_HELP, shortened
 _DESCRIPTION = "Trains an unrolled network, and writes model.pt and report.png into a folder."
 _TITLES = {
     "sparse signals": "Sparse signals, from y = Ax + noise. With no options, the standard test",
-    "images": "Images: give --data.images and one of the five options after it",
+    "whole images": "Images: give --data.images and one of the five options after it",
     "programs": "Quadratic programs, of which only q, l and u vary",
     "all": "All",
     "run": "The run",
 }
 _OPTIONS: dict[str, dict[str, tuple[Any, str]]] = {
-    "images": {
+    "whole images": {
         "data.images": (str, "A folder of pictures, or an array; alone, it gives patches."),
         **{f"data.{kind}": (str, f"A file with {meaning}.") for kind, meaning in KINDS.items()},
         "data.operators": (str, "Drawn ones: mixed, or identity for noise alone."),
@@ -114,37 +114,37 @@ def _print_help(parser: FitParser) -> None:
 
 
 def kind_of_run(config: Any) -> str:
-    """ "programs", "images" or "sparse signals", as which patches of images count."""
+    """The section of the options that the run is of. Patches of images count as signals."""
     if config.data.programs is not None:
         return "programs"
     has_operator = any(config.data[key] is not None for key in (*KINDS, "operators"))
-    return "images" if has_operator else "sparse signals"
+    return "whole images" if has_operator else "sparse signals"
 
 
 def unused_settings(parser: FitParser, config: Any) -> Iterator[str]:
     """A sentence for each setting that is given, but that the others leave without effect."""
     kind, data, model = kind_of_run(config), config.data, config.model
-    others = [name for name in ("sparse signals", "images", "programs") if name != kind]
-    reasons: dict[str, Any] = {
-        k: f"it is for {name}" for name in others for k in parser.sections[name]
-    }
+    reasons: dict[str, Any] = {}
+    for other in {"sparse signals", "whole images", "programs"} - {kind}:
+        reasons |= dict.fromkeys(parser.sections[other], f"it is for {other}")
     if kind == "programs":
         reasons["data.snr"] = "data.programs states the whole task"
-    elif kind == "images":
+    elif kind == "whole images":
         reasons["data.boundary"] = not data.kernel and "it is for data.kernel"
         sizes = ("model.depth", "model.width", "model.denoiser")
         reasons |= dict.fromkeys(sizes, model.start_from and "model.start_from sets it")
     else:
         file = next((key for key in ("signals", "measurements", "images") if data[key]), None)
         sized_by, drawn = "matrix" if data.matrix else file, ("data.density", "data.density_margin")
+        has_pairs = data.signals and data.measurements
         reasons |= dict.fromkeys(drawn, file and f"the signals come from data.{file}") | {
             "data.images": None,
             "data.rows": data.matrix and "data.matrix sets the size",
             "data.columns": sized_by and f"data.{sized_by} sets the size",
             "data.patch_size": not data.images and "it is for data.images",
-            "data.refine_matrix": not (data.signals and data.measurements) and "it is for pairs",
+            "data.refine_matrix": not has_pairs and "it is for signals with their measurements",
             "model.weight": model.task != "solve" and 'it is for model.task "solve"',
         }
-    for key, reason in reasons.items():
+    for key, reason in sorted(reasons.items()):
         if reason and config[key] != parser.get_default(key):
             yield f"{key} has no effect: {reason}"

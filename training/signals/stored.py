@@ -39,9 +39,8 @@ def _applied(
     is_complex = np.iscomplexobj(measurements)
     dtype = torch.promote_types(matrix.real.dtype, torch.complex64 if is_complex else torch.float32)
     for first in progress_bar(range(0, len(measurements), options.batch_size), desc="recover"):
-        y = np.array(
-            measurements[first : first + options.batch_size], complex if is_complex else float
-        )
+        rows = measurements[first : first + options.batch_size]
+        y = np.array(rows, complex if is_complex else float)
         # The network scales with its input, so each row is brought into float32's range.
         scale = np.ones((len(y), 1))
         if isinstance(network, ta.nn.SparseRecovery):
@@ -53,7 +52,7 @@ def _applied(
         if not (finite := signals[-1].isfinite().all(1)).all():
             row = first + int(finite.int().argmin()) + 1
             raise ValueError(
-                f"the signal of row {row} is too large for {x.dtype}; rescale the data"
+                f"the signal of row {row} is too large for {x.numpy().dtype}; rescale the data"
             )
     return torch.cat(signals), torch.cat(residuals).double().numpy()
 

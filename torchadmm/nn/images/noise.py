@@ -62,15 +62,9 @@ def estimated_noise(sensor: Sensor, y: Tensor, smooth: Tensor) -> Tensor:
     likely = likely.minimum(ratio(quiet, quiet_noise * missing, torch.inf))
     # What no image explains is surely noise. An inverse would amplify it, so it must not be missed.
     redundancy = ratio(whole.noise_residual, inner(residuals[1], residuals[1], sensor.rows))
-    least = (
-        whole.upper_bound()
-        * (1 - whole.ambiguity() / _AMBIGUOUS)
-        * redundancy
-        / (redundancy + _RIDGE)
-    )
-    return (
-        likely.maximum(least).minimum(flat.upper_bound()).minimum(whole.upper_bound()) + 1e-24
-    ).sqrt()
+    least = whole.upper_bound() * (1 - whole.ambiguity() / _AMBIGUOUS) * redundancy
+    most = flat.upper_bound().minimum(whole.upper_bound())
+    return (likely.maximum(least / (redundancy + _RIDGE)).minimum(most) + 1e-24).sqrt()
 
 
 class _Sums(NamedTuple):
