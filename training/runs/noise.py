@@ -15,7 +15,7 @@ def normal(shape: tuple[int, ...], is_complex: bool, rng: np.random.Generator) -
 
 
 def as_range(value: Any, name: str, wanted: str, low: float, high: float) -> tuple[float, float]:
-    first, last = value if isinstance(value, (tuple, list)) else (value, value)
+    first, last = np.broadcast_to(value, 2).tolist()
     if not low < first <= last <= high:
         raise ValueError(f"data.{name} must {wanted}, as one number or as [low, high]; got {value}")
     return first, last
