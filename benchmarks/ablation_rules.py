@@ -55,7 +55,7 @@ RULES: dict[str, dict[str, Any]] = {
     "screening far kinks": {"solver.exact.interior_point._KEPT_KINKS": 10**9},
     "Cholesky for a wide ridge": {"operators.ridge._by_cholesky": _NOTHING},
     "a small ridge as one matrix": {"operators.ridge._SMALL": 0},
-    "Gram matrix for the spectrum": {"operators.dense._is_well_conditioned": _NOTHING},
+    "Gram matrix for the spectrum": {"linalg.spectrum._is_well_conditioned": _NOTHING},
     "shortcut for x = y": {"core.penalty.Shortcut": _NOTHING},
     "retaining freed memory": {"core.run.retain_freed_memory": _NOTHING},
 }

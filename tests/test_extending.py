@@ -315,31 +315,6 @@ def test_a_step_that_cannot_learn_is_said_to_be_so():
         layer(torch.ones(2))
 
 
-def test_what_release_0_2_listed_on_a_function_still_works():
-    class Entries(fn.Function):
-        separable, weak_convexity, is_even = True, 0.0, True
-
-        def entry_values(self, x):
-            return x.abs()
-
-        def prox_map(self, t):
-            return lambda v: v.sign() * (v.abs() - t).relu()
-
-    class Whole(fn.L1):
-        def unchecked_value(self, x):
-            return 2 * super().entry_values(x).sum(-1)
-
-    x, fit = torch.tensor([3.0, -2.0]), fn.LeastSquares(1.0, 0.0)
-    close((Entries() + fn.Sparse(1)).prox(x, 1.0), [2, 0])
-    close((Entries() + Whole())(x), 15)
-    assert (fit.offers_quadratic, fit.offers_gradient, fit.is_even) == (True, True, False)
-    assert not fn.L1().offers_quadratic
-    assert (fit + fn.L1()).as_summands()[0] is fit
-    close(fn.L1().unchecked_value(x), 5)
-    with pytest.raises(AttributeError, match="'L1' object has no attribute 'wieght'"):
-        _ = fn.L1().wieght
-
-
 def test_a_subclass_with_another_prox_map_gets_its_own_gradient():
     class Elastic(fn.L1):
         def prox_map(self, t):

@@ -28,8 +28,9 @@ BOTTOM_UP = [
     "linalg",
     "autodiff",
     "operators",
-    "functions",
+    "structure",
     "subproblems",
+    "functions",
     "core",
     "theory",
     "steps",
@@ -84,23 +85,20 @@ def test_the_pinned_interface_is_there_and_every_name_and_flag_is_pinned():
     assert {line for line in actual - pinned if not re.match(r"[\w.]+\.[A-Z]\w*\.", line)} == set()
 
 
-def test_only_one_file_uses_private_names_that_are_not_its_own():
+def test_only_one_file_uses_private_names_that_are_not_the_project_s_own():
+    texts = {name: path.read_text(encoding="utf-8") for name, path in MODULES.items()}
+    defined = r"(?:def |self\.|^ +(?:\w+ = )*)(_\w+)(?=\(|:| =|,)"
+    own = {name for text in texts.values() for name in re.findall(defined, text, re.MULTILINE)}
     users = set()
-    for name, path in MODULES.items():
-        tree = ast.parse(path.read_text(encoding="utf-8"))
-        own = [
-            "self",
-            "cls",
-            "super()",
-            *(n.name for n in tree.body if isinstance(n, ast.ClassDef)),
-        ]
-        for node in ast.walk(tree):
+    for name, text in texts.items():
+        for node in ast.walk(ast.parse(text)):
             if isinstance(node, ast.Attribute) and re.match("_(?!_|replace$|make$)", node.attr):
-                users |= set() if ast.unparse(node.value) in own else {name}
+                is_own = node.attr in own or ast.unparse(node.value) in ("self", "super()")
+                users |= set() if is_own else {name}
             elif isinstance(node, (ast.Import, ast.ImportFrom)):
                 private = re.search(r"(torch\S*\.|import (.*, )?)_(?!_)", ast.unparse(node))
                 users |= {name} if private and "torchadmm" not in private[0] else set()
-    assert users <= {"torchadmm._support.torch_internals"}
+    assert users == {"torchadmm._support.torch_internals"}
 
 
 def imports_of(name):
@@ -141,7 +139,7 @@ def test_no_files_or_folders_import_each_other_however_indirectly():
     assert len(edges) > 1000
     assert circle_among(edges) is None
     assert circle_among(siblings(*edge) for edge in edges) is None
-    assert circle_among([*edges, ("torchadmm.functions.base", "torchadmm.subproblems.choice")])
+    assert circle_among([*edges, ("torchadmm.subproblems.choice", "torchadmm.functions.base")])
 
 
 def test_imports_point_down_the_layers():

@@ -1,7 +1,6 @@
 """ADMM variants as PyTorch modules: layers, batched solvers and unrolled networks."""
 
 from . import distributed, functions, nn, operators, theory
-from . import subproblems as subproblems
 from ._support.errors import ConvergenceWarning
 from .core.completion import Completion
 from .core.lagrangian import Lagrangian

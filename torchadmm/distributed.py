@@ -15,8 +15,8 @@ from .core.problem import Problem
 from .core.ranges import GOLDEN_RATIO, Interval, Positive
 from .core.run import run_of
 from .core.state import State
-from .functions.base import prox
 from .steps.base import Processes, Step
+from .subproblems.choice import prox
 
 __all__ = ["ConsensusADMM"]
 

@@ -153,6 +153,12 @@ def _same(first: Sequence[Any], second: Sequence[Any]) -> bool:
     return all(a is b for a, b in zip(first, second, strict=True))
 
 
+def own_members(cls: type, base: type) -> set[str]:
+    """The names that a subclass of `base` defines, by itself or by a mixin."""
+    parent = next(c for c in cls.__mro__[1:] if issubclass(c, base))
+    return {name for c in set(cls.__mro__) - {*parent.__mro__, nn.Module} for name in vars(c)}
+
+
 def members(part: object) -> list[tuple[str, Any]]:
     return list(part.__dict__.items())
 

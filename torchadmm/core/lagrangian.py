@@ -5,9 +5,9 @@ from typing import Any
 from torch import Tensor
 
 from .._support.tensors import Scalar, combine, is_number
-from ..functions.base import Update
 from ..linalg.cache import same
 from ..operators.systems import Term, entries
+from ..structure import Update
 from .penalty import Penalty
 from .run import run_of
 from .state import State

@@ -20,12 +20,12 @@ from .._support.tensors import (
     tensor_like,
 )
 from .._support.tracing import readable
-from ..functions.base import Minimizer, accepts_diagonal, is_convex, prox_map, subproblem_solver
-from ..functions.structure import adapts
 from ..linalg.cache import Memo, same
 from ..operators import Dense, Diagonal, Operator
 from ..operators.base import POWER_MARGIN, Product, estimated_norm
 from ..operators.systems import Context, System, Term, as_terms
+from ..structure import Minimizer, accepts_diagonal, is_convex
+from ..subproblems.choice import subproblem_solver
 from .run import Run
 
 
@@ -147,7 +147,7 @@ class Penalty:
         if self._shortcuts[block] is None and self._entrywise[block] and self.full is None:
             number = self.numbers[block]
             t = product(number**-2, self.reciprocal)
-            if (near := prox_map(self.run.problem.functions[block], t)) is not None:
+            if (near := self.run.problem.functions[block].prox_map(t)) is not None:
                 self._shortcuts[block] = Shortcut(1 - block, product(number, t), near)
         return self._shortcuts[block]
 
@@ -223,7 +223,7 @@ def _traits(problem: Any) -> tuple[list[float], list[bool], bool, list[bool]]:
     """Besides two of `Penalty`'s attributes: whether x − y = 0, and which proxes take any beta."""
     diagonals = [A.as_diagonal() for A in problem.operators]
     numbers = [n if isinstance(n, float) else 0.0 for n in diagonals]
-    adaptive = [adapts(f) for f in problem.functions]
+    adaptive = [f._adapts for f in problem.functions]
     opposite = len(numbers) == 2 and numbers[0] == -numbers[1] != 0
     consensus = opposite and problem.b is None and True not in adaptive
     entrywise = [consensus and is_convex(f) and accepts_diagonal(f) for f in problem.functions]

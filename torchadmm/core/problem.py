@@ -14,12 +14,12 @@ from .._support.parts import Data, is_complex, is_self_contained, map_samples, r
 from .._support.precision import cast, complex_dtype
 from .._support.tensors import Shape, broadcast, total
 from ..functions import Function
-from ..functions.base import Composed, Sum, as_function, composition, prox_map, summands, value_of
-from ..functions.structure import is_smooth
+from ..functions.base import Composed, Sum, as_function
 from ..linalg.cache import Memo
 from ..operators import Operator
 from ..operators.base import Product, as_operator, output_shape, simplified
 from ..operators.real import Real
+from ..structure import composition, is_smooth, summands, value_of
 from .base_problem import BaseProblem, Layout
 from .run import Run
 from .state import State
@@ -265,7 +265,7 @@ def _trials(f: Function, x: Tensor) -> list[Any]:
         g, A = composition(term)
         if A is not None:
             results += [A.apply(x), *_trials(g, A.apply(x))]
-        elif not is_self_contained(g) and (near := prox_map(g, 1.0)) is not None:
+        elif not is_self_contained(g) and (near := g.prox_map(1.0)) is not None:
             results.append(near(x))
         elif not is_self_contained(g) and is_smooth(g):
             value = value_of(g, x)

@@ -12,10 +12,11 @@ from .._support.parts import map_samples, members, precision_of, replace
 from .._support.precision import complex_dtype, real_dtype
 from .._support.tensors import Array, Scalar, Shape, like, select
 from .._support.tracing import readable
-from ..functions.base import Function, Update
+from ..functions.base import Function
 from ..linalg.cache import Memo, recorded
 from ..operators import Diagonal
 from ..operators.base import Operator
+from ..structure import Update
 from .base_problem import BaseProblem, Layout
 from .state import State, check_start, tensors_of, with_tensors
 

@@ -7,14 +7,13 @@ import torch
 from .._support.parts import is_complex, precision_of
 from .._support.tensors import Shape
 from ..functions import Function, Zero
-from ..functions.base import Sum, as_function, composition, summands
-from ..functions.separable import Separable
-from ..functions.structure import is_quadratic
+from ..functions.base import Separable, Sum, as_function
 from ..operators import Identity, Operator
 from ..operators.base import Product
 from ..operators.real import Real
 from ..operators.stack import Stack
 from ..operators.systems import System, Term, as_terms
+from ..structure import composition, is_quadratic, summands
 from .problem import Problem
 from .run import Run
 

@@ -1,8 +1,8 @@
 """Objectives, sets and monotone maps. `f(x)` is the value; `f.prox(v, t)` the proximal point."""
 
-from . import released as released
+from ..structure import Polyhedral, Update
 from .affine import Affine
-from .base import Function, Polyhedral, Update
+from .base import Function
 from .callables import Denoiser, Monotone, Smooth
 from .losses import Entropy, Hinge, Logistic, Poisson, Quantile
 from .penalties import L1, MCP, SCAD, GroupL1, Huber

@@ -24,10 +24,9 @@ from ..linalg.cache import Memo
 from ..linalg.products import matvec
 from ..linalg.rank import DEPENDENT, equilibrated
 from ..operators import Dense, Diagonal, Operator, SparseMatrix
-from ..operators.base import Normal, as_operator, simplified
-from ..operators.dense import factorisations_of
+from ..operators.base import Normal, as_operator, factorisations_of, simplified
 from ..operators.estimates import diagonal_of, row_lengths
-from .base import Function, Polyhedral, as_one_term
+from ..structure import Polyhedral, as_one_term
 from .quadratic import image_data
 from .sets import Set, indicator
 
@@ -62,7 +61,7 @@ class Affine(Set, declares={"b": Data(lambda f: f.A.out_shape and len(f.A.out_sh
         rounding = max([self._rounding, *known])
         return replace(super().prepared_for(example), _rounding=rounding, _memo=Memo())
 
-    def as_composition(self) -> tuple[Function, Operator | None]:
+    def _composition(self) -> tuple[Any, Operator | None]:
         return (self, None) if self.separable else (Affine(1.0, self.b), self.A)
 
     def as_polyhedral(self) -> Polyhedral | None:
@@ -75,7 +74,7 @@ class Affine(Set, declares={"b": Data(lambda f: f.A.out_shape and len(f.A.out_sh
         set_up = functools.partial(_projection, self.A, self.b, example, self._rounding)
         return (self._memo or Memo()).get(v.dtype, (self.A, self.b), set_up)(v)
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         ndim, example = len(self.A.out_shape or (1,)), x.new_empty(x.shape[-self.ndim :])
         reach = row_lengths(self.A, example) * spread(largest(x.abs(), self.ndim), ndim)
         excess = (self.A.apply(x) - self.b).abs() - max(1000 * self._rounding, _SLACK) * reach

@@ -1,25 +1,24 @@
-"""The function interface, and the sums, multiples and compositions that it returns.
+"""`Function`, and the sums, multiples and compositions that it returns.
 
-A user's class writes `prox` and `__call__`. The library's write `prox_map` and `entry_values`, and
-leave the checking of input to those two. structure.py asks what else a class offers.
+Inside the library a prox is `prox_map` and a value is `_values`. Its own classes write those, and
+leave the checking of input to `prox` and `__call__`. A user's class writes these two instead.
 """
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._support.conversion import as_variable, as_weight
-from .._support.dispatch import Dispatched
 from .._support.parts import (
-    Part,
     Weight,
     find,
     is_complex,
     map_samples,
+    own_members,
     precision_of,
     recast,
     substitute,
@@ -49,37 +48,29 @@ from ..operators.base import (
     check_channels,
     output_shape,
 )
-from ..operators.systems import Context, Solver, System, Term
+from ..operators.diagonal import diagonal_pieces
+from ..operators.estimates import magnitudes
+from ..operators.stack import cut, join
+from ..operators.systems import Context, System
+from ..structure import (
+    BaseFunction,
+    Minimizer,
+    Polyhedral,
+    Update,
+    accepts_diagonal,
+    as_one_term,
+    composition,
+    has_entry_values,
+    is_convex,
+    summands,
+)
+from ..subproblems.choice import piecewise_solvers, prox, subproblem_solver
+
+_STRUCTURE = ("as_polyhedral", "_is_even", "_takes_entrywise_t", "_prox_map_with", "_minimizer")
+"""What a class says of its own prox, and which need not hold for another."""
 
 
-class Minimizer(NamedTuple):
-    """Finds the x with 0 ∈ ∂f(x) + Mx − c.
-
-    Attributes:
-        solve: From c and a warm start.
-        near: If M is diagonal and no start is needed, the prox: from the point M⁻¹c.
-    """
-
-    solve: Solver
-    near: Map | None = None
-
-
-class Polyhedral(NamedTuple):
-    """Σ weight · |x| on lower ≤ x ≤ upper."""
-
-    lower: Scalar = -torch.inf
-    upper: Scalar = torch.inf
-    weight: Scalar = 0.0
-
-
-class Update(NamedTuple):
-    """A block's latest prox: from this point to this value."""
-
-    point: Tensor
-    value: Tensor
-
-
-class Function(Part):
+class Function(BaseFunction):
     """An objective term, a set or a monotone map.
 
     To add one, subclass this and write `prox`. Write `__call__` too for the objective to be
@@ -101,23 +92,35 @@ class Function(Part):
         has_objective: False if `prox` is no true prox, so that the answer depends on beta.
     """
 
-    separable: bool = False
-    weak_convexity: Scalar | None = None
-    ndim: int = 1
-    shape: Shape | None = None
-    is_potential: bool = True
-    has_objective: bool = True
-    is_set: bool = False
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if cls.self_contained:
+            return
+        # The traits of a user's class follow from the methods that it writes.
+        own, had_prox = own_members(cls, Function), cls.prox_map is not BaseFunction.prox_map
+        if own & {"prox", "prox_map", "gradient", "as_quadratic"}:
+            for name in set(_STRUCTURE) - own:
+                setattr(cls, name, vars(BaseFunction)[name])
+            cls._is_quadratic = "as_quadratic" in own
+            # A gradient that is added to another's prox may be a subgradient.
+            is_gradient = "prox_map" in own or cls._is_smooth or not had_prox
+            cls._is_smooth = "gradient" in own and "prox" not in own and is_gradient
+        if "prox" in own and "prox_map" not in own:
+            setattr(cls, "prox_map", _from_prox)  # noqa: B010
+        if "__call__" in own or issubclass(cls, nn.Module):
+            setattr(cls, "_values", _from_call)  # noqa: B010
+            cls._has_entry_values = False
+        cls._adapts = cls._adapts or "adapted_to" in own
 
     def __call__(self, x: Any) -> Tensor:
         """The value for each sample."""
         if isinstance(self, nn.Module):
             return nn.Module.__call__(self, x)
-        function, x = _aligned(self, x, "x")
+        function, x = _aligned(_as_parent(self, "__call__"), x, "x")
         with full_precision():
             if not function.is_potential:
                 return function.gradient(x)
-            return total(_own_terms(function, x), function.ndim)
+            return total(function._values(x), function.ndim)
 
     def prox(self, v: Any, t: Any) -> Tensor:
         """The x that minimises f(x) + ‖x − v‖²/2t.
@@ -127,38 +130,12 @@ class Function(Part):
             t: A positive number, or a tensor that broadcasts against `v`, such as one value for
                 each sample with shape (..., 1).
         """
-        function, v = _aligned(self, v, "v")
-        # A subclass that calls this wants its parent's prox.
-        kind = next(c for c in type(self).__mro__ if getattr(c, "prox", None) is Function.prox)
-        function = function if kind is type(self) else recast(function, kind)
+        function, v = _aligned(_as_parent(self, "prox"), v, "v")
         empty = is_empty(function, v.new_empty(v.shape[-self.ndim :]))
         if empty is not None and readable(empty) and empty.any():
             raise ValueError(f"the box is empty, or the equations conflict, in {self!r}")
         with full_precision():
             return prox(function, v, like(as_weight(t, "t", above=0), v))
-
-    def gradient(self, x: Tensor) -> Tensor:
-        """∇f(x), or the value of a monotone map. It stands in for `prox`, by Newton's method."""
-        raise NotImplementedError(f"{type(self).__name__} has no gradient")
-
-    def prox_map(self, t: Scalar) -> Map | None:
-        """v ↦ prox(v, t), for a class that sets up once for each t and leaves `prox` as it is."""
-        return None
-
-    def as_quadratic(self) -> tuple[Operator, Tensor | None]:
-        """H and q, where the gradient is Hx + q."""
-        raise NotImplementedError
-
-    def as_polyhedral(self) -> Polyhedral | None:
-        """Its bounds and weight, if it is no more than those."""
-        return None
-
-    def adapted_to(self, updates: Sequence[Update | None]) -> "Function":
-        """The function to use for its block's next update, given the latest of each block.
-
-        This is for learned priors whose threshold follows the iteration.
-        """
-        return self
 
     def __add__(self, other: Any) -> "Function":
         if isinstance(other, int) and other == 0:  # The start of `sum`.
@@ -179,11 +156,7 @@ class Function(Part):
     __radd__, __rmul__ = __add__, __mul__
 
 
-def prox_map(f: Function, t: Scalar) -> Map | None:
-    """The closed form of a prox, whether the class writes `prox` or `prox_map`."""
-    if type(f).prox is Function.prox:
-        return f.prox_map(t)
-
+def _from_prox(f: Function, t: Scalar) -> Map:
     def near(v: Tensor) -> Tensor:
         x: object = f.prox(v, t)
         if not isinstance(x, Tensor) or x.ndim < v.ndim or x.shape[-1] != v.shape[-1]:
@@ -197,111 +170,20 @@ def prox_map(f: Function, t: Scalar) -> Map | None:
     return near
 
 
-def prox(f: Function, v: Tensor, t: Scalar) -> Tensor:
-    """In closed form, or else as a subproblem."""
-    uniform = is_uniform(t, f.ndim)
-    # The closed form of a convex function that couples its entries holds for one t only.
-    near = prox_map(f, t) if uniform or accepts_diagonal(f) or not is_convex(f) else None
-    if near is not None:
-        return near(v)
-    term = Term(1 / t, None, True) if uniform else Term(1.0, Diagonal(1 / t), True)
-    M, context = System([term], v.new_empty(v.shape[-f.ndim :])), Context()
-    solve, near = subproblem_solver(f, M, context)
-    return solve(v / t, v) if near is None else near(v)
+def _from_call(f: Function, x: Tensor) -> Tensor:
+    return as_one_term(f(x), f.ndim)
 
 
-@Dispatched
-def subproblem_solver(f: Function, M: System, context: Context) -> Minimizer:
-    """Of 0 ∈ ∂f(x) + Mx − c. The package `subproblems`, above this one, implements it."""
-    raise NotImplementedError
-
-
-def value_of(f: Function, x: Tensor) -> Tensor | None:
-    """For an x that needs no checking; None if the function has no value."""
-    try:
-        return total(value_terms(f, x), f.ndim) if f.is_potential else None
-    except NotImplementedError:
-        return None
-
-
-def value_terms(f: Function, x: Tensor) -> Tensor:
-    """The value before its last `ndim` dimensions are summed. They have size 1 if it is no sum."""
-    return as_one_term(f(x), f.ndim) if _writes_call(f) else _own_terms(f, x)
-
-
-def as_one_term(value: Tensor, ndim: int) -> Tensor:
-    return value[(..., *[None] * ndim)]
-
-
-def _writes_call(f: Function) -> bool:
-    return type(f).__call__ is not Function.__call__ or isinstance(f, nn.Module)
-
-
-def _own_terms(f: Any, x: Tensor) -> Tensor:
-    """The library's functions write `entry_values`, and leave the checks to `__call__`."""
-    if hasattr(type(f), "unchecked_value"):  # As release 0.2 allowed.
-        return as_one_term(f.unchecked_value(x), f.ndim)
-    if not hasattr(type(f), "entry_values"):
-        raise NotImplementedError(f"{type(f).__name__} has no value")
-    return f.entry_values(x)
-
-
-def optional_member(f: Function, name: str) -> Any:
-    """None if there is none, or if a subclass has another prox, for which it need not hold."""
-    for cls in type(f).__mro__:
-        if cls is not Function and name in vars(cls):
-            return getattr(f, name)
-        if cls is not Function and {"prox", "prox_map", "project", "gradient"} & vars(cls).keys():
-            break
-    return None
-
-
-def parts_of(f: Function) -> Sequence[Function]:
-    return f.parts() if isinstance(f, Combination) else ()
-
-
-def has_entry_values(f: Function) -> bool:
-    """Whether `value_terms` has one term for each entry."""
-    whole = _writes_call(f) or hasattr(type(f), "unchecked_value")
-    own = f.separable and f.is_potential and hasattr(type(f), "entry_values") and not whole
-    return own and all(map(has_entry_values, parts_of(f)))
-
-
-def polyhedral(f: Function) -> Polyhedral | None:
-    return f.as_polyhedral() if optional_member(f, "as_polyhedral") else None
-
-
-def summands(f: Function) -> list[Function]:
-    return summands(f.first) + summands(f.second) if isinstance(f, Sum) else [f]
-
-
-def composition(f: Any) -> tuple[Function, Operator | None]:
-    """g and A, where f is g(Ax)."""
-    return f.as_composition() if hasattr(type(f), "as_composition") else (f, None)
-
-
-def joint_prox_map(f: Function, other: Function, t: Scalar) -> Map | None:
-    """The prox of their sum, if f knows a closed form."""
-    joint = optional_member(f, "prox_map_with")
-    return None if joint is None else joint(other, t)
-
-
-def is_convex(f: Function) -> bool:
-    return not isinstance(f.weak_convexity, Tensor) and f.weak_convexity == 0
-
-
-def accepts_diagonal(f: Function) -> bool:
-    """Whether its prox accepts a t for each entry."""
-    passes_on = bool(optional_member(f, "takes_entrywise_t")) and all(
-        map(accepts_diagonal, parts_of(f))
-    )
-    return f.separable or passes_on
+def _as_parent(f: Function, method: str) -> Function:
+    """A subclass that overrides the method and then calls it wants its parent's answer."""
+    kind = next(c for c in type(f).__mro__ if getattr(c, method, None) is vars(Function)[method])
+    return f if kind is type(f) else recast(f, kind)
 
 
 def is_empty(f: Function, example: Tensor) -> Tensor | None:
     """For each sample, whether its bounds or equations exclude every point; None if they cannot."""
     sets = [g for g in summands(f) if g.is_set]
-    boxes = [polyhedral(g) for g in sets]
+    boxes = [g.as_polyhedral() for g in sets]
     bounds, found = [bound for box in boxes if box is not None for bound in box[:2]], []
     if len(bounds) > 2 or any(isinstance(bound, Tensor) for bound in bounds):
         lower, upper = ([tensor_like(bound, example) for bound in bounds[k::2]] for k in range(2))
@@ -312,9 +194,9 @@ def is_empty(f: Function, example: Tensor) -> Tensor | None:
         if A is not None:
             inner = is_empty(g, example.real.new_zeros(output_shape(A, tuple(example.shape))))
             found += [] if inner is None else [inner]
-            if (near := prox_map(term, 1.0)) is not None:  # Its projection then misses it.
+            if (near := term.prox_map(1.0)) is not None:  # Its projection then misses it.
                 with torch.no_grad():  # The second projection corrects the first one's rounding.
-                    value = value_terms(term, near(near(torch.zeros_like(example))))
+                    value = term._values(near(near(torch.zeros_like(example))))
                 found.append(total(value, example.ndim).isinf())
     return functools.reduce(torch.logical_or, found) if found else None
 
@@ -366,24 +248,26 @@ class _Foreign(Function):
         return self.inner.prox(v, t)
 
 
-class Combination(Function):
-    """One that is made of others. It has a gradient, say, if its class and all of them do."""
+class Combination(Function, declares={}):
+    """One that is made of others. It has a trait if all of them do."""
 
-    def parts(self) -> Sequence[Function]:
+    def _parts(self) -> Sequence[Function]:
         raise NotImplementedError
 
     def adapted_to(self, updates: Sequence[Update | None]) -> Function:
-        return substitute(self, self.parts(), [f.adapted_to(updates) for f in self.parts()])
+        return substitute(self, self._parts(), [f.adapted_to(updates) for f in self._parts()])
 
     def _inherit(self, *traits: str) -> None:
-        for trait in ("is_set", "is_potential", "has_objective", *traits):
-            setattr(self, trait, all(getattr(f, trait) for f in self.parts()))
+        for trait in ("is_set", "is_potential", "has_objective", "_is_smooth", *traits):
+            setattr(self, trait, all(getattr(f, trait) for f in self._parts()))
+        self._adapts = any(f._adapts for f in self._parts())
+
+
+_OF_SUMS = "separable", "_is_quadratic", "_is_even", "_has_entry_values"
 
 
 class Sum(Combination, declares={}):
     """`first + second`."""
-
-    is_even = takes_entrywise_t = True
 
     def __init__(self, first: Any, second: Any) -> None:
         first, second = as_function(first, "a term"), as_function(second, "a term")
@@ -395,9 +279,10 @@ class Sum(Combination, declares={}):
         self.first, self.second = first, second
         self.shape, self.ndim = shapes[-1] if shapes else None, max(first.ndim, second.ndim)
         self.real_input = first.real_input or second.real_input
-        self._inherit("separable")
+        self._inherit(*_OF_SUMS)
+        self._takes_entrywise_t = accepts_diagonal(first) and accepts_diagonal(second)
 
-    def parts(self) -> Sequence[Function]:
+    def _parts(self) -> Sequence[Function]:
         return self.first, self.second
 
     @property
@@ -409,12 +294,28 @@ class Sum(Combination, declares={}):
         return f"{self.first!r} + {self.second!r}"
 
     def prox_map(self, t: Scalar) -> Map | None:
-        return joint_prox_map(self.second, self.first, t) or joint_prox_map(
-            self.first, self.second, t
-        )
+        first, second = self._parts()
+        return second._prox_map_with(first, t) or first._prox_map_with(second, t)
 
-    def entry_values(self, x: Tensor) -> Tensor:
-        first, second = (value_terms(f, x) for f in self.parts())
+    def _summands(self) -> list[Any]:
+        return summands(self.first) + summands(self.second)
+
+    def _portion(self, belongs: Callable[[Any], bool]) -> Any:
+        terms = self._summands()
+        chosen = [term for term in terms if belongs(term)]
+        if len(chosen) == len(terms):
+            return self
+        return functools.reduce(Sum, chosen) if chosen else None
+
+    def _stacked(self, shapes: Sequence[Shape]) -> Any:
+        return Separable([composition(term)[0] for term in self._summands()], shapes)
+
+    def _gradient_terms(self, example: Tensor) -> Map:
+        first, second = (f._gradient_terms(example) for f in self._parts())
+        return lambda x: first(x) + second(x)
+
+    def _values(self, x: Tensor) -> Tensor:
+        first, second = (f._values(x) for f in self._parts())
         if has_entry_values(self):
             return first + second
         return as_one_term(total(first, self.ndim) + total(second, self.ndim), self.ndim)
@@ -427,7 +328,7 @@ class Sum(Combination, declares={}):
         return OperatorSum(H, K), q if p is None else p if q is None else p + q
 
     def as_polyhedral(self) -> Polyhedral | None:
-        first, second = polyhedral(self.first), polyhedral(self.second)
+        first, second = self.first.as_polyhedral(), self.second.as_polyhedral()
         if first is None or second is None:
             return None
         lower, upper = larger(first.lower, second.lower), -larger(-first.upper, -second.upper)
@@ -464,8 +365,6 @@ def _scaled(f: Function, scale: Any) -> Function:
 class Scaled(Combination, declares={"scale": Weight()}):
     """`scale * function`: one number for each sample, or for each entry of a separable function."""
 
-    is_even = takes_entrywise_t = True
-
     def __init__(self, function: Function, scale: Any) -> None:
         self.function, self.scale = function, scale
         self.shape, self.ndim = function.shape, function.ndim
@@ -474,9 +373,9 @@ class Scaled(Combination, declares={"scale": Weight()}):
                 f"the factor of {function!r} must be a number, or one for each sample with shape "
                 f"(...{', 1' * self.ndim}); got {tuple(scale.shape)}"
             )
-        self._inherit("separable", "real_input")
+        self._inherit(*_OF_SUMS, "real_input", "_takes_entrywise_t")
 
-    def parts(self) -> Sequence[Function]:
+    def _parts(self) -> Sequence[Function]:
         return (self.function,)
 
     @property
@@ -497,16 +396,28 @@ class Scaled(Combination, declares={"scale": Weight()}):
         return self.scale or 1e-19
 
     def prox_map(self, t: Scalar) -> Map | None:
-        return prox_map(self.function, t * self.positive_scale())
+        return self.function.prox_map(t * self.positive_scale())
 
-    def prox_map_with(self, other: Function, t: Scalar) -> Map | None:
+    def _prox_map_with(self, other: Function, t: Scalar) -> Map | None:
         length = t * self.positive_scale()
-        return joint_prox_map(self.function, other, length) if other.is_set else None
+        return self.function._prox_map_with(other, length) if other.is_set else None
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _minimizer(self, M: System, context: Context) -> Minimizer | None:
+        """The factor of a quadratic moves to M, where it costs no factorisation."""
+        if not self._is_quadratic or not is_uniform(self.scale, M.example.ndim):
+            return None
+        factor = 1 / self.positive_scale()
+        solve, near = subproblem_solver(self.function, M.times(factor), context)
+        return Minimizer(lambda c, start: solve(factor * c, start), near)
+
+    def _gradient_terms(self, example: Tensor) -> Map:
+        terms = self.function._gradient_terms(example)
+        return lambda x: self.scale * terms(x)
+
+    def _values(self, x: Tensor) -> Tensor:
         if not is_uniform(self.scale, self.ndim) and not has_entry_values(self):
             raise NotImplementedError(f"{self.function!r} has no value for each entry")
-        return self.scale * value_terms(self.function, x)
+        return self.scale * self.function._values(x)
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.scale * self.function.gradient(x)
@@ -516,7 +427,7 @@ class Scaled(Combination, declares={"scale": Weight()}):
         return Product(Diagonal(self.scale), H), None if q is None else self.scale * q
 
     def as_polyhedral(self) -> Polyhedral | None:
-        found = polyhedral(self.function)
+        found = self.function.as_polyhedral()
         return found and Polyhedral(found.lower, found.upper, self.scale * found.weight)
 
 
@@ -553,7 +464,7 @@ class Composed(Combination, declares={}):
         further = wanted[: max(len(wanted) - len(given), 0)]
         self.shape = (*further, *(operator.in_shape or stated)) or None
         self.ndim = max(function.ndim, len(given)) - _added(operator)
-        self._inherit()
+        self._inherit("_is_quadratic", "_has_entry_values")
         self.separable = function.separable and operator.as_diagonal() is not None
         self.real_input = operator.real_input or (function.real_input and not is_complex(operator))
         weakness = function.weak_convexity
@@ -562,14 +473,19 @@ class Composed(Combination, declares={}):
     def __repr__(self) -> str:
         return f"({self.function!r}) @ {self.operator!r}"
 
-    def parts(self) -> Sequence[Function]:
+    def _parts(self) -> Sequence[Function]:
         return (self.function,)
 
     def shape_for(self, name: str, index: int, shape: Shape) -> Shape:
         return output_shape(self.operator, shape) if name == "function" else shape
 
-    def as_composition(self) -> tuple[Function, Operator]:
+    def _composition(self) -> tuple[Any, Operator]:
         return self.function, self.operator
+
+    def _gradient_terms(self, example: Tensor) -> Map:
+        A, sizes = self.operator, magnitudes(self.operator, example)
+        terms = self.function._gradient_terms(example.new_empty(output_shape(A, example.shape)))
+        return lambda x: sizes.adjoint(terms(A.apply(x)))
 
     def prox_map(self, t: Scalar) -> Map | None:
         """In closed form where the rows of A are orthogonal, as in a wavelet transform."""
@@ -583,7 +499,7 @@ class Composed(Combination, declares={}):
             torch.where(lengths > 0, lengths, 1) if isinstance(lengths, Tensor) else lengths or 1.0
         )
         step = t if self.separable else respread(t, self.ndim, ndim)
-        near = prox_map(self.function, length * step)
+        near = self.function.prox_map(length * step)
         if near is None:
             return None
 
@@ -593,14 +509,14 @@ class Composed(Combination, declares={}):
 
         return through
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         image, ndim = self.operator.apply(x), self.ndim + _added(self.operator)
-        near = prox_map(self.function, 1.0) if self.is_set else None
+        near = self.function.prox_map(1.0) if self.is_set else None
         if near is not None:  # The product's own rounding must not put it outside.
             inside = near(image)
             slack = spread(1000 * epsilon(x) * largest(image.abs(), ndim), ndim)
             image = torch.where((inside - image).abs() <= slack, inside, image)
-        terms = value_terms(self.function, image)
+        terms = self.function._values(image)
         return terms if self.separable else as_one_term(total(terms, ndim), self.ndim)
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -611,3 +527,71 @@ class Composed(Combination, declares={}):
         if q is not None and A.out_shape:
             q = q.expand(*q.shape[: -len(A.out_shape)], *A.out_shape)
         return A.weighted_gram(H), None if q is None else A.adjoint(q)
+
+
+class Separable(Combination, declares={}):
+    """Σ fᵢ(yᵢ), where y holds the yᵢ as `Stack` joins them. `split` makes it."""
+
+    def __init__(self, functions: Sequence[Function], shapes: Sequence[Shape]) -> None:
+        self.functions, self.shapes = tuple(functions), tuple(shapes)
+        self.shape = (sum(map(math.prod, shapes)),)
+        self._inherit("real_input")
+        self._takes_entrywise_t = all(map(accepts_diagonal, functions))
+        known = all(f.weak_convexity is not None for f in functions)
+        self.weak_convexity = 0.0 if all(map(is_convex, functions)) else math.inf if known else None
+
+    def _parts(self) -> Sequence[Function]:
+        return self.functions
+
+    def __repr__(self) -> str:
+        return f"Separable({', '.join(map(repr, self.functions))})"
+
+    def shape_for(self, name: str, index: int, shape: Shape) -> Shape:
+        return self.shapes[index]
+
+    def _values(self, x: Tensor) -> Tensor:
+        pieces = zip(self.functions, self._cut(x), self.shapes, strict=True)
+        values = [total(f._values(y), len(shape)) for f, y, shape in pieces]
+        return sum(values[1:], values[0])[..., None]
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._on_pieces([f.gradient for f in self.functions])(x)
+
+    def prox_map(self, t: Scalar) -> Map:
+        lengths = [piece.values for piece in diagonal_pieces(Diagonal(t), self.shapes)]
+        return self._on_pieces(
+            [
+                f.prox_map(length) or (lambda v, f=f, length=length: prox(f, v, length))
+                for f, length in zip(self.functions, lengths, strict=True)
+            ]
+        )
+
+    def _minimizer(self, M: System, context: Context) -> Minimizer | None:
+        found = piecewise_solvers(self.functions, self.shapes, M, context)
+        if found is None:
+            return None
+        nears = [minimizer.near for minimizer in found if minimizer.near is not None]
+        solve = self._on_pieces([minimizer.solve for minimizer in found])
+        return Minimizer(solve, self._on_pieces(nears) if len(nears) == len(found) else None)
+
+    def _pieces(self, shape: Shape) -> list[tuple[Any, Shape, Map]]:
+        def piece(k: int, x: Tensor) -> Tensor:
+            return cut(x, self.shapes)[k]
+
+        pairs = enumerate(zip(self.functions, self.shapes, strict=True))
+        return [(f, own, functools.partial(piece, k)) for k, (f, own) in pairs]
+
+    def _cut(self, x: Tensor) -> list[Tensor]:
+        pairs = zip(self.functions, cut(x, self.shapes), strict=True)
+        return [y.real if f.real_input else y for f, y in pairs]
+
+    def _on_pieces(self, maps: Sequence[Callable[..., Tensor]]) -> Callable[..., Tensor]:
+        """Each map on its own piece of the vectors."""
+
+        def apply(*vectors: Tensor) -> Tensor:
+            arguments = zip(maps, *map(self._cut, vectors), strict=True)
+            return join([each(*pieces) for each, *pieces in arguments], self.shapes).to(
+                vectors[0].dtype
+            )
+
+        return apply

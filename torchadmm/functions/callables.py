@@ -11,7 +11,8 @@ from .._support.errors import as_shape
 from .._support.precision import cast
 from .._support.tensors import Map, Scalar, Shape, widened
 from ..autodiff.derivatives import linearise
-from .base import Function, as_one_term
+from ..structure import as_one_term
+from .base import Function
 
 
 class _FromCallable(Function):
@@ -44,7 +45,7 @@ class Smooth(_FromCallable):
         shape: The shape of one sample, if nothing else in the problem tells it.
     """
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         return as_one_term(self.function(x), self.ndim)
 
     def gradient(self, x: Tensor) -> Tensor:

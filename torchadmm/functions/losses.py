@@ -31,13 +31,13 @@ class Logistic(Function, declares={"labels": Data()}):
         labels: 0 or 1, or probabilities; they broadcast against the variable.
     """
 
-    separable = real_input = True
+    separable = real_input = _has_entry_values = _is_smooth = True
     weak_convexity = 0.0
 
     def __init__(self, labels: Any) -> None:
         self.labels = _as_labels(labels)
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         zero = torch.zeros_like(x)
         return self.labels * torch.logaddexp(zero, -x) + (1 - self.labels) * torch.logaddexp(
             zero, x
@@ -46,7 +46,7 @@ class Logistic(Function, declares={"labels": Data()}):
     def gradient(self, x: Tensor) -> Tensor:
         return (1 - self.labels) * x.sigmoid() - self.labels * (-x).sigmoid()
 
-    def gradient_terms(self, example: Tensor) -> Map:
+    def _gradient_terms(self, example: Tensor) -> Map:
         return lambda x: (1 - self.labels) * x.sigmoid() + self.labels * (-x).sigmoid()
 
     def prox_map(self, t: Scalar) -> Map:
@@ -78,14 +78,14 @@ class Poisson(Function, declares={"counts": Data()}):
         counts: Nonnegative; they broadcast against the variable.
     """
 
-    separable = real_input = True
+    separable = real_input = _has_entry_values = True
     weak_convexity = 0.0
 
     def __init__(self, counts: Any) -> None:
         self.counts = as_tensor(counts, "counts")
         as_weight(self.counts, "counts")
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         counts = self.counts
         share = torch.where(counts > 0, x, 1) / torch.where(counts > 0, counts, 1)
         return torch.where(x < 0, math.inf, x - counts - counts * share.log())
@@ -109,13 +109,13 @@ class Hinge(Function, declares={"labels": Data()}):
         labels: 0 or 1, or probabilities, which mix the two; they broadcast against the variable.
     """
 
-    separable = real_input = True
+    separable = real_input = _has_entry_values = True
     weak_convexity = 0.0
 
     def __init__(self, labels: Any) -> None:
         self.labels = _as_labels(labels)
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         return self.labels * (1 - x).relu() + (1 - self.labels) * (1 + x).relu()
 
     def prox_map(self, t: Scalar) -> Map:
@@ -138,7 +138,7 @@ class Quantile(Function, declares={"q": _LEVEL, "target": Data()}):
         target: If given, it broadcasts likewise.
     """
 
-    separable = real_input = True
+    separable = real_input = _has_entry_values = True
     weak_convexity = 0.0
 
     def __init__(self, q: Any = 0.5, target: Any = None) -> None:
@@ -147,7 +147,7 @@ class Quantile(Function, declares={"q": _LEVEL, "target": Data()}):
         if self.target is not None and self.target.is_complex():
             raise ValueError(f"target must be real; got {self.target.dtype}")
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         z = x if self.target is None else self.target - x
         return self.q * z.relu() + (1 - self.q) * (-z).relu()
 
@@ -167,10 +167,10 @@ class Quantile(Function, declares={"q": _LEVEL, "target": Data()}):
 class Entropy(Function, declares={}):
     """f(x) = Σ x log x, on x ≥ 0: the negative of the entropy."""
 
-    separable = real_input = True
+    separable = real_input = _has_entry_values = True
     weak_convexity = 0.0
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         return torch.where(x < 0, math.inf, x * torch.where(x > 0, x, 1).log())
 
     def prox_map(self, t: Scalar) -> Map:

@@ -12,7 +12,8 @@ from .._support.parts import Weight
 from .._support.precision import is_inexact, tiny
 from .._support.tensors import Map, Scalar, Shape, is_number, squared, tensor_like
 from .._support.tracing import tracked
-from .base import Function, Polyhedral, polyhedral, value_terms
+from ..structure import Polyhedral
+from .base import Function
 
 _WEIGHT = Weight()
 
@@ -38,7 +39,7 @@ def _clipped(v: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 
 def prox_cost(f: Function, x: Tensor, v: Tensor, t: Scalar) -> Tensor:
     """The prox's objective, entry by entry."""
-    return value_terms(f, x) + squared(x - v) / (2 * t)
+    return f._values(x) + squared(x - v) / (2 * t)
 
 
 class L1(Function, declares={"weight": _WEIGHT}):
@@ -48,13 +49,13 @@ class L1(Function, declares={"weight": _WEIGHT}):
         weight: A nonnegative number, or a tensor that broadcasts against the variable.
     """
 
-    separable = is_even = True
+    separable = _is_even = _has_entry_values = True
     weak_convexity = 0.0
 
     def __init__(self, weight: Any = 1.0) -> None:
         self.weight = _WEIGHT.checked(weight, "weight")
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         return self.weight * x.abs()
 
     def prox_map(self, t: Scalar) -> Map:
@@ -72,10 +73,10 @@ class L1(Function, declares={"weight": _WEIGHT}):
         return Polyhedral(weight=self.weight)
 
 
-class _Folded(Function):
+class _Folded(Function, declares={}):
     """A penalty that starts like L1 and is flat beyond a · weight."""
 
-    separable = is_even = True
+    separable = _is_even = _has_entry_values = True
     _least_a: float
 
     def __init__(self, weight: Any, a: Any) -> None:
@@ -99,8 +100,8 @@ class _Folded(Function):
 
         return near
 
-    def prox_map_with(self, other: Function, t: Scalar) -> Map | None:
-        box, free = polyhedral(other), self.prox_map(t)
+    def _prox_map_with(self, other: Function, t: Scalar) -> Map | None:
+        box, free = other.as_polyhedral(), self.prox_map(t)
         if box is None or not is_number(box.weight, 0):
             return None
         concave = t * self.weak_convexity >= 1
@@ -143,7 +144,7 @@ class MCP(_Folded, declares={"weight": _WEIGHT, "a": Weight(above=0.0)}):
     def __init__(self, weight: Any = 1.0, a: Any = 3.0) -> None:
         super().__init__(weight, a)
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         size = torch.minimum(x.abs(), tensor_like(self.a * self.weight, x))
         return self.weight * size - size.square() / (2 * self.a)
 
@@ -168,7 +169,7 @@ class SCAD(_Folded, declares={"weight": _WEIGHT, "a": Weight(above=1.0)}):
     def __init__(self, weight: Any = 1.0, a: Any = 3.7) -> None:
         super().__init__(weight, a)
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         size = torch.minimum(x.abs(), tensor_like(self.a * self.weight, x))
         return self.weight * size - (size - self.weight).relu().square() / (2 * (self.a - 1))
 
@@ -181,9 +182,7 @@ class SCAD(_Folded, declares={"weight": _WEIGHT, "a": Weight(above=1.0)}):
         weight = tensor_like(self.weight, size)
         low = torch.minimum((size - t * weight).relu(), weight)
         high = torch.maximum(size, self.a * weight)
-        low_cost, high_cost = (
-            2 * t * self.entry_values(x) + (x - size).square() for x in (low, high)
-        )
+        low_cost, high_cost = (2 * t * self._values(x) + (x - size).square() for x in (low, high))
         return torch.where(low_cost <= high_cost, low, high)
 
 
@@ -195,14 +194,14 @@ class Huber(Function, declares={"weight": _WEIGHT, "delta": Weight(above=0.0)}):
         delta: Positive; where the quadratic turns linear.
     """
 
-    separable = is_even = True
+    separable = _is_even = _has_entry_values = _is_smooth = True
     weak_convexity = 0.0
 
     def __init__(self, weight: Any = 1.0, delta: Any = 1.0) -> None:
         self.weight = _WEIGHT.checked(weight, "weight")
         self.delta = Weight(above=0.0).checked(delta, "delta")
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         return self.weight * (squared(x) - squared(soft_threshold(x, self.delta))) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -232,7 +231,7 @@ class GroupL1(Function, declares={"weight": Weight(grouped=True)}):
     """
 
     weak_convexity = 0.0
-    is_even = True
+    _is_even = True
 
     def __init__(self, weight: Any = 1.0, groups: Any = None, dim: int | Shape = -1) -> None:
         dims = self._dims = tuple(dim) if isinstance(dim, (tuple, list)) else (dim,)
@@ -285,7 +284,7 @@ class GroupL1(Function, declares={"weight": Weight(grouped=True)}):
             return values
         return values.repeat_interleave(self.groups, self._dims[0])
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         return self.weight * self._norms(x)
 
     def prox_map(self, t: Scalar) -> Map:

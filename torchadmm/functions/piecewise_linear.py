@@ -12,10 +12,10 @@ from .._support.tracing import tracked
 from ..operators import Dense, Identity, Operator
 from ..operators.base import Product, output_shape
 from ..operators.stack import join
-from .base import Function, Scaled, composition, larger, polyhedral, summands
+from ..structure import composition, summands
+from .base import Function, Scaled, Separable, larger
 from .losses import Hinge, Quantile
 from .quadratic import Linear
-from .separable import Separable
 from .sets import Simplex
 
 
@@ -130,7 +130,7 @@ def joined(
 
 def piecewise_linear(f: Function, example: Tensor) -> PiecewiseLinear | None:
     """A function of single entries in that form, if it has it."""
-    if (box := polyhedral(f)) is not None:
+    if (box := f.as_polyhedral()) is not None:
         return PiecewiseLinear(*box)
     if isinstance(f, Separable):
         found = [piece for g in f.functions if (piece := piecewise_linear(g, example))]

@@ -26,30 +26,32 @@ from ..linalg.saddle import AFFORDABLE_WORK, Saddle
 from ..operators import Dense, Identity, Operator, SparseMatrix
 from ..operators.base import as_operator
 from ..operators.estimates import magnitudes
-from .base import Function, Polyhedral, as_one_term, prox_map
-from .structure import gradient_terms
+from ..operators.ridge import ridge
+from ..operators.systems import Context, System, entries
+from ..structure import Minimizer, Polyhedral, as_one_term
+from .base import Function
 
 
 class Zero(Function, declares={}):
     """f(x) = 0."""
 
-    separable = is_even = True
+    separable = _is_even = _is_smooth = _is_quadratic = _has_entry_values = True
     weak_convexity = 0.0
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         return torch.zeros_like(x.real)
 
     def prox_map(self, t: Scalar) -> Map:
         return lambda v: v
 
-    def prox_map_with(self, other: Function, t: Scalar) -> Map | None:
-        return prox_map(other, t)
+    def _prox_map_with(self, other: Function, t: Scalar) -> Map | None:
+        return other.prox_map(t)
 
     def gradient(self, x: Tensor) -> Tensor:
         return torch.zeros_like(x)
 
-    def gradient_terms(self, example: Tensor) -> Map:
-        return self.entry_values
+    def _gradient_terms(self, example: Tensor) -> Map:
+        return self._values
 
     def as_quadratic(self) -> tuple[Operator, None]:
         return Identity(0.0), None
@@ -65,21 +67,21 @@ class Linear(Function, declares={"c": Data()}):
         c: A number, or a tensor that broadcasts against the variable.
     """
 
-    separable = True
+    separable = _is_smooth = _is_quadratic = _has_entry_values = True
     weak_convexity = 0.0
 
     def __init__(self, c: Any) -> None:
         self.c = as_data(c, "c")
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         return (self.c.conj() * x).real
 
     def prox_map(self, t: Scalar) -> Map:
         shift = t * self.c
         return lambda v: v - shift
 
-    def prox_map_with(self, other: Function, t: Scalar) -> Map | None:
-        near, shifted = prox_map(other, t), self.prox_map(t)
+    def _prox_map_with(self, other: Function, t: Scalar) -> Map | None:
+        near, shifted = other.prox_map(t), self.prox_map(t)
         return None if near is None else lambda v: near(shifted(v))
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -108,9 +110,10 @@ def image_data(value: Any, operator: Operator, names: tuple[str, str]) -> Tensor
     return vector
 
 
-class _Affine(Function):
+class _Affine(Function, declares={}):
     """What the functions with a linear operator and a vector share."""
 
+    _is_smooth = _is_quadratic = _has_entry_values = True
     weak_convexity = 0.0
 
     def _set_up(self, operator: Operator, vector: Any, names: tuple[str, str]) -> Tensor:
@@ -142,7 +145,7 @@ class LeastSquares(_Affine, declares={"target": Data(lambda f: _rows(f.A))}):
         self.A = as_operator(A, "A")
         self.target = self._set_up(self.A, target, ("A", "target"))
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         terms = squared(self.A.apply(x) - self.target) / 2
         if self.separable:
             return terms
@@ -151,13 +154,27 @@ class LeastSquares(_Affine, declares={"target": Data(lambda f: _rows(f.A))}):
     def gradient(self, x: Tensor) -> Tensor:
         return self.A.adjoint(self.A.apply(x) - self.target)
 
+    def _minimizer(self, M: System, context: Context) -> Minimizer | None:
+        """Under a diagonal M, on the side of the measurements, unless one product inverts AᴴA."""
+
+        def is_direct() -> bool:
+            gram = self.A.gram_operator()
+            return gram.as_diagonal() is not None or gram.as_filter(M.example) is not None
+
+        A, diagonal, memo = self.A, M.positive_diagonal(), context.memo
+        if diagonal is None or memo.get("direct", (A,), is_direct):
+            return None
+        target = memo.get("target", (self,), lambda: widened(self.target, A.out_shape or ()))
+        near, length = ridge(A, target, diagonal, M.example, context), 1 / entries(diagonal)
+        return None if near is None else Minimizer(lambda c, start: near(c * length), near)
+
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """With one product for both."""
         misfit = self.A.apply(x) - self.target
         value = norm(misfit, _rows(self.A) or self.ndim).square() / 2
         return value, self.A.adjoint(misfit)
 
-    def gradient_terms(self, example: Tensor) -> Map:
+    def _gradient_terms(self, example: Tensor) -> Map:
         sizes, constant = magnitudes(self.A, example), self.target.abs()
         return lambda x: sizes.adjoint(sizes.apply(x.abs()) + constant)
 
@@ -183,19 +200,19 @@ class Quadratic(_Affine, declares={"q": Data(lambda f: _rows(f.P))}):
         if type(f.P) is Dense:
             return replace(f, P=replace(f.P, matrix=(f.P.matrix + f.P.matrix.mH) / 2))
         if type(f.P) is SparseMatrix:
-            rows = None if tracked(f.P.matrix) or not readable(example) else f.P.as_scipy()
-            if rows is None or (rows != f.P.as_scipy(adjoint=True)).nnz:
+            rows = None if tracked(f.P.matrix) or not readable(example) else f.P.layouts().scipy()
+            if rows is None or (rows != f.P.layouts().scipy(adjoint=True)).nnz:
                 both = f.P.matrix + f.P.matrix.t().conj_physical()
                 return replace(f, P=SparseMatrix(both * 0.5).prepared_for(example))
         return f
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         return (x.conj() * (self.P.apply(x) / 2 + self.q)).real
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.P.apply(x) + self.q
 
-    def gradient_terms(self, example: Tensor) -> Map:
+    def _gradient_terms(self, example: Tensor) -> Map:
         return _terms(self.P, self.q, example)
 
     def as_quadratic(self) -> tuple[Operator, Tensor]:
@@ -222,7 +239,7 @@ class AffineMap(_Affine, declares={"q": Data(lambda f: _rows(f.M))}):
     def gradient(self, x: Tensor) -> Tensor:
         return self.M.apply(x) + self.q
 
-    def gradient_terms(self, example: Tensor) -> Map:
+    def _gradient_terms(self, example: Tensor) -> Map:
         return _terms(self.M, self.q, example)
 
     def as_quadratic(self) -> tuple[Operator, Tensor]:
@@ -241,7 +258,7 @@ def _monotone(value: Any, name: str, wanted: str) -> Operator:
         entries = operator.matrix.detach().to_sparse_coo().coalesce()
         inputs = [entries.values(), entries.indices()]
         if not Factorisations(inputs[0]).factorise(
-            "monotone", inputs, lambda: _is_sparse_monotone(operator.as_scipy())
+            "monotone", inputs, lambda: _is_sparse_monotone(operator.layouts().scipy())
         ):
             raise ValueError(
                 f"{name} must be {wanted}, but has a negative eigenvalue. "
@@ -292,7 +309,7 @@ def has_constant_term(f: Function, example: Tensor) -> Tensor:
     """For each entry of a quadratic's gradient, whether it holds data that cannot vanish."""
     if isinstance(f, LeastSquares) and isinstance(f.A, Dense):
         return spread(largest(f.target.abs(), 1), 1) > 0
-    return gradient_terms(f, example)(torch.zeros_like(example)) > 0
+    return f._gradient_terms(example)(torch.zeros_like(example)) > 0
 
 
 def hessian_of(f: Function) -> Operator:

@@ -9,7 +9,8 @@ from .._support.precision import cast, epsilon
 from .._support.tensors import Map, Scalar, finite_part, largest, ratio, tensor_like
 from .._support.tracing import tracked
 from ..linalg.products import matmul
-from .base import Function, as_one_term
+from ..structure import as_one_term
+from .base import Function
 from .sets import Set
 
 _ORDERS = 3
@@ -60,7 +61,7 @@ class LogDet(Function, declares={}):
     weak_convexity = 0.0
     ndim = 2
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         symmetric = _symmetric(x)
         finite, one_or_nan = finite_part(cast(symmetric, torch.float64))
         factor, failed = torch.linalg.cholesky_ex(finite)

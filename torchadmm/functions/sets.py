@@ -13,9 +13,9 @@ from .._support.parts import Data, Weight
 from .._support.precision import epsilon, tiny
 from .._support.tensors import Map, Scalar, broadcast, is_uniform, largest, norm, ratio, tensor_like
 from .._support.tracing import readable, tracked
-from .base import Function, Polyhedral, as_one_term, has_entry_values, is_convex, prox_map
+from ..structure import Polyhedral, as_one_term, has_entry_values, is_convex
+from .base import Function
 from .penalties import prox_cost
-from .structure import is_even
 
 NO_BOUND = 9.999999e18
 """A bound of 1e19 or more, rounded to float32 or not, is none: files write 1e20 for infinity."""
@@ -44,14 +44,14 @@ def indicator(inside: Tensor, x: Tensor) -> Tensor:
 
 def _entrywise_prox(f: Function, t: Scalar) -> Map | None:
     """The prox of a function that also tells the value of each entry."""
-    return prox_map(f, t) if has_entry_values(f) else None
+    return f.prox_map(t) if has_entry_values(f) else None
 
 
-class Set(Function):
+class Set(Function, declares={}):
     """What all sets share."""
 
     weak_convexity = 0.0
-    is_set = True
+    is_set = _has_entry_values = True
 
     def project(self, v: Tensor) -> Tensor:
         """The nearest point of the set."""
@@ -60,7 +60,7 @@ class Set(Function):
     def prox_map(self, t: Scalar) -> Map:
         return self.project
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         if self.separable:
             return indicator(self.project(x) == x, x)
         distance, size = (largest(v.abs(), self.ndim) for v in (self.project(x) - x, x))
@@ -110,8 +110,8 @@ class Box(Set, declares={"lower": LOWER, "upper": UPPER}):
             return torch.where(v >= upper, upper, torch.where(v < lower, lower, v))
         return torch.minimum(torch.maximum(v, lower), upper)
 
-    def prox_map_with(self, other: Function, t: Scalar) -> Map | None:
-        near = prox_map(other, t) if other.separable and is_convex(other) else None
+    def _prox_map_with(self, other: Function, t: Scalar) -> Map | None:
+        near = other.prox_map(t) if other.separable and is_convex(other) else None
         return None if near is None else lambda v: self.project(near(v))
 
     def as_polyhedral(self) -> Polyhedral:
@@ -127,9 +127,9 @@ class NonNegative(Box, declares={}):
     def __repr__(self) -> str:
         return "NonNegative()"
 
-    def prox_map_with(self, other: Function, t: Scalar) -> Map | None:
-        near = prox_map(other, t) if is_even(other) else None
-        return super().prox_map_with(other, t) if near is None else lambda v: near(v.relu())
+    def _prox_map_with(self, other: Function, t: Scalar) -> Map | None:
+        near = other.prox_map(t) if other._is_even else None
+        return super()._prox_map_with(other, t) if near is None else lambda v: near(v.relu())
 
 
 class Ball(Set, declares={"radius": Weight()}):
@@ -139,7 +139,7 @@ class Ball(Set, declares={"radius": Weight()}):
         radius: A nonnegative number, or one for each sample with shape (..., 1).
     """
 
-    is_even = True
+    _is_even = True
 
     def __init__(self, radius: Any = 1.0) -> None:
         self.radius = one_for_each_sample(radius, "radius", 1)
@@ -190,12 +190,12 @@ class Sparse(Set, declares={}):
     """
 
     weak_convexity = math.inf
-    is_even = takes_entrywise_t = True
+    _is_even = _takes_entrywise_t = True
 
     def __init__(self, k: int) -> None:
         self.k = whole_number(k, "k", least=0)
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         return indicator((x != 0).sum(-1, keepdim=True) <= self.k, x)
 
     def prox_map(self, t: Scalar) -> Map:
@@ -205,7 +205,7 @@ class Sparse(Set, declares={}):
         chosen = merit.topk(min(self.k, x.shape[-1])).indices
         return torch.zeros_like(x).scatter(-1, chosen, x.gather(-1, chosen))
 
-    def prox_map_with(self, other: Function, t: Scalar) -> Map | None:
+    def _prox_map_with(self, other: Function, t: Scalar) -> Map | None:
         free = _entrywise_prox(other, t)
         if free is None:
             return None
@@ -226,7 +226,7 @@ class Boolean(Set, declares={}):
     def project(self, v: Tensor) -> Tensor:
         return v.clamp(0, 1).round()
 
-    def prox_map_with(self, other: Function, t: Scalar) -> Map | None:
+    def _prox_map_with(self, other: Function, t: Scalar) -> Map | None:
         def near(v: Tensor) -> Tensor:
             zero = torch.zeros_like(v)
             return (prox_cost(other, zero + 1, v, t) < prox_cost(other, zero, v, t)).to(v.dtype)

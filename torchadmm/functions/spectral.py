@@ -105,7 +105,7 @@ class Nuclear(Function, declares={"weight": Weight()}):
     def __init__(self, weight: Any = 1.0) -> None:
         self.weight = one_for_each_sample(weight, "weight", 2)
 
-    def entry_values(self, x: Tensor) -> Tensor:
+    def _values(self, x: Tensor) -> Tensor:
         finite, one_or_nan = finite_part(x)
         values: Tensor = torch.linalg.svdvals(finite) * one_or_nan
         return self.weight * values[..., None, :]

@@ -41,7 +41,7 @@ class Frozen(nn.Module):
             if isinstance(module, LearnedQP):
                 module.iterations = module.iterations or module.depth
         self._records: dict[Any, Record] = {}
-        self._edits: list[tuple[int, object]] = []
+        self._edits: list[tuple[int, int]] = []
 
     def forward(
         self, *inputs: Tensor, iterations: int | None = None, residual: bool = False

@@ -30,7 +30,7 @@ With more, the active set of an untrained network oscillates."""
 class RowObjective(Function, declares={"slope": Data(1)}):
     """The whitened objective, as a function of the rows' values. Its prox is the x-step."""
 
-    takes_entrywise_t = True
+    _takes_entrywise_t = True
     weak_convexity = 0.0
 
     def __init__(self, whitening: Whitening, slope: Tensor) -> None:

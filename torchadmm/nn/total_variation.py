@@ -12,8 +12,7 @@ from .._support.tensors import Map, Scalar, Shape, broadcast
 from ..core.problem import Problem
 from ..core.state import State
 from ..functions import L1, Function, GroupL1, LeastSquares, Polyhedral, Zero
-from ..functions.base import polyhedral, prox_map, value_terms
-from ..functions.separable import Separable
+from ..functions.base import Separable
 from ..operators import Convolution, Crop, FiniteDifference
 from ..operators.filters import frame_of, inside
 from ..operators.stack import Stack
@@ -31,6 +30,7 @@ class _Inside(Function, declares={}):
     """
 
     weak_convexity = 0.0
+    _has_entry_values = True
     _counted: Tensor
 
     def __init__(self, penalty: Function, size: Shape) -> None:
@@ -40,15 +40,15 @@ class _Inside(Function, declares={}):
     def prepared_for(self, example: Tensor) -> Self:
         return replace(super().prepared_for(example), _counted=inside(self.size, example))
 
-    def entry_values(self, x: Tensor) -> Tensor:
-        return value_terms(self.penalty, x * self._counted)
+    def _values(self, x: Tensor) -> Tensor:
+        return self.penalty._values(x * self._counted)
 
     def as_polyhedral(self) -> Polyhedral | None:
-        found = polyhedral(self.penalty)
+        found = self.penalty.as_polyhedral()
         return found and Polyhedral(weight=found.weight * self._counted)
 
     def prox_map(self, t: Scalar) -> Map:
-        near = prox_map(self.penalty, t)
+        near = self.penalty.prox_map(t)
         assert near is not None
         ignored = 1 - self._counted
         return lambda v: near(v * self._counted).addcmul(v, ignored)

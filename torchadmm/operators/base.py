@@ -1,18 +1,31 @@
-"""The operator interface, and the multiples, products, sums and adjoints that it returns."""
+"""The algebra of operators: `Operator`, what it converts operands to, and what it returns.
+
+Each of these makes the others, so they share a file.
+"""
 
 import functools
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._support.conversion import as_scalar, as_tensor, as_variable
-from .._support.dispatch import Dispatched
-from .._support.parts import Data, Part, is_complex, map_samples, precision_of
-from .._support.precision import complex_dtype, full_precision
+from .._support.conversion import as_scalar, as_tensor, as_variable, is_sparse
+from .._support.errors import as_shape
+from .._support.parts import (
+    Data,
+    Part,
+    find,
+    is_complex,
+    map_samples,
+    own_members,
+    precision_of,
+    replace,
+)
+from .._support.precision import complex_dtype, full_precision, unrounded
 from .._support.tensors import (
     Scalar,
     Shape,
+    finite_part,
     is_number,
     is_uniform,
     like,
@@ -24,9 +37,13 @@ from .._support.tensors import (
     squared,
     tensor_like,
 )
+from .._support.tracing import tracked
 from ..autodiff.derivatives import adjoint_of
-from ..linalg.products import matmul
-from .response import Filter, adjoint_filter, power_spectrum
+from ..linalg.cache import Factorisations
+from ..linalg.products import matmul, matvec
+from ..linalg.sparse import Layouts, from_scipy
+from ..linalg.spectrum import spectrum
+from .response import Filter, adjoint_filter, apply_filter, power_spectrum
 
 POWER_MARGIN = 1.02
 _POWER_ITERATIONS = 100
@@ -72,12 +89,14 @@ class Operator(Part):
     in_shape: Shape | None = None
     out_shape: Shape | None = None
     offers_matrix: bool = False
+    stays_a_product = False
+    """Whether its factors are worth more than its matrix, as they are cached or sparse."""
     H = _AdjointOf()
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         parent = next(c for c in cls.__mro__[1:] if issubclass(c, Operator))
-        own = {name for c in set(cls.__mro__) - {*parent.__mro__, nn.Module} for name in vars(c)}
+        own = own_members(cls, Operator)
         has_new_map = "apply" in own or (issubclass(parent, nn.Module) and "forward" in own)
         if has_new_map and parent.apply is not Operator.apply and not cls.self_contained:
             # What a parent says of its own map need not hold for another.
@@ -229,16 +248,47 @@ def adjoint_image(A: Operator, y: Tensor) -> Tensor:
     return y if is_number(A.as_diagonal(), 1) else A.adjoint(y)
 
 
-@Dispatched
 def as_operator(value: Any, name: str, *, vector_is_diagonal: bool = False) -> Operator:
-    """From a number, a matrix or an operator. convert.py, above this file, implements it."""
-    raise NotImplementedError
+    """From a number, a matrix or an operator."""
+    if isinstance(value, Operator):
+        if (
+            not (value.self_contained or isinstance(value, Diagonal))
+            and value.as_diagonal() is None
+        ):
+            if value.in_shape is None or value.out_shape is None:
+                raise ValueError(f"{name}: {type(value).__name__} must set in_shape and out_shape")
+            value.in_shape, value.out_shape = tuple(value.in_shape), tuple(value.out_shape)
+        return value
+    if is_sparse(value) and value.ndim == 2:
+        return SparseMatrix(value)
+    if callable(value):
+        raise TypeError(f"{name} is a callable; wrap it in ta.operators.MatrixFree")
+    value = as_scalar(value, name)
+    if not isinstance(value, Tensor) or value.ndim == 0:
+        return Identity(value)
+    if value.ndim > 1:
+        return Dense(value)
+    if vector_is_diagonal:
+        return Diagonal(value)
+    raise ValueError(
+        f"{name} must be a matrix, a number or an Operator; got a vector of length {len(value)}. "
+        f"Use ta.operators.Diagonal for a diagonal, or reshape it to one row or one column."
+    )
 
 
-@Dispatched
 def simplified(A: Operator, example: Tensor) -> Operator:
-    """A prepared operator as one diagonal, filter or matrix, where it is one. Likewise."""
-    raise NotImplementedError
+    """A prepared operator as one diagonal, filter or matrix, where it is one."""
+    if isinstance(A, (Diagonal, Dense, Filtering)) and A.self_contained:
+        return A.prepared_for(example) if isinstance(A, Diagonal) else A
+    values = A.as_diagonal()
+    if values is not None:
+        return Diagonal(like(values, example))
+    if A.offers_matrix:
+        return A if A.stays_a_product else derived(matrix_of(A, 0, example), A)
+    found = A.as_filter(example) if isinstance(A, Composite) else None
+    if found is not None and A.in_shape and A.out_shape:
+        return Filtering(found, A.in_shape, A.out_shape)
+    return A
 
 
 class Shaped(Operator):
@@ -296,6 +346,143 @@ class Diagonal(Operator, declares={"values": Data()}):
         if not isinstance(square.values, Tensor) or square.values.ndim == 0:
             return square @ weight
         return super().weighted_gram(weight) if other is None else Diagonal(square.values * other)
+
+
+class Identity(Diagonal, declares={}):
+    """A multiple of the identity. A plain number given as an operator means this.
+
+    Args:
+        scale: The multiple.
+        shape: The shape of one sample, for a problem in which nothing else tells it. Without
+            it, such a variable is a vector and all other dimensions are batch dimensions.
+    """
+
+    def __init__(self, scale: Any = 1.0, shape: Shape | None = None) -> None:
+        super().__init__(as_scalar(scale, "scale"))
+        if isinstance(self.values, Tensor) and self.values.ndim:
+            raise ValueError("scale must be one number; use Diagonal for one for each entry")
+        self.shape = None if shape is None else as_shape(shape)
+
+    @property
+    def scale(self) -> Scalar:
+        return self.values
+
+
+class Dense(Operator, declares={"matrix": Data(2)}):
+    """A matrix. A two-dimensional tensor given as an operator means this.
+
+    Args:
+        matrix: Shape (..., m, n); leading dimensions give each sample its own matrix.
+    """
+
+    factorisations: Factorisations | None = None
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = as_tensor(matrix, "matrix")
+        if self.matrix.ndim < 2 or self.matrix.shape[-1] == 0:
+            raise ValueError(f"matrix must have shape (..., m, n); got {tuple(self.matrix.shape)}")
+        self.out_shape, self.in_shape = (self.matrix.shape[-2],), (self.matrix.shape[-1],)
+
+    def prepared_for(self, example: Tensor) -> Self:
+        # The cast of a run is gone after it, so the factorisations stay with the original.
+        return replace(super().prepared_for(example), factorisations=factorisations_of(self))
+
+    def apply(self, x: Tensor) -> Tensor:
+        return matvec(self.matrix, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return matvec(self.matrix.mH, y)
+
+    def norm(self) -> Scalar:
+        if tracked(self.matrix) or not self.matrix.shape[-2]:
+            finite, one_or_nan = finite_part(as_variable(self.matrix, "matrix"))
+            return unrounded(lambda A: torch.linalg.matrix_norm(A, 2), finite) * one_or_nan[..., 0]
+        top = spectrum(self.matrix, None, self.factorisations).lift[..., -1]
+        return norm(matvec(self.matrix, top * ratio(1.0, norm(top))[..., None]))
+
+    def as_matrix(self) -> Tensor:
+        return self.matrix
+
+    def entrywise_power(self, power: int) -> Operator:
+        return Dense(self.matrix.abs() if power == 1 else self.matrix.abs() ** power)
+
+    def __repr__(self) -> str:
+        return f"Dense({' × '.join(map(str, self.matrix.shape))})"
+
+
+def factorisations_of(tree: Any) -> Factorisations | None:
+    """Those of the first matrix in it, with which whatever is derived from it is kept."""
+    matrices = find(tree, Dense)
+    if not matrices:
+        return None
+    return matrices[0].factorisations or Factorisations(matrices[0].matrix)
+
+
+def derived(matrix: Tensor, source: Any) -> Dense:
+    """An operator for a matrix that is computed from `source` in each run."""
+    return replace(
+        Dense(matrix), factorisations=factorisations_of(source) or Factorisations(matrix)
+    )
+
+
+class SparseMatrix(Operator, declares={"matrix": Data(2)}):
+    """A sparse matrix. A sparse tensor or SciPy sparse array given as an operator means this.
+
+    Args:
+        matrix: Two-dimensional, in any sparse layout.
+    """
+
+    _layouts: Layouts | None = None
+
+    def __init__(self, matrix: Any) -> None:
+        if not is_sparse(matrix) or matrix.ndim != 2:
+            raise ValueError("matrix must be a two-dimensional sparse tensor or SciPy sparse array")
+        self.matrix = matrix if isinstance(matrix, Tensor) else from_scipy(matrix)
+        self.out_shape, self.in_shape = (matrix.shape[0],), (matrix.shape[1],)
+
+    def prepared_for(self, example: Tensor) -> Self:
+        layouts = Layouts(super().prepared_for(example).matrix)
+        return replace(self, matrix=layouts.entries, _layouts=layouts)
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.layouts().product(x, adjoint=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.layouts().product(y, adjoint=True)
+
+    def entrywise_power(self, power: int) -> Operator:
+        layouts = Layouts(self.layouts().magnitudes(power))
+        return replace(self, matrix=layouts.entries, _layouts=layouts)
+
+    def layouts(self) -> Layouts:
+        known = self._layouts
+        return known if known and known.entries is self.matrix else Layouts(self.matrix)
+
+
+class ByFFT(Shaped):
+    def _filter(self, example: Tensor) -> Filter:
+        """Not `as_filter`, which a subclass with another `apply` loses."""
+        raise NotImplementedError
+
+    def as_filter(self, example: Tensor) -> Filter | None:
+        return self._filter(example)
+
+    def apply(self, x: Tensor) -> Tensor:
+        return apply_filter(self._filter(x), x, self.in_shape, self.out_shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return apply_filter(adjoint_filter(self._filter(y)), y, self.out_shape, self.in_shape)
+
+
+class Filtering(ByFFT, declares={"response": Data(lambda A: A.grid + 2, decides=False)}):
+    """A filter whose response is at hand."""
+
+    def __init__(self, found: Filter, in_shape: Shape, out_shape: Shape) -> None:
+        self.response, self.grid, self.real = found
+        self.in_shape, self.out_shape = in_shape, out_shape
+
+    def _filter(self, example: Tensor) -> Filter:
+        return Filter(self.response, self.grid, self.real)
 
 
 def matrix_of(A: Operator, size: int, example: Tensor) -> Tensor:
@@ -547,6 +734,8 @@ class Adjoint(Composite, declares={}):
 
 class Normal(Composite, declares={}):
     """AᴴWA, left as a product."""
+
+    stays_a_product = True
 
     def __init__(self, factor: Operator, weight: Operator | None = None) -> None:
         self.factor, self.weight = factor, weight

@@ -6,31 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.conversion import as_scalar, as_tensor
+from .._support.conversion import as_tensor
 from .._support.errors import as_shape, whole_number
 from .._support.parts import Data
 from .._support.tensors import Scalar, Shape, broadcast, is_uniform, squared, tensor_like
 from .base import Diagonal, Operator, Shaped
-
-
-class Identity(Diagonal, declares={}):
-    """A multiple of the identity. A plain number given as an operator means this.
-
-    Args:
-        scale: The multiple.
-        shape: The shape of one sample, for a problem in which nothing else tells it. Without
-            it, such a variable is a vector and all other dimensions are batch dimensions.
-    """
-
-    def __init__(self, scale: Any = 1.0, shape: Shape | None = None) -> None:
-        super().__init__(as_scalar(scale, "scale"))
-        if isinstance(self.values, Tensor) and self.values.ndim:
-            raise ValueError("scale must be one number; use Diagonal for one for each entry")
-        self.shape = None if shape is None else as_shape(shape)
-
-    @property
-    def scale(self) -> Scalar:
-        return self.values
 
 
 class Segments(Diagonal, declares={"levels": Data(1)}):

@@ -19,11 +19,9 @@ from .._support.tensors import (
     total,
     widened,
 )
-from .base import Normal, Operator, OperatorSum, Product, output_shape
-from .dense import Dense
+from .base import Dense, Normal, Operator, OperatorSum, Product, SparseMatrix, output_shape
 from .real import Real, RealPart
 from .response import power_spectrum
-from .sparse import SparseMatrix
 from .stack import Stack
 
 _PROBES = 8

@@ -11,7 +11,7 @@ from .._support.errors import as_shape, one_of
 from .._support.parts import Data, replace
 from .._support.precision import cast
 from .._support.tensors import Scalar, Shape, tensor_like
-from .base import Operator, Shaped
+from .base import ByFFT, Filtering, Operator, Shaped
 from .response import Filter, adjoint_filter, apply_filter
 from .windows import Crop
 
@@ -23,33 +23,7 @@ def circulant(symbol: Tensor, ndim: int, real: bool) -> "Filtering":
     return Filtering(Filter(response, ndim, real), shape, shape)
 
 
-class _ByFFT(Shaped):
-    def _filter(self, example: Tensor) -> Filter:
-        """Not `as_filter`, which a subclass with another `apply` loses."""
-        raise NotImplementedError
-
-    def as_filter(self, example: Tensor) -> Filter | None:
-        return self._filter(example)
-
-    def apply(self, x: Tensor) -> Tensor:
-        return apply_filter(self._filter(x), x, self.in_shape, self.out_shape)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return apply_filter(adjoint_filter(self._filter(y)), y, self.out_shape, self.in_shape)
-
-
-class Filtering(_ByFFT, declares={"response": Data(lambda A: A.grid + 2, decides=False)}):
-    """A filter whose response is at hand."""
-
-    def __init__(self, found: Filter, in_shape: Shape, out_shape: Shape) -> None:
-        self.response, self.grid, self.real = found
-        self.in_shape, self.out_shape = in_shape, out_shape
-
-    def _filter(self, example: Tensor) -> Filter:
-        return Filter(self.response, self.grid, self.real)
-
-
-class _Kernels(_ByFFT, declares={"response": Data(lambda A: len(A.in_shape) + 2, decides=False)}):
+class _Kernels(ByFFT, declares={"response": Data(lambda A: len(A.in_shape) + 2, decides=False)}):
     """What `Convolution` and `FilterBank` share. A run transforms the kernels once."""
 
     response: Tensor | None = None

@@ -11,8 +11,7 @@ from .._support.precision import cast
 from .._support.tensors import Map, Scalar, finite_part, ratio
 from .._support.tracing import readable
 from ..linalg.products import matvec
-from .base import Operator
-from .dense import factorisations_of
+from .base import Operator, factorisations_of
 
 T = TypeVar("T")
 Matrices = Callable[[], list[Tensor]]

@@ -10,16 +10,25 @@ from torch import Tensor
 from .._support.precision import epsilon
 from .._support.tensors import Array, Shape, scattered
 from ..linalg.saddle import ScipyMatrix
-from .base import Operator, output_shape
-from .sparse import SparseMatrix
+from .base import Dense, Operator, SparseMatrix, output_shape
 from .to_scipy import as_array, to_scipy
 
+FEW, _WORTH_SPARSE, _SPARSE = 4, 300, 0.05
+"""A sparse form pays up to so many samples, from so many columns, up to this share of nonzeros."""
 _PERIODS = (3, 5, 9, 17, 33, 65)
 """Along each dimension. After the last, each entry gets a probe of its own."""
 _FAIR_SAMPLE = 16
 """So many colours tell how dense the others will be."""
 _MOST_PROBED = 4e7
 """Entries of all the probes together."""
+
+
+def is_mostly_zero(A: Dense) -> bool:
+    """Whether it would be faster as a sparse matrix."""
+    matrix = A.matrix
+    plain = type(A) is Dense and matrix.ndim == 2 and matrix.is_cpu and not matrix.is_complex()
+    large = plain and matrix.shape[1] >= _WORTH_SPARSE
+    return large and bool(matrix.count_nonzero() <= _SPARSE * matrix.numel())
 
 
 def listed(A: Operator, example: Tensor, batch_ndim: int, most: float) -> ScipyMatrix | None:

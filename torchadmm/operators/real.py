@@ -3,8 +3,7 @@
 from torch import Tensor
 
 from .._support.tensors import Scalar
-from .base import Composite, Operator
-from .diagonal import Identity
+from .base import Composite, Identity, Operator
 from .response import Filter, on_reals
 
 
@@ -31,6 +30,8 @@ class Real(Operator, declares={}):
 
 class RealPart(Composite, declares={}):
     """x ↦ Re(Wx), for a real x."""
+
+    stays_a_product = True
 
     def __init__(self, operator: Operator) -> None:
         self.operator, self.offers_matrix = operator, operator.offers_matrix

@@ -15,8 +15,8 @@ from .._support.tensors import Map, Scalar, respread, tensor_like
 from .._support.tracing import readable, tracked
 from ..autodiff.implicit import Root, find_root
 from ..linalg.products import matmul, matvec
-from .base import Operator, output_shape, simplified
-from .dense import Dense, spectrum
+from ..linalg.spectrum import spectrum
+from .base import Dense, Operator, output_shape, simplified
 from .pencils import differentiable_inverse
 from .systems import Context, Factorised, System, Term, as_terms, entries
 
@@ -59,7 +59,7 @@ def _dense(A: Dense, target: Tensor, M: Term, example: Tensor, context: Context)
         near = _by_cholesky(A, target, weights, M.scale, context)
         if near is not None:
             return near
-    found = spectrum(A, weights)
+    found = spectrum(A.matrix, weights, A.factorisations)
     rotated = context.memo.get("rotated", (found, target), lambda: matvec(found.rotate, target))
     gain = 1 / (found.squares + M.scale)
 

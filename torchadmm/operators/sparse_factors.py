@@ -13,9 +13,8 @@ from .._support.parts import contents, find, is_complex, is_self_contained
 from .._support.tensors import Array, Scalar
 from ..linalg.cache import Factorisations, Memo
 from ..linalg.saddle import AFFORDABLE_WORK, Saddle, ScipyMatrix
-from .base import Adjoint, Normal, Operator
+from .base import Adjoint, Normal, Operator, SparseMatrix
 from .probing import listed
-from .sparse import SparseMatrix
 from .to_scipy import as_array, to_scipy
 
 _REGULARISATION = 1e-9

@@ -7,9 +7,7 @@ from torch import Tensor
 
 from .._support.tensors import Array
 from ..linalg.saddle import ScipyMatrix
-from .base import Adjoint, Normal, Operator, OperatorSum, Product
-from .dense import Dense
-from .sparse import SparseMatrix
+from .base import Adjoint, Dense, Normal, Operator, OperatorSum, Product, SparseMatrix
 from .stack import Stack
 
 
@@ -28,7 +26,7 @@ def to_scipy(A: Operator, size: int) -> ScipyMatrix | None:
             return None
         return sp.diags_array(np.broadcast_to(as_array(values).reshape(-1), size), format="csr")
     if type(A) is SparseMatrix:
-        return A.as_scipy().astype(float, copy=False)
+        return A.layouts().scipy().astype(float, copy=False)
     if type(A) is Dense:
         return sp.csr_array(as_array(A.matrix)) if A.matrix.ndim == 2 else None
     if isinstance(A, Adjoint) and A.out_shape:

@@ -13,9 +13,8 @@ from .._support.errors import as_shape, whole_number
 from .._support.parts import Data
 from .._support.precision import cast
 from .._support.tensors import Scalar, Shape, broadcast, tensor_like, widened
-from .base import Diagonal, Operator, Shaped
-from .diagonal import Identity
-from .filters import Filtering, circulant
+from .base import Diagonal, Filtering, Identity, Operator, Shaped
+from .filters import circulant
 from .response import on_reals
 
 
@@ -69,7 +68,7 @@ class MaskedFourier(Shaped, declares={"mask": Data(lambda A: A.ndim, decides=Fal
     def gram_operator(self) -> Operator:
         gram = circulant(self._squares(), self.ndim, real=False)
         if self.real:
-            return Filtering(on_reals(gram.as_filter(self.mask)), self.in_shape, self.in_shape)
+            return Filtering(on_reals(gram._filter(self.mask)), self.in_shape, self.in_shape)
         return gram
 
     def cogram_operator(self) -> Operator:

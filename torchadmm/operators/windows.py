@@ -10,9 +10,7 @@ from .._support.errors import as_shape
 from .._support.parts import replace
 from .._support.tensors import Scalar, Shape
 from ..linalg.products import matmul
-from .base import Diagonal, Operator, Shaped
-from .dense import Dense, derived
-from .diagonal import Identity
+from .base import Dense, Diagonal, Identity, Operator, Shaped, derived
 
 
 class _Window(Shaped):

@@ -12,7 +12,6 @@ from ..core.base_problem import BaseProblem
 from ..core.problem import Problem
 from ..core.run import owned, problem_of
 from ..core.state import State, check_start, mapped, with_tuning_of
-from ..functions.structure import is_convex_problem, is_quadratic
 from ..steps import (
     ADMM,
     CompletionADMM,
@@ -22,6 +21,7 @@ from ..steps import (
     Step,
     SymmetricADMM,
 )
+from ..structure import is_convex_problem, is_quadratic
 from .backward.differentiable import needs_derivatives, with_derivatives
 from .batch import Settings
 from .fixed import solve_fixed

@@ -12,8 +12,7 @@ from .._support.precision import ROUNDING, epsilon
 from .._support.tensors import Array, PerSample, to_host
 from ..core.run import Run
 from ..core.state import State
-from ..operators.dense import Dense
-from ..operators.sparse import SparseMatrix
+from ..operators.base import Dense, SparseMatrix
 from .checks import has_crossed_bounds
 from .exact.outcome import Answers
 from .layers import Layers

@@ -10,9 +10,9 @@ from .._support.parts import find, is_complex
 from .._support.tracing import readable
 from ..core.run import Run
 from ..functions.base import is_empty
-from ..functions.separable import pieces_of
 from ..operators.base import Operator
 from ..operators.estimates import adjoint_error
+from ..structure import pieces_of
 
 
 def has_crossed_bounds(run: Run) -> Tensor | None:

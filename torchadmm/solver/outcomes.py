@@ -9,7 +9,7 @@ from .._support.precision import full_precision
 from .._support.tensors import Array
 from ..core.completion import Completion, completed
 from ..core.state import tensors_of, with_tensors
-from ..functions.structure import is_convex_problem
+from ..structure import is_convex_problem
 from .batch import Batch
 from .progress import as_history
 from .solution import Solution, Status

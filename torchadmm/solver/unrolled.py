@@ -11,8 +11,8 @@ from .._support.parts import Part, find, substitute
 from ..core.base_problem import BaseProblem
 from ..core.run import Run, owned, problem_of
 from ..core.state import State
-from ..functions.base import Update
 from ..steps import Step
+from ..structure import Update
 from .fixed import iterate
 from .layers import Layers
 

@@ -8,10 +8,10 @@ from ..core.problem import Problem
 from ..core.ranges import Definite, Interval
 from ..core.run import Run, run_of
 from ..core.state import State, multiplier_of
-from ..functions.base import subproblem_solver
-from ..functions.separable import domain_of, terms_of
-from ..functions.structure import is_nonsmooth, is_smooth
+from ..functions.terms import domain_of, terms_of
 from ..operators.systems import Context, System
+from ..structure import is_nonsmooth, is_smooth
+from ..subproblems.choice import subproblem_solver
 from .base import Learn, Step
 
 

@@ -15,9 +15,8 @@ from ..core.problem import Problem
 from ..core.ranges import Coupled, ForEachRow, Range, Unlearned, as_number, smaller
 from ..core.run import Run, run_of
 from ..core.state import State
-from ..functions.base import is_convex, value_of
-from ..functions.structure import is_quadratic
 from ..operators.systems import System
+from ..structure import is_convex, is_quadratic, value_of
 from .base import Learn, Step
 
 _SHORTEST_STEP = 1e-9

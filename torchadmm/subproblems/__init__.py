@@ -3,5 +3,3 @@
 With `iterations=`, an inner iteration goes to working precision. On the way to a tolerance, it only
 reduces its warm start's residual twentyfold.
 """
-
-from . import choice as choice  # It registers `subproblem_solver`.

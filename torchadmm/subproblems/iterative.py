@@ -8,10 +8,9 @@ from torch import Tensor
 
 from .._support.tensors import Map, Scalar, norm, ratio, spread, widened
 from ..autodiff.implicit import Equation, Root
-from ..functions.base import Function, prox_map, value_of
-from ..functions.structure import smooth_and_nonsmooth
 from ..linalg.cache import Memo
 from ..operators.systems import Context, System
+from ..structure import BaseFunction, smooth_and_nonsmooth, value_of
 from ..subproblems.inner import extragradient
 from ..subproblems.newton import Tangent, along_tangent, newton
 
@@ -19,7 +18,7 @@ from ..subproblems.newton import Tangent, along_tangent, newton
 class Subproblem(NamedTuple):
     """0 ∈ ∂f(x) + Mx − c."""
 
-    f: Function
+    f: BaseFunction
     M: System
     c: Tensor
     start: Tensor
@@ -34,7 +33,7 @@ class InnerIteration(Equation):
     def answer(self, root: Root, data: Subproblem) -> Tensor:
         return root[0]
 
-    def _in_domain(self, smooth: Function, start: Tensor, project: Map) -> tuple[Tensor, float]:
+    def _in_domain(self, smooth: BaseFunction, start: Tensor, project: Map) -> tuple[Tensor, float]:
         """A point where `smooth` is defined, and how far an iteration from it may stop short."""
         ndim, shape = self.ndim, start.shape[-self.ndim :]
 
@@ -60,7 +59,7 @@ class InnerIteration(Equation):
         return best, 0.0
 
 
-def _has_value(f: Function, x: Tensor, ndim: int) -> Tensor:
+def _has_value(f: BaseFunction, x: Tensor, ndim: int) -> Tensor:
     value = value_of(f, x)
     if value is None:
         return torch.ones_like(norm(x, ndim), dtype=torch.bool)
@@ -121,7 +120,7 @@ class Extragradient(InnerIteration):
         assert smooth is not None
 
         def project(v: Tensor, t: Scalar) -> Tensor:
-            near = None if nonsmooth is None else prox_map(nonsmooth, t)
+            near = None if nonsmooth is None else nonsmooth.prox_map(t)
             return v if near is None else near(v)
 
         return lambda x: smooth.gradient(x) + data.M.apply(x) - data.c, project

@@ -1,5 +1,6 @@
 """Subproblems whose terms each have a solver, but whose sum has none: Douglas–Rachford."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -7,26 +8,28 @@ from torch import Tensor
 
 from .._support.tensors import Map, Scalar, is_uniform, ratio, respread, tensor_like
 from ..autodiff.implicit import Root
-from ..functions.base import (
-    Function,
-    accepts_diagonal,
-    composition,
-    is_convex,
-    prox_map,
-    subproblem_solver,
-    summands,
-)
-from ..functions.quadratic import Zero
-from ..functions.separable import Separable
-from ..functions.structure import is_quadratic, portion, smooth_and_nonsmooth, without
 from ..linalg.cache import Memo
 from ..operators import Diagonal, Identity, Operator
 from ..operators.base import output_shape
 from ..operators.estimates import diagonal_of
 from ..operators.stack import Stack
 from ..operators.systems import Context, Solver, System, Term, as_terms, entries
+from ..structure import (
+    BaseFunction,
+    Minimizer,
+    accepts_diagonal,
+    composition,
+    is_convex,
+    is_quadratic,
+    portion,
+    smooth_and_nonsmooth,
+    summands,
+    without,
+)
 from ..subproblems.inner import fixed_point
 from .iterative import InnerIteration, Subproblem, sample_mean
+
+_SolverFor = Callable[[BaseFunction, System, Context], Minimizer]
 
 
 class _Sides(NamedTuple):
@@ -35,22 +38,30 @@ class _Sides(NamedTuple):
     A: Operator | None
     stiffness: Scalar
     near: Map
-    others: Function
+    others: BaseFunction | None
     solve_others: Solver
 
 
 class Splitting(InnerIteration):
-    """The root is the argument of g's prox, flattened to as many dimensions as the variable has."""
+    """The root is the argument of g's prox, flattened to as many dimensions as the variable has.
+
+    Args:
+        solver: Gives the solver of each side's own subproblem.
+    """
+
+    def __init__(self, ndim: int, context: Context, solver: _SolverFor) -> None:
+        super().__init__(ndim, context)
+        self.solver = solver
 
     def solve(self, data: Subproblem) -> Root:
         (A, stiffness, _, others, _), x = self._sides(data), data.start
         ndim, reduction = len(self._shape(data)), 0.0
         if A is None:
             # If the start is the answer and the others are smooth, this is the root.
-            smooth = smooth_and_nonsmooth(others)[0]
+            smooth = others and smooth_and_nonsmooth(others)[0]
             gradient = 0 if smooth is None else smooth.gradient(x).nan_to_num(0, 0, 0)
             guess = x + (data.c - data.M.apply(x) - gradient) / stiffness
-            reduction = self.context.reduction if is_quadratic(others) else 0.0
+            reduction = self.context.reduction if others is None or is_quadratic(others) else 0.0
         else:
             guess = A.apply(x)
         root = fixed_point(lambda w: self._sweep(w, data)[0], guess, ndim, reduction)
@@ -62,7 +73,7 @@ class Splitting(InnerIteration):
             return sides.near(w)  # The prox's own output has that term's zeros and bounds.
         x = self._sweep(w, data)[1]
         sets = portion(data.f, lambda term: term.is_set and composition(term)[1] is None)
-        project = None if sets is None else prox_map(sets, 1.0)
+        project = None if sets is None else sets.prox_map(1.0)
         return x if project is None else project(x).detach() + (x - x.detach())
 
     def residual(self, root: Root, data: Subproblem) -> Tensor:
@@ -84,10 +95,12 @@ class Splitting(InnerIteration):
 
     def _sides(self, data: Subproblem) -> _Sides:
         memo = self.context.memo.get("others", (), Memo)
-        return self.memo.get("sides", (data.f, data.M), lambda: _sides(data.f, data.M, memo))
+        return self.memo.get(
+            "sides", (data.f, data.M), lambda: _sides(data.f, data.M, memo, self.solver)
+        )
 
 
-def _sides(f: Function, M: System, memo: Memo) -> _Sides:
+def _sides(f: BaseFunction, M: System, memo: Memo, solver: _SolverFor) -> _Sides:
     example = image = M.example
     taken, g, A = _apart(f, example)
     if A is None:
@@ -100,17 +113,17 @@ def _sides(f: Function, M: System, memo: Memo) -> _Sides:
         image = example.new_empty(output_shape(A, tuple(example.shape)))
         stiffness = respread(scale, example.ndim, image.ndim)
         terms, metric = [Term(scale * s, B) for s, B, _ in gram], Term(stiffness, None, True)
-    solve, near = subproblem_solver(g, System([metric], image), Context())
-    others = without(f, taken) or Zero()
-    solve_others = subproblem_solver(others, M.plus(terms), Context(memo=memo)).solve
+    solve, near = solver(g, System([metric], image), Context())
+    others, K, context = without(f, taken), M.plus(terms), Context(memo=memo)
+    solve_others = K.inverse(context) if others is None else solver(others, K, context).solve
     return _Sides(A, stiffness, near or (lambda w: solve(stiffness * w, w)), others, solve_others)
 
 
-def _apart(f: Function, example: Tensor) -> tuple[Function, Function, Operator | None]:
+def _apart(f: BaseFunction, example: Tensor) -> tuple[BaseFunction, BaseFunction, Operator | None]:
     """The terms of f that go to the prox's side, and those as g and A."""
     nonsmooth = smooth_and_nonsmooth(f)[1] or f
     for terms in (f, nonsmooth):
-        if prox_map(terms, 1.0) is not None:
+        if terms.prox_map(1.0) is not None:
             return terms, terms, None
     pairs = [composition(term) for term in summands(nonsmooth)]
     if len(pairs) == 1:
@@ -119,10 +132,10 @@ def _apart(f: Function, example: Tensor) -> tuple[Function, Function, Operator |
         last = sorted(summands(nonsmooth), key=lambda term: term.is_set)[-1]
         return last, last, None
     stack = Stack([A or Identity() for _, A in pairs], tuple(example.shape))
-    return nonsmooth, Separable([g for g, _ in pairs], stack.shapes), stack
+    return nonsmooth, nonsmooth._stacked(stack.shapes), stack
 
 
-def _metric(M: System, g: Function) -> Term:
+def _metric(M: System, g: BaseFunction) -> Term:
     """Between the least and the greatest curvature of M; like its last term if g allows."""
     example, last, shape = M.example, M.terms[-1].operator, None
     if accepts_diagonal(g) and last is not None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...core.problem import Problem
 from ...core.run import Run
 from ...functions.piecewise_linear import piecewise_linear
-from ...functions.separable import domain_of
+from ...functions.terms import domain_of
 from ...linalg.rank import DEPENDENT, equilibrated
 
 _EXACTLY_DEPENDENT = 1e-12

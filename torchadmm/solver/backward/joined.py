@@ -14,12 +14,10 @@ from ...autodiff.derivatives import adjoint_of
 from ...core.run import Run
 from ...core.state import State, mapped, multiplier_of
 from ...functions import Function, GroupL1
-from ...functions.base import composition, prox_map, summands
 from ...functions.quadratic import hessian_of
-from ...functions.separable import pieces_of
-from ...functions.structure import is_not_quadratic, is_quadratic, portion
 from ...linalg.saddle import ScipyMatrix
 from ...operators.stack import cut, join
+from ...structure import composition, is_not_quadratic, is_quadratic, pieces_of, portion, summands
 from ..scaling import column_weights
 
 _LARGEST_GROUP = 32
@@ -56,7 +54,7 @@ def coupled_entries(parts: Sequence[Variable]) -> list[Array] | None:
         size = math.prod(shape)
         if nonsmooth is not None:
             labels = _group_labels(nonsmooth, shape)
-            if labels is None or prox_map(nonsmooth, 1.0) is None:
+            if labels is None or nonsmooth.prox_map(1.0) is None:
                 return None
             order, counts = np.argsort(labels, kind="stable"), np.bincount(labels)
             if counts.max(initial=0) > _LARGEST_GROUP:
@@ -152,7 +150,7 @@ class Joined:
     def prox(self, stiffness: float = 1.0) -> Map:
         """Of g, in this multiple of the metric."""
         pairs = zip(self.parts, self.metrics, strict=True)
-        maps = [g and prox_map(g, 1 / (stiffness * metric)) for (_, g, _), metric in pairs]
+        maps = [g and g.prox_map(1 / (stiffness * metric)) for (_, g, _), metric in pairs]
         return self._each(maps, lambda v: v)
 
     def _each(self, maps: Sequence[Map | None], otherwise: Map) -> Map:

@@ -17,8 +17,8 @@ from ...autodiff.error_control import DAMPING
 from ...core.problem import Problem
 from ...core.run import Run
 from ...core.state import mapped
-from ...functions.structure import is_convex_problem
 from ...steps import Step
+from ...structure import is_convex_problem
 from ..batch import Settings
 from ..movement import plain_beta
 from .conditions import Inverse, Optimality, Refined

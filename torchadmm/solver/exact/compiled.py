@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._support.precision import ROUNDING
 from ..._support.tensors import Array
 from ...functions.piecewise_linear import PiecewiseLinear
-from ...operators.dense import Dense, factorisations_of
+from ...operators.base import Dense, factorisations_of
 from . import threads as threads  # It notes the process, before any fork.
 from .outcome import Answers, Outcome
 from .program import Point, Program

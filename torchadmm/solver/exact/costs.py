@@ -8,7 +8,7 @@ from typing import Any
 
 from ..._support.parts import find
 from ...operators import Dense, SparseMatrix
-from ...operators.dense import FEW, is_mostly_zero
+from ...operators.probing import FEW, is_mostly_zero
 from .program import Program
 
 HEAD_START = 100

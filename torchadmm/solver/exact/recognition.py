@@ -19,13 +19,12 @@ from ...core.problem import Problem
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ...functions import Function, LeastSquares, Linear, Quadratic, Zero
-from ...functions.base import Sum, summands, value_of
+from ...functions.base import Separable, Sum
 from ...functions.piecewise_linear import PiecewiseLinear, Term, joined, terms_in
-from ...functions.separable import Separable
-from ...functions.structure import is_quadratic
 from ...operators import Identity, Operator
 from ...operators.base import Product, output_shape
 from ...operators.stack import Stack, cut, join
+from ...structure import is_quadratic, summands, value_of
 from ..tolerances import SOLVE_ROUNDING
 from .program import Point, Program
 

@@ -24,12 +24,10 @@ from ..._support.tensors import (
 )
 from ...core.run import Run
 from ...functions import Function, Quadratic
-from ...functions.base import summands
-from ...functions.separable import pieces_of
-from ...functions.structure import is_convex_problem, is_quadratic, portion
-from ...operators.dense import Dense, factorisations_of
+from ...operators.base import Dense, factorisations_of
 from ...operators.estimates import diagonal_of
 from ...steps.base import Processes
+from ...structure import is_convex_problem, is_quadratic, pieces_of, portion, summands
 from ..tolerances import DOUBLE_TOLERANCE
 
 _PESSIMISM = 3.0

@@ -8,9 +8,9 @@ from ..._support.precision import ROUNDING, epsilon
 from ..._support.tensors import PerSample, is_number, norm, tensor_like, to_host
 from ...core.run import Run
 from ...core.state import State
-from ...functions.base import accepts_diagonal, prox
-from ...functions.separable import terms_of
-from ...functions.structure import is_nonsmooth
+from ...functions.terms import terms_of
+from ...structure import accepts_diagonal, is_nonsmooth
+from ...subproblems.choice import prox
 from ..batch import Batch
 from ..scaling import column_weights, geometric_mean
 from ..solution import Status

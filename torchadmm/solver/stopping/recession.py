@@ -15,11 +15,18 @@ from ..._support.precision import epsilon
 from ..._support.tensors import inner, largest, ratio, spread, total
 from ...core.run import Run
 from ...functions import Function, LeastSquares
-from ...functions.base import accepts_diagonal, composition, prox, summands, value_of
-from ...functions.separable import pieces_of
-from ...functions.structure import is_quadratic, is_smooth
 from ...operators import Operator
 from ...operators.estimates import magnitudes
+from ...structure import (
+    accepts_diagonal,
+    composition,
+    is_quadratic,
+    is_smooth,
+    pieces_of,
+    summands,
+    value_of,
+)
+from ...subproblems.choice import prox
 from ..scaling import column_weights
 
 

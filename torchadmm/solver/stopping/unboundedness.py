@@ -17,18 +17,18 @@ from ...core.lagrangian import Lagrangian
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ...functions import Function, Zero
-from ...functions.base import value_of
-from ...functions.separable import terms_of
-from ...functions.structure import (
+from ...functions.terms import terms_of
+from ...operators.systems import Term
+from ...steps import ADMM
+from ...steps.base import Processes
+from ...structure import (
     has_objective,
     is_convex_problem,
     is_nonsmooth,
     is_quadratic,
     is_smooth,
+    value_of,
 )
-from ...operators.systems import Term
-from ...steps import ADMM
-from ...steps.base import Processes
 from ..batch import Batch
 from ..scaling import column_weights
 from ..slicing import take

@@ -23,21 +23,30 @@ import torch
 from torch import Tensor
 
 from ..._support.precision import ROUNDING, epsilon, tiny
-from ..._support.tensors import Scalar, inner, largest, norm, ratio, spread, total
+from ..._support.tensors import Map, Scalar, Shape, inner, largest, norm, ratio, spread, total
 from ...core.completion import Completion, misfit
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ...functions import Function
-from ...functions.base import accepts_diagonal, is_convex, prox, summands, value_of
 from ...functions.piecewise_linear import piecewise_linear
 from ...functions.quadratic import LeastSquares, has_constant_term, hessian_of
-from ...functions.separable import Piece, domain_of, pieces_of
-from ...functions.structure import gradient_terms, is_quadratic, is_smooth, smooth_and_nonsmooth
+from ...functions.terms import domain_of
 from ...linalg.products import matmul
 from ...operators import Operator
 from ...operators.base import adjoint_image, scale_and_image
 from ...operators.estimates import magnitudes
 from ...steps.base import Processes
+from ...structure import (
+    accepts_diagonal,
+    is_convex,
+    is_quadratic,
+    is_smooth,
+    pieces_of,
+    smooth_and_nonsmooth,
+    summands,
+    value_of,
+)
+from ...subproblems.choice import prox
 from ..tolerances import DOUBLE_TOLERANCE, FLOOR, SOLVE_ROUNDING
 
 _OFFSET = 4.0
@@ -193,7 +202,7 @@ def _optimality(
 class _Term:
     """The function of one variable."""
 
-    def __init__(self, piece: Piece, example: Tensor) -> None:
+    def __init__(self, piece: tuple[Function, Shape, Map], example: Tensor) -> None:
         self.f, self.shape, self.view = piece
         self.ndim = len(self.shape)
         example = (example.real if self.f.real_input else example).new_empty(self.shape)
@@ -208,7 +217,7 @@ class _Term:
             total(v, self.ndim - g.ndim).abs().nan_to_num(0, 0) for g, v in pairs if v is not None
         ]
         if self.smooth is not None:
-            self.gradient_terms = gradient_terms(self.smooth, example)
+            self._gradient_terms = self.smooth._gradient_terms(example)
             if is_quadratic(self.smooth):
                 self.has_constant = has_constant_term(self.smooth, example)
                 self.curvature = hessian_of(self.smooth).as_diagonal()
@@ -228,7 +237,7 @@ class _Term:
                 values, valued = [value], [g for g in valued if g is not self.smooth]
             else:
                 gradient = self.smooth.gradient(x)
-            sizes = self.gradient_terms(x)
+            sizes = self._gradient_terms(x)
             slope, terms = slope - gradient, terms + sizes
             top_term = largest(sizes * size, self.ndim)
         valued = [g for g in valued if not g.is_set]

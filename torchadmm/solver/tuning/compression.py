@@ -7,8 +7,7 @@ from ...core.problem import Problem
 from ...core.run import Run
 from ...functions import Affine
 from ...operators import Dense, MatrixFree, SparseMatrix
-from ...operators.dense import FEW, is_mostly_zero
-from ...operators.probing import as_sparse
+from ...operators.probing import FEW, as_sparse, is_mostly_zero
 
 _FEW_ENTRIES = 8
 """In each row of a matrix-free operator, for it to be listed."""

@@ -21,15 +21,23 @@ from ..._support.tensors import (
 )
 from ...core.run import Run
 from ...functions import Function
-from ...functions.base import accepts_diagonal, is_convex, prox_map, summands
+from ...functions.base import Separable
 from ...functions.piecewise_linear import PiecewiseLinear, piecewise_linear
 from ...functions.quadratic import hessian_of
-from ...functions.separable import Separable, pieces_of, terms_of
-from ...functions.structure import is_even, is_not_quadratic, is_quadratic, is_smooth
+from ...functions.terms import terms_of
 from ...operators import Diagonal, Operator
 from ...operators.diagonal import Segments
 from ...operators.estimates import diagonal_of
 from ...operators.stack import stack_in
+from ...structure import (
+    accepts_diagonal,
+    is_convex,
+    is_not_quadratic,
+    is_quadratic,
+    is_smooth,
+    pieces_of,
+    summands,
+)
 from ..scaling import column_weights, filled, geometric_mean
 from .probing import Probe
 
@@ -183,7 +191,7 @@ def _stiffness(run: Run, weights: Diagonal | None, columns: list[Tensor]) -> Ten
     bounds = [b for b in bounds if isinstance(b[0], Tensor) or 0 < abs(b[0]) < math.inf]
     probes = [pair for f, box, *rest in blocks if box is None for pair in _probes(f, *rest)]
     sets, others = ([(p, c) for p, c in probes if p.f.is_set == kind] for kind in (True, False))
-    uneven = [(p, c) for p, c in others if not is_even(p.f)]
+    uneven = [(p, c) for p, c in others if not p.f._is_even]
     if not (bounds or sets or uneven):
         return tensor_like(0.0, run.example)
 
@@ -223,7 +231,7 @@ def _probes(f: Function, column: Tensor, example: Tensor) -> Iterator[tuple[Prob
             convex = is_convex(term) or term.weak_convexity is None
             if not convex or is_quadratic(term):
                 continue
-            if is_smooth(term) or prox_map(term, 1.0) is not None:
+            if is_smooth(term) or term.prox_map(1.0) is not None:
                 weight = geometric_mean(view(widened(column, example.shape)), len(shape))
                 own = (example.real if term.real_input else example).new_empty(shape)
                 yield Probe(term, own), spread(weight, len(shape))

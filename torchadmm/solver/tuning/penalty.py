@@ -12,11 +12,11 @@ from ..._support.tensors import Array, PerSample, Scalar, broadcast, norm
 from ...core.completion import Completion
 from ...core.run import Run
 from ...core.state import State, tensors_of, with_tensors
-from ...functions.structure import has_objective, is_convex_problem
+from ...operators.base import SparseMatrix
 from ...operators.diagonal import Segments
-from ...operators.sparse import SparseMatrix
 from ...operators.to_scipy import as_array
 from ...steps.base import Step
+from ...structure import has_objective, is_convex_problem
 from ..batch import Batch, Penalties, Settings
 from ..movement import Movement, measure
 from ..trend import ROUND

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..._support.tensors import Scalar, largest, scattered, spread
 from ...functions import Function
-from ...functions.base import prox_map
 
 _SPAN = 1e32
 """Steps from its reciprocal to this are tried, which float32 holds."""
@@ -51,7 +50,7 @@ class Probe(NamedTuple):
         return torch.where(found, (self._prox(v, t) - start) / t, 0)
 
     def _prox(self, v: Tensor, t: Scalar) -> Tensor:
-        near = prox_map(self.f, t)
+        near = self.f.prox_map(t)
         return v - t * self.f.gradient(v) if near is None else near(v)
 
     def _point(self) -> Tensor:

@@ -1,6 +1,6 @@
 """The tuners. Each is called after every check, and may change the penalty or the state."""
 
-from ...functions.structure import has_objective, is_convex_problem
+from ...structure import has_objective, is_convex_problem
 from ..batch import Batch, Check
 from .acceleration import Acceleration
 from .penalty import Balancing, Stiffening, estimate_penalty, is_adapted, upload_penalty
