@@ -19,19 +19,19 @@ RULES: dict[str, dict[str, Any]] = {
     "sparse form of a callable": {f"{_TUNING}.compression.as_sparse": _NOTHING},
     "row weights": {f"{_TUNING}.equilibration._row_weights": _NOTHING},
     "a weight for each copy": {f"{_TUNING}.equilibration._segment_weights": _NOTHING},
-    "stiffer equalities": {
-        f"{_TUNING}.equilibration._with_stiff_equalities": lambda run, weights: weights
+    "boosted equalities": {
+        f"{_TUNING}.equilibration._with_boosted_equalities": lambda run, weights: weights
     },
     "first penalty from the proxes": {f"{_TUNING}.equilibration._probes": _returning([])},
     "over-relaxation": {"solver.api._RELAXATION": 0.0},
-    "early estimate of the penalty": {f"{_TUNING}.tuners.estimate_penalty": _NOTHING},
+    "early estimate of the penalty": {"solver.parts.estimate_penalty": _NOTHING},
     "residual balancing": {f"{_TUNING}.penalty.Balancing.__call__": _NOTHING},
     "a leading dual residual": {f"{_TUNING}.penalty._DUAL_LEAD": 1.0},
     "balancing each copy": {
         f"{_TUNING}.penalty.Balancing._shift_levels": lambda _, __, logs: logs.mean(-1)
     },
     "sparse penalties in powers of 2": {f"{_TUNING}.penalty._rounded": lambda scale, _: scale},
-    "raising a nonconvex penalty": {f"{_TUNING}.penalty.Stiffening.__call__": _NOTHING},
+    "raising a nonconvex penalty": {f"{_TUNING}.penalty.Raising.__call__": _NOTHING},
     "Anderson acceleration": {f"{_TUNING}.acceleration.Acceleration.__call__": _NOTHING},
     "strides along a translation": {"linalg.anderson._STEADY": 0.0},
     "tolerated setbacks": {"linalg.anderson._SETBACK": 1.0},
@@ -39,7 +39,7 @@ RULES: dict[str, dict[str, Any]] = {
     "frequent early checks": {"solver.loop.SLOW_FROM": 10},
     "dropping finished samples": {"solver.batch.is_sliceable": _returning(False)},
     "chunks": {"solver.loop._CHUNK_BYTES": 10**18},
-    "exact zeros": {f"{_FINISHING}.finishers.try_zeros": _NOTHING},
+    "exact zeros": {"solver.parts.try_zeros": _NOTHING},
     "kernel": {
         "solver.exact.program.Program.suits_kernel": _returning(False),
         f"{_FINISHING}.rescue.by_kernel": _NOTHING,
@@ -65,7 +65,7 @@ SHOWN_BY = {
     "sparse form of a callable": "trend filter, matrix-free",
     "row weights": "DUALC2 × 64",
     "a weight for each copy": "robust lasso",
-    "stiffer equalities": "CVXQP1_M, no rescue",
+    "boosted equalities": "CVXQP1_M, no rescue",
     "first penalty from the proxes": "portfolio, in billions",
     "over-relaxation": "compressed patches",
     "early estimate of the penalty": "total variation",

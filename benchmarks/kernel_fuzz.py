@@ -21,7 +21,7 @@ import torch
 import torchadmm as ta
 from torchadmm import functions as fn
 from torchadmm.core.run import Run
-from torchadmm.solver.stopping.verdict import judge
+from torchadmm.solver.stopping.termination import judge
 
 from .timing import header, row
 

@@ -35,6 +35,7 @@ BOTTOM_UP = [
     "theory",
     "steps",
     "distributed",
+    "unrolling",
     "solver",
     "nn",
     "storage",

@@ -10,7 +10,6 @@ from .core.split import split
 from .core.state import State
 from .solver.api import solve
 from .solver.solution import Finisher, History, Solution, Status
-from .solver.unrolled import Unrolled
 from .steps import (
     ADMM,
     CompletionADMM,
@@ -26,6 +25,7 @@ from .steps import (
     SymmetricADMM,
 )
 from .storage import load, save
+from .unrolling.unrolled import Unrolled
 
 __all__ = [
     "ADMM",

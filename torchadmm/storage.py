@@ -23,7 +23,7 @@ from ._support.parts import Part
 from ._support.precision import is_inexact
 from .functions.base import Composed, Scaled, Sum
 from .operators.base import Adjoint, OperatorSum, Product
-from .solver.unrolled import Unrolled
+from .unrolling.unrolled import Unrolled
 
 FORMAT_VERSION = 1
 

@@ -104,14 +104,14 @@ def test_the_state_carries_the_penalty(copies):
     assert tuned < untuned
 
 
-def test_the_tuning_is_kept_by_copies_and_is_no_leaf():
+def test_the_tuning_is_kept_by_copies_and_by_parts_of_the_batch():
     layer, data, _ = LAYERS["SparseCoder"]()
     state, file = layer.solve(data.requires_grad_()).state.detach(), io.BytesIO()
     torch.save(state, file)
     with torch.serialization.safe_globals([ta.State]):
         loaded = torch.load(io.BytesIO(file.getvalue()))
     assert not state.x.requires_grad
-    assert len(_pytree.tree_leaves(state)) == 3
+    assert _pytree.tree_map(lambda t: t[:1], state).tuning.equal(state.tuning[:1])
     assert all(torch.equal(s.tuning, state.tuning) for s in (loaded, copy.deepcopy(state)))
 
 

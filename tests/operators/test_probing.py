@@ -6,7 +6,7 @@ import torch
 import torchadmm as ta
 from torchadmm import functions as fn
 from torchadmm import operators as op
-from torchadmm.operators.probing import as_sparse, listed
+from torchadmm.operators.probing import as_sparse, explicit_entries
 
 from ..helpers import close, randn
 
@@ -25,22 +25,25 @@ from ..helpers import close, randn
 def test_the_matrix_acts_as_the_operator(make):
     A = make()
     x = randn(*A.in_shape)
-    close(A(x).flatten(), listed(A, x, 0, 1e5) @ x.flatten().numpy())
+    close(A(x).flatten(), explicit_entries(A, x, 0, 1e5) @ x.flatten().numpy())
 
 
 def test_a_local_operator_takes_few_probes():
     calls = []
     A = op.MatrixFree(lambda x: calls.append(1) or x.diff(2), in_shape=5000, out_shape=4998)
-    assert listed(A, randn(5000), 0, 1e5).nnz == 3 * 4998
+    assert explicit_entries(A, randn(5000), 0, 1e5).nnz == 3 * 4998
     assert len(calls) <= 4
 
 
 def test_what_is_dense_not_linear_or_batched_is_not_listed():
     x, gains = randn(300), randn(3, 1)
-    assert listed(op.DCT(300), x, 0, 3000) is None
-    assert listed(op.MatrixFree(torch.tanh, in_shape=300), x, 0, 3000) is None
+    assert explicit_entries(op.DCT(300), x, 0, 3000) is None
+    assert explicit_entries(op.MatrixFree(torch.tanh, in_shape=300), x, 0, 3000) is None
     for batch_ndim in (0, 1):
-        assert listed(op.MatrixFree(lambda v: gains * v, in_shape=300), x, batch_ndim, 3000) is None
+        assert (
+            explicit_entries(op.MatrixFree(lambda v: gains * v, in_shape=300), x, batch_ndim, 3000)
+            is None
+        )
 
 
 def test_a_solve_never_loses_a_small_entry():

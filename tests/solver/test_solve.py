@@ -250,6 +250,8 @@ def test_other_penalties_on_columns_of_very_different_scales(penalty):
 
 def test_a_new_stopping_rule_keeps_its_own_rows_and_its_samples_get_residuals(monkeypatch):
     class Deadlines(PerSample):
+        counts: np.ndarray
+
         def __init__(self):
             self.counts = np.array([30, 10, 20])
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +15,20 @@ Array: TypeAlias = np.ndarray[Any, Any]
 Scalar: TypeAlias = float | Tensor
 Shape: TypeAlias = tuple[int, ...]
 Map: TypeAlias = Callable[[Tensor], Tensor]
+_S = TypeVar("_S", Tensor, Scalar)
+"""A plain number stays one, and so costs no kernel."""
+
+
+def shape_of(value: Scalar) -> Shape:
+    return tuple(value.shape) if isinstance(value, Tensor) else ()
+
+
+def conjugate(value: _S) -> _S:
+    return value.conj() if isinstance(value, Tensor) else value
+
+
+def positive_or_one(value: Scalar) -> Scalar:
+    return torch.where(value > 0, value, 1) if isinstance(value, Tensor) else value or 1.0
 
 
 def like(value: Scalar, other: Tensor) -> Scalar:
@@ -33,11 +47,13 @@ def is_number(value: object, number: float) -> bool:
 
 def is_uniform(value: Scalar, ndim: int) -> bool:
     """Whether it is one number for each sample of `ndim` dimensions."""
-    return not isinstance(value, Tensor) or all(size == 1 for size in value.shape[-ndim:])
+    return all(size == 1 for size in shape_of(value)[-ndim:])
 
 
-def squared(x: Tensor) -> Tensor:
+def squared(x: _S) -> _S:
     """|x|², entry by entry, with a gradient at zero."""
+    if not isinstance(x, Tensor):
+        return x * x
     return x.real.square() + x.imag.square() if x.is_complex() else x.square()
 
 
@@ -67,9 +83,10 @@ def norm(x: Tensor, ndim: int = 1) -> Tensor:
     return torch.linalg.vector_norm(x, dim=tuple(range(-ndim, 0)))
 
 
-def spread(per_sample: Tensor, ndim: int) -> Tensor:
+def spread(per_sample: _S, ndim: int) -> _S:
     """One value for each sample, shaped to broadcast against a variable of `ndim` dimensions."""
-    return per_sample[(..., *[None] * ndim)] if per_sample.ndim else per_sample
+    is_batched = isinstance(per_sample, Tensor) and per_sample.ndim
+    return per_sample[(..., *[None] * ndim)] if is_batched else per_sample  # type: ignore[index]
 
 
 def respread(value: Scalar, ndim: int, new_ndim: int) -> Scalar:
@@ -180,7 +197,8 @@ def to_host(values: Tensor, batch: Shape) -> Array:
 
 
 class PerSample:
-    """Marks a class whose arrays and tensors have one row for each sample.
+    """A record of a batch. Each attribute that its class annotates has a row for each sample.
 
-    The solver can then drop the rows of samples that have finished.
+    That may be an array, a tensor, a state, another such record, a list of those, or None. The
+    solver drops the rows of samples that have finished.
     """

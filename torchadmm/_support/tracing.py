@@ -1,32 +1,19 @@
 """What torch is doing to a tensor: tracing it, transforming it or differentiating it."""
 
 import contextlib
-import threading
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .ambient import AMBIENT
 from .torch_internals import in_forward_mode, is_fake, is_transformed, transforming
 
 
-class _Thread(threading.local):
-    hidden = False
-
-
-_THREAD = _Thread()
-
-
-@contextlib.contextmanager
-def values_hidden(active: bool = True) -> Iterator[None]:
+def values_hidden(active: bool = True) -> contextlib.AbstractContextManager[None]:
     """No tensor is `readable` meanwhile."""
-    before, _THREAD.hidden = _THREAD.hidden, active
-    try:
-        yield
-    finally:
-        _THREAD.hidden = before
+    return AMBIENT.set("hidden", active)
 
 
 def traced() -> bool:
@@ -36,7 +23,7 @@ def traced() -> bool:
 
 def readable(tensor: Tensor) -> bool:
     """Whether values can be inspected: not on meta or fake tensors, nor while tracing."""
-    return not (traced() or _THREAD.hidden or tensor.is_meta or is_fake(tensor) or transforming())
+    return not (traced() or AMBIENT.hidden or tensor.is_meta or is_fake(tensor) or transforming())
 
 
 def differentiating() -> bool:

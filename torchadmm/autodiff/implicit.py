@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, NoReturn, TypeAlias
 import torch
 from torch import Tensor
 
+from .._support.ambient import AMBIENT
 from .._support.parts import is_self_contained, substitute, tensors_in
 from .._support.precision import cast, full_precision
 from .._support.tensors import Map, flatten, unflatten
@@ -19,7 +20,7 @@ from .._support.torch_internals import one_by_one, transforming
 from .._support.tracing import differentiating, tracked
 from .derivatives import adjoint_of, linearise, pushforward
 from .error_control import Effect, Stage, solve_in_stages
-from .promotion import is_promoting, promoting
+from .promotion import promoting
 
 Root: TypeAlias = tuple[Tensor, ...]
 """The solution, and then any by-products, which have no derivative."""
@@ -148,7 +149,7 @@ class _Root(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Root) -> None:
         ctx.equation, ctx.rebuild, *tensors = inputs
-        ctx.count, ctx.promoting = len(output), is_promoting()
+        ctx.count, ctx.promoting = len(output), AMBIENT.promoting
         ctx.mark_non_differentiable(*output[1:])
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*output, *tensors)
@@ -253,7 +254,7 @@ class _Hidden(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, invert: Any, x: Tensor, residual: Tensor) -> Tensor:
-        ctx.invert, ctx.promoting = invert, is_promoting()
+        ctx.invert, ctx.promoting = invert, AMBIENT.promoting
         ctx.save_for_backward(x, residual)
         return x.clone()
 

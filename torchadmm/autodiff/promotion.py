@@ -1,36 +1,24 @@
 """Running a user's float32 callable on float64 input."""
 
 import contextlib
-import threading
 from collections.abc import Iterator
 from typing import Any
 
 from torch.overrides import TorchFunctionMode
 
+from .._support.ambient import AMBIENT
 from .._support.precision import doubled, inexact_tensors, real_dtype
-
-
-class _Thread(threading.local):
-    promoting = False
-
-
-_THREAD = _Thread()
-
-
-def is_promoting() -> bool:
-    """What was computed so must be differentiated so, which may be later or in another thread."""
-    return _THREAD.promoting
 
 
 @contextlib.contextmanager
 def promoting(active: bool) -> Iterator[None]:
-    """In this thread, an operation that refuses mixed precisions gets all in the higher one."""
-    before, _THREAD.promoting = _THREAD.promoting, active or _THREAD.promoting
-    try:
-        with _Promotion() if active else contextlib.nullcontext():
-            yield
-    finally:
-        _THREAD.promoting = before
+    """In this thread, an operation that refuses mixed precisions gets all in the higher one.
+
+    What was computed so must be differentiated so, which may be later or in another thread.
+    """
+    mode = _Promotion() if active else contextlib.nullcontext()
+    with AMBIENT.set("promoting", active or AMBIENT.promoting), mode:
+        yield
 
 
 class _Promotion(TorchFunctionMode):

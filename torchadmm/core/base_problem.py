@@ -7,7 +7,9 @@ from torch import Tensor
 
 from .._support.parts import Part, replace
 from .._support.tensors import Shape, broadcast
+from ..functions import Function
 from ..linalg.cache import Memo
+from ..operators import Operator
 from .state import State
 
 
@@ -32,6 +34,11 @@ class BaseProblem(Part):
     """A `Problem` or a `Completion`. Nothing in the library changes one once it is made."""
 
     layout: Layout
+    functions: tuple[Function, ...] = ()
+    operators: tuple[Operator, ...] = ()
+    b: Tensor | None = None
+    is_completion = False
+    """If so it has none of those three, and its blocks are the factors and their copies."""
     dtype: torch.dtype | None = None
     run: Any = None
     """On the copy that a step is handed: the `Run` that has prepared it."""

@@ -32,6 +32,8 @@ class Completion(BaseProblem, declares={"matrix": Data(2), "mask": Data(2, decid
         rank: The inner size of the factors.
     """
 
+    is_completion = True
+
     def __init__(self, matrix: Any, mask: Any, rank: int) -> None:
         self.mask = (
             as_tensor(np.ma.filled(mask, 0) if has_masked_entries(mask) else mask, "mask") != 0
@@ -94,7 +96,7 @@ def completed(state: State) -> Completed:
     return Completed(state.blocks, state.multiplier, product=matmul(*state.blocks[3:]))
 
 
-def misfit(problem: Completion, state: State) -> Tensor:
+def misfit(problem: Any, state: State) -> Tensor:
     """On the known entries of a prepared problem."""
     return torch.where(problem.mask, matmul(*state.blocks[3:]) - problem.matrix, 0)
 

@@ -5,7 +5,6 @@ import math
 import weakref
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._support.tensors import (
@@ -14,6 +13,7 @@ from .._support.tensors import (
     is_number,
     largest,
     like,
+    positive_or_one,
     product,
     reciprocal,
     spread,
@@ -22,7 +22,7 @@ from .._support.tensors import (
 from .._support.tracing import readable
 from ..linalg.cache import Memo, same
 from ..operators import Dense, Diagonal, Operator
-from ..operators.base import POWER_MARGIN, Product, estimated_norm
+from ..operators.base import POWER_MARGIN, Product, estimated_norm, number_of
 from ..operators.systems import Context, System, Term, as_terms
 from ..structure import Minimizer, accepts_diagonal, is_convex
 from ..subproblems.choice import subproblem_solver
@@ -111,7 +111,7 @@ class Penalty:
         return run
 
     def scale_for(self, ndim: int) -> Scalar:
-        return spread(self.scale, ndim) if isinstance(self.scale, Tensor) else self.scale
+        return spread(self.scale, ndim)
 
     def times(self, r: Tensor) -> Tensor:
         """H r."""
@@ -138,9 +138,7 @@ class Penalty:
             ("norm", block), (A, self.weights), lambda: self._norm(block)
         )
         # Any positive number outweighs an operator that is zero.
-        if isinstance(size, Tensor):
-            return self.scale_for(ndim) * spread(torch.where(size > 0, size, 1), ndim), margin
-        return self.scale_for(ndim) * (size or 1.0), margin
+        return self.scale_for(ndim) * spread(positive_or_one(size), ndim), margin
 
     def shortcut(self, block: int) -> Shortcut | None:
         """None until `solver` has found one, unless it is plain that the update is a prox."""
@@ -221,8 +219,7 @@ def _has_no_zero(term: Term) -> bool:
 
 def _traits(problem: Any) -> tuple[list[float], list[bool], bool, list[bool]]:
     """Besides two of `Penalty`'s attributes: whether x − y = 0, and which proxes take any beta."""
-    diagonals = [A.as_diagonal() for A in problem.operators]
-    numbers = [n if isinstance(n, float) else 0.0 for n in diagonals]
+    numbers = [number_of(A) or 0.0 for A in problem.operators]
     adaptive = [f._adapts for f in problem.functions]
     opposite = len(numbers) == 2 and numbers[0] == -numbers[1] != 0
     consensus = opposite and problem.b is None and True not in adaptive

@@ -62,7 +62,7 @@ class Problem(BaseProblem, declares={"b": Data(lambda problem: len(problem.layou
         b = 0.0 if b is None else as_scalar(b, "b")
         if not isinstance(b, Tensor):
             b = torch.full((), b, dtype=torch.float64, device="cpu") if b else None
-        self.b: Tensor | None = b
+        self.b = b
         self.layout, self._sized = self._find_layout(None)
 
     def objective(self, state: State) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support.allocator import retain_freed_memory
 from .._support.errors import warn_caller
-from .._support.parts import map_samples, members, precision_of, replace
+from .._support.parts import map_samples, precision_of, replace
 from .._support.precision import complex_dtype, real_dtype
 from .._support.tensors import Array, Scalar, Shape, like, select
 from .._support.tracing import readable
@@ -18,7 +18,7 @@ from ..operators import Diagonal
 from ..operators.base import Operator
 from ..structure import Update
 from .base_problem import BaseProblem, Layout
-from .state import State, check_start, tensors_of, with_tensors
+from .state import State, check_start, mapped, tensors_of, with_tensors
 
 
 class Findings:
@@ -60,7 +60,6 @@ class Run:
         dtype = real_dtype(problem.dtype or dtype)
         dtype = complex_dtype(dtype) if any(t.is_complex() for t in others) else dtype
         self.example, self.memo = torch.empty((), dtype=dtype, device=device), Memo()
-        self.problem: Any
         self.problem, self.examples = problem.for_run(self.example, start, self.memo)
         self.layout: Layout = self.problem.layout
         self.start = self.complete(start or self.problem.first_state(self.examples))
@@ -78,16 +77,15 @@ class Run:
 
     @property
     def functions(self) -> Sequence[Function]:
-        """None for a completion, which has no operators or b either."""
-        return getattr(self.problem, "functions", ())
+        return self.problem.functions
 
     @property
     def operators(self) -> Sequence[Operator]:
-        return getattr(self.problem, "operators", ())
+        return self.problem.operators
 
     @property
     def b(self) -> Tensor | None:
-        return getattr(self.problem, "b", None)
+        return self.problem.b
 
     def for_step(self) -> Any:
         """The prepared problem, from which `run_of` leads back here. Kept, it would be a cycle."""
@@ -178,13 +176,7 @@ def owned(state: State) -> State:
 
     A step's tensors may be saved for the backward pass, or be each other, the start or the data.
     """
-    return replace(state, **{name: _copied(value) for name, value in members(state)})
-
-
-def _copied(value: Any) -> Any:
-    if type(value) is tuple:
-        return tuple(_copied(item) for item in value)
-    return value.clone() if isinstance(value, Tensor) else value
+    return mapped(state, torch.clone)
 
 
 def _like(tensor: Tensor, example: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -22,20 +22,16 @@ class State:
         blocks: One tensor for each block of the problem.
         multiplier: λ in L = Σf − λᵀr + (β/2)‖r‖². None stands for zero.
         tuning: What a solve to tolerance had adapted when it ended here, for the next one to start
-            with. It is no field, so a state that is built from this one's tensors has none.
+            with. It is on the CPU, and opaque.
     """
 
     blocks: tuple[Tensor, ...]
     multiplier: Tensor | None = None
-    tuning: ClassVar[Tensor | None] = None
+    tuning: Tensor | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        if type(self.blocks) is tuple and isinstance(self.multiplier, Tensor):
-            for block in self.blocks:
-                if not isinstance(block, Tensor):
-                    break
-            else:
-                return
+        if type(self.blocks) is tuple and {*map(type, (*self.blocks, self.multiplier))} == {Tensor}:
+            return
         if not isinstance(self.blocks, (tuple, list)):
             raise TypeError("blocks must be a tuple of tensors, one for each block")
         object.__setattr__(self, "blocks", tuple(as_tensor(x, "blocks") for x in self.blocks))
@@ -56,11 +52,7 @@ class State:
 
     def detach(self) -> Self:
         """The same state and tuning without their gradients, to keep for a later start."""
-        return with_tuning_of(self, mapped(self, Tensor.detach))
-
-
-def with_tuning_of(source: State, state: S) -> S:
-    return state if source.tuning is None else replace(state, tuning=source.tuning)
+        return mapped(self, Tensor.detach)
 
 
 def check_start(start: object) -> None:
@@ -78,19 +70,21 @@ def multiplier_of(state: State) -> Tensor:
 
 def mapped(state: S, change: Callable[[Tensor], Tensor]) -> S:
     """With `change` applied to the blocks, the multiplier and whatever a subclass adds."""
-    changed: dict[str, Any] = {}
-    for field in dataclasses.fields(state):
-        value = getattr(state, field.name)
-        if isinstance(value, tuple):
-            value = tuple(change(item) for item in value)
-        changed[field.name] = change(value) if isinstance(value, Tensor) else value
-    return type(state)(**changed)
+    changed = {
+        name: tuple(map(change, value)) if type(value) is tuple else change(value)
+        for name, value in _iterate(state)
+    }
+    return replace(state, **changed)
 
 
 def tensors_of(state: State) -> list[Tensor]:
-    values = [getattr(state, field.name) for field in dataclasses.fields(state)]
-    items = [item for v in values for item in (v if isinstance(v, tuple) else (v,))]
-    return [item for item in items if isinstance(item, Tensor)]
+    return [t for _, value in _iterate(state) for t in (value if type(value) is tuple else [value])]
+
+
+def _iterate(state: State) -> list[tuple[str, Any]]:
+    """The fields that hold a tensor or a tuple of them, but for the tuning."""
+    fields = [(field.name, getattr(state, field.name)) for field in dataclasses.fields(state)]
+    return [(name, v) for name, v in fields if name != "tuning" and isinstance(v, (Tensor, tuple))]
 
 
 def with_tensors(state: S, tensors: Sequence[Tensor]) -> S:

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from .._support.conversion import as_variable, as_weight
 from .._support.parts import (
     Weight,
+    describe,
     find,
     is_complex,
     map_samples,
@@ -33,6 +34,7 @@ from .._support.tensors import (
     is_uniform,
     largest,
     like,
+    positive_or_one,
     respread,
     spread,
     tensor_like,
@@ -138,7 +140,7 @@ class Function(BaseFunction):
             return prox(function, v, like(as_weight(t, "t", above=0), v))
 
     def __add__(self, other: Any) -> "Function":
-        if isinstance(other, int) and other == 0:  # The start of `sum`.
+        if is_number(other, 0):  # The start of `sum`.
             return self
         if isinstance(other, type) or not hasattr(other, "prox"):
             return NotImplemented
@@ -159,13 +161,15 @@ class Function(BaseFunction):
 def _from_prox(f: Function, t: Scalar) -> Map:
     def near(v: Tensor) -> Tensor:
         x: object = f.prox(v, t)
-        if not isinstance(x, Tensor) or x.ndim < v.ndim or x.shape[-1] != v.shape[-1]:
-            got = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
-            raise TypeError(
-                f"{type(f).__name__}.prox must return a tensor shaped like v, {tuple(v.shape)}; "
-                f"got {got}"
-            )
-        return x
+        got = type(x).__name__
+        if isinstance(x, Tensor):
+            if x.ndim >= v.ndim and x.shape[-1] == v.shape[-1]:
+                return x
+            got = f"shape {tuple(x.shape)}"
+        raise TypeError(
+            f"{type(f).__name__}.prox must return a tensor shaped like v, {tuple(v.shape)}; "
+            f"got {got}"
+        )
 
     return near
 
@@ -386,7 +390,7 @@ class Scaled(Combination, declares={"scale": Weight()}):
         return self.scale * weakness
 
     def __repr__(self) -> str:
-        return f"{'<tensor>' if isinstance(self.scale, Tensor) else self.scale} * {self.function!r}"
+        return f"{describe(self.scale)} * {self.function!r}"
 
     def positive_scale(self) -> Scalar:
         """A prox takes no step of length zero, but one too short to see."""
@@ -495,9 +499,7 @@ class Composed(Combination, declares={}):
             return None
         if not (is_uniform(lengths, ndim) or accepts_diagonal(self.function)):
             return None
-        length = (
-            torch.where(lengths > 0, lengths, 1) if isinstance(lengths, Tensor) else lengths or 1.0
-        )
+        length = positive_or_one(lengths)
         step = t if self.separable else respread(t, self.ndim, ndim)
         near = self.function.prox_map(length * step)
         if near is None:

@@ -10,7 +10,7 @@ from .._support.conversion import as_tensor
 from .._support.errors import whole_number
 from .._support.parts import Weight
 from .._support.precision import is_inexact, tiny
-from .._support.tensors import Map, Scalar, Shape, is_number, squared, tensor_like
+from .._support.tensors import Map, Scalar, Shape, is_number, shape_of, squared, tensor_like
 from .._support.tracing import tracked
 from ..structure import Polyhedral
 from .base import Function
@@ -24,11 +24,12 @@ def direction(v: Tensor) -> Tensor:
 
 
 def soft_threshold(v: Tensor, threshold: Scalar) -> Tensor:
-    if v.is_complex() or (isinstance(threshold, Tensor) and tracked(v, threshold)):
-        return direction(v) * (v.abs() - threshold).relu()
-    if not isinstance(threshold, Tensor):
-        return torch.nn.functional.softshrink(v, min(threshold, torch.finfo(v.dtype).max))
-    return v - _clipped(v, -threshold, threshold)
+    if not v.is_complex():
+        if not isinstance(threshold, Tensor):
+            return torch.nn.functional.softshrink(v, min(threshold, torch.finfo(v.dtype).max))
+        if not tracked(v, threshold):
+            return v - _clipped(v, -threshold, threshold)
+    return direction(v) * (v.abs() - threshold).relu()
 
 
 def _clipped(v: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -254,13 +255,14 @@ class GroupL1(Function, declares={"weight": Weight(grouped=True)}):
     def _norms(self, x: Tensor) -> Tensor:
         """Of each group, with the groups along `dim`."""
         dim, groups = self._dims[0], self.groups
-        size = x.shape[dim]
-        if (isinstance(groups, Tensor) and len(groups) != size) or (
-            isinstance(groups, int) and size % groups
-        ):
+        size, count = x.shape[dim], self._count
+        if isinstance(groups, int):
+            count, fits = size // groups, size % groups == 0
+        else:
+            fits = groups is None or len(groups) == size
+        if not fits:
             raise ValueError(f"groups does not fit the variable's {size} entries: {self!r}")
-        count = size // groups if isinstance(groups, int) else self._count
-        sizes = self.weight.shape if isinstance(self.weight, Tensor) else ()
+        sizes = shape_of(self.weight)
         if any(len(sizes) >= -d and sizes[d] not in (1, count) for d in self._dims):
             raise ValueError(
                 f"weight must have one entry for each of the {count} groups; "

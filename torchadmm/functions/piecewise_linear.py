@@ -120,7 +120,7 @@ def joined(
         first = values[0]
         if len(values) == 1 == len(shapes[0]):
             return first
-        if not isinstance(first, Tensor) and all(is_number(value, first) for value in values):
+        if isinstance(first, float) and all(is_number(value, first) for value in values):
             return first
         pairs = zip(values, shapes, strict=True)
         return join([widened(tensor_like(value, example), s) for value, s in pairs], shapes)

@@ -11,7 +11,17 @@ from .._support.conversion import as_scalar
 from .._support.errors import whole_number
 from .._support.parts import Data, Weight
 from .._support.precision import epsilon, tiny
-from .._support.tensors import Map, Scalar, broadcast, is_uniform, largest, norm, ratio, tensor_like
+from .._support.tensors import (
+    Map,
+    Scalar,
+    broadcast,
+    is_uniform,
+    largest,
+    norm,
+    ratio,
+    shape_of,
+    tensor_like,
+)
 from .._support.tracing import readable, tracked
 from ..structure import Polyhedral, as_one_term, has_entry_values, is_convex
 from .base import Function
@@ -28,10 +38,14 @@ class Bound(Data):
     decides: bool = False
     side: int = 1
 
-    def in_range(self, raw: Any) -> Any:
+    def checked(self, value: Any, name: str) -> Scalar:
+        """A tensor is kept as it is, to be trained or stored. A run puts it in range."""
+        bound = as_scalar(value, name)
+        is_none = isinstance(bound, float) and self.side * bound >= NO_BOUND
+        return self.side * math.inf if is_none else bound
+
+    def in_range(self, raw: Tensor) -> Tensor:
         beyond = raw >= NO_BOUND if self.side > 0 else raw <= -NO_BOUND
-        if not isinstance(raw, Tensor):
-            return self.side * math.inf if beyond else raw
         return raw.masked_fill(beyond, self.side * math.inf) if raw.is_floating_point() else raw
 
 
@@ -80,11 +94,8 @@ class Box(Set, declares={"lower": LOWER, "upper": UPPER}):
     separable = real_input = True
 
     def __init__(self, lower: Any = -math.inf, upper: Any = math.inf) -> None:
-        lower, upper = as_scalar(lower, "lower"), as_scalar(upper, "upper")
-        # A tensor is kept as it is, to be trained or stored. A run puts it in range.
-        self.lower: Scalar = lower if isinstance(lower, Tensor) else LOWER.in_range(lower)
-        self.upper: Scalar = upper if isinstance(upper, Tensor) else UPPER.in_range(upper)
-        shapes = [tuple(b.shape) if isinstance(b, Tensor) else () for b in (self.lower, self.upper)]
+        self.lower, self.upper = LOWER.checked(lower, "lower"), UPPER.checked(upper, "upper")
+        shapes = shape_of(self.lower), shape_of(self.upper)
         shape = broadcast(*shapes)
         if shape is None:
             raise ValueError(f"lower and upper must broadcast; got {shapes[0]} and {shapes[1]}")
@@ -236,10 +247,10 @@ class Boolean(Set, declares={}):
 
 def one_for_each_sample(value: Any, name: str, ndim: int) -> Scalar:
     weight = Weight().checked(value, name)
-    if isinstance(weight, Tensor) and not is_uniform(weight, ndim):
+    if not is_uniform(weight, ndim):
         raise ValueError(
             f"{name} must be a number, or one for each sample with shape (...{', 1' * ndim}); "
-            f"got {tuple(weight.shape)}"
+            f"got {shape_of(weight)}"
         )
     return weight
 

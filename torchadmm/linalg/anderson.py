@@ -31,6 +31,20 @@ class Anderson(PerSample):
         idle: Steps since the least residual so far.
     """
 
+    residual_changes: Tensor
+    image_changes: Tensor
+    gram: Tensor
+    forgotten: Tensor
+    image: Tensor
+    residual: Tensor
+    known: Tensor
+    jumped: Tensor
+    stride: Tensor
+    idle: Tensor
+    size: Tensor
+    least: Tensor
+    reach: Tensor
+
     def __init__(self, point: Tensor, memory: int) -> None:
         batch, length = point.shape[:-1], point.shape[-1]
         self.count = 0

@@ -12,13 +12,14 @@ is one read from the device for each call.
 import collections
 import contextlib
 import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from .._support.tensors import Scalar
+from .._support.ambient import AMBIENT
+from .._support.tensors import Scalar, is_number
 from .._support.torch_internals import is_transformed
 from .._support.tracing import readable, tracked, values_hidden
 
@@ -51,9 +52,7 @@ class Memo:
 
 
 def same(first: Any, second: Any) -> bool:
-    if isinstance(first, (int, float)):
-        return isinstance(second, (int, float)) and first == second
-    return first is second
+    return is_number(second, first) if isinstance(first, (int, float)) else first is second
 
 
 class Factorisations(Memo):
@@ -114,7 +113,7 @@ def _kept_for(view: Tensor) -> list[tuple[str, list[Scalar], Any]]:
 
 def _alike(first: Scalar, second: Scalar) -> bool:
     if not isinstance(first, Tensor) or not isinstance(second, Tensor):
-        return isinstance(first, Tensor) == isinstance(second, Tensor)
+        return type(first) is type(second)
     kind = first.dtype is second.dtype and first.layout is second.layout
     return kind and first.shape == second.shape and first.device == second.device
 
@@ -152,21 +151,16 @@ class Record:
         self._results: dict[Hashable, Any] = {}
         self.saw_tracked = False
 
-    @contextlib.contextmanager
-    def playing(self) -> Iterator[None]:
+    def playing(self) -> contextlib.AbstractContextManager[None]:
         """What is missing is computed and added."""
-        before = _THREAD.record, _THREAD.counts
-        _THREAD.record, _THREAD.counts = self, collections.Counter()
-        try:
-            yield
-        finally:
-            _THREAD.record, _THREAD.counts = before
+        return AMBIENT.set("playback", (self, collections.Counter()))
 
     def next(self, key: str, inputs: Sequence[Scalar], compute: Callable[[], T]) -> T:
         self.saw_tracked = self.saw_tracked or tracked(*inputs)
         kind = key, *((str(v.shape), v.dtype) if isinstance(v, Tensor) else v for v in inputs)
-        _THREAD.counts[kind] += 1
-        place = kind, _THREAD.counts[kind]
+        counts = AMBIENT.playback[1]
+        counts[kind] += 1
+        place = kind, counts[kind]
         if place in self._results:
             return self._results[place]
         # What inference mode creates could not be used in a later backward pass.
@@ -177,21 +171,11 @@ class Record:
         return fresh
 
 
-class _Thread(threading.local):
-    record: Record | None = None
-
-    def __init__(self) -> None:
-        self.counts: collections.Counter[Hashable] = collections.Counter()
-
-
-_THREAD = _Thread()
-
-
 def is_playing() -> bool:
-    return not torch.compiler.is_dynamo_compiling() and _THREAD.record is not None
+    return not torch.compiler.is_dynamo_compiling() and AMBIENT.playback is not None
 
 
 def recorded(key: str, inputs: Sequence[Scalar], compute: Callable[[], T]) -> T:
     """`compute()`, which depends on a module's own data alone, unless a `Record` has it."""
-    record = _THREAD.record if is_playing() else None
+    record: Record | None = AMBIENT.playback[0] if is_playing() else None
     return compute() if record is None else record.next(key, inputs, compute)

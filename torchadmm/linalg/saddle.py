@@ -1,5 +1,6 @@
 """Sparse factorisations of P + diag(d) + GᵀWG, by QDLDL on a CPU. They work on NumPy arrays."""
 
+import contextlib
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -35,6 +36,19 @@ class Saddle:
         self.own = P.diagonal()
         self.solver: Any = None
         self._pivots: Array | None = None
+
+    def factorise_stably(self, d: Array, W: Array) -> Array:
+        """With the least multiple of d under which no pivot has the wrong sign. Returns that.
+
+        The pivots come in any order, which only enough regularisation makes stable.
+        """
+        for safety in (1, 1e2, 1e4):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                self.factorise(safety * d, W)
+                if (self.pivots() > 0).sum() == self.size:
+                    return safety * d
+        self.factorise(1e8 * d, W)
+        return 1e8 * d
 
     def factorise(self, d: Array, W: Array) -> None:
         """Both must be positive. A zero pivot is a `LinAlgError`, and leaves no factors."""

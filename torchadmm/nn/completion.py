@@ -9,8 +9,8 @@ from .._support.precision import full_precision
 from ..core.completion import Completed, Completion, completed, known_entries
 from ..core.state import State
 from ..solver.solution import Solution
-from ..solver.unrolled import Unrolled
 from ..steps import CompletionADMM, Step
+from ..unrolling.unrolled import Unrolled
 from .layer import Layer, as_output
 
 

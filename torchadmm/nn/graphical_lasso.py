@@ -14,12 +14,12 @@ from .._support.precision import cast
 from .._support.tensors import broadcast, tensor_like
 from .._support.tracing import readable
 from ..core.problem import Problem
-from ..core.state import State, check_start, with_tuning_of
+from ..core.state import State, check_start
 from ..functions import L1, Function, Linear, LogDet
 from ..operators import Diagonal
 from ..solver.solution import Solution
-from ..solver.unrolled import Unrolled
 from ..steps import Step
+from ..unrolling.unrolled import Unrolled
 from .deferred import deferred
 from .layer import Layer, as_output
 
@@ -139,12 +139,8 @@ def _in_units(state: Any, units: Tensor) -> Any:
             f"start must end in shape {tuple(units.shape[-2:])}; got {tuple(state.x.shape)}"
         )
     multiplier = None if state.multiplier is None else state.multiplier.to(units) / units
-    return with_tuning_of(
-        state,
-        State(
-            tuple(x.to(units).nan_to_num(math.nan, 1.0) * units for x in state.blocks), multiplier
-        ),
-    )
+    blocks = tuple(x.to(units).nan_to_num(math.nan, 1.0) * units for x in state.blocks)
+    return State(blocks, multiplier, tuning=state.tuning)
 
 
 def _units(S: Tensor, weight: Tensor) -> Tensor:

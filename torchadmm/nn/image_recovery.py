@@ -32,8 +32,8 @@ from ..core.state import State, multiplier_of
 from ..functions import Denoiser, Function, LeastSquares, Zero
 from ..functions.base import Scaled
 from ..operators import DCT, Identity, Operator
-from ..solver.unrolled import Unrolled
 from ..steps import ADMM, SymmetricADMM
+from ..unrolling.unrolled import Unrolled
 from .holder import Holder
 from .images.capture import Capture, FirstEstimate
 from .images.data_fit import fit_for

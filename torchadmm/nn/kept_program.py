@@ -61,9 +61,11 @@ class KeptProgram:
             return None
         batch: Shape | None = tuple(given.shape[:-1])
         for bound in bounds.values():
-            if isinstance(bound, Tensor) and not (bound.is_cpu and bound.is_floating_point()):
+            if not isinstance(bound, Tensor):
+                continue
+            if not (bound.is_cpu and bound.is_floating_point()):
                 return None
-            if isinstance(bound, Tensor) and bound.ndim:
+            if bound.ndim:
                 if bound.shape[-1:] != self.shapes[-1] or batch is None:
                     return None
                 batch = batch if bound.shape[:-1] == batch else broadcast(batch, bound.shape[:-1])

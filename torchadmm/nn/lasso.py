@@ -4,8 +4,8 @@ from typing import Any
 
 from .._support.parts import Weight, replace
 from ..functions import L1, Function, NonNegative
-from ..solver.unrolled import Unrolled
 from ..steps import Step
+from ..unrolling.unrolled import Unrolled
 from .sparse_coder import Coder
 
 

@@ -14,11 +14,11 @@ from .._support.tensors import Scalar, broadcast
 from ..core.base_problem import BaseProblem
 from ..core.state import State, check_start
 from ..solver.api import check_limits, solve, solve_after
-from ..solver.fixed import iterate
 from ..solver.shortcut import Attempt, is_plain
 from ..solver.solution import Solution
-from ..solver.unrolled import Unrolled, as_layers, as_steps
 from ..steps import ADMM, Step
+from ..unrolling.layers import iterate
+from ..unrolling.unrolled import Unrolled, as_layers, as_steps
 from .holder import Holder
 from .kept_program import KeptProgram
 
@@ -87,7 +87,7 @@ class Layer(Holder):
         start: State | None,
         attempt: Attempt | None = None,
     ) -> State:
-        """At a fixed depth there is no verdict, which would be traced along."""
+        """At a fixed depth there is no termination test, which would be traced along."""
         if self.iterations is None:
             return self._solution(problem, given, start, attempt).state
         step = self._plain[0] if self.step is None else self.step

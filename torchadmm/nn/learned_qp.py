@@ -29,10 +29,10 @@ from ..functions import Box, Quadratic
 from ..functions.sets import LOWER, UPPER
 from ..linalg.products import matvec
 from ..solver.api import check_limits, solve, solve_from_near
-from ..solver.fixed import iterate
 from ..solver.solution import Solution
 from ..solver.tolerances import default_tolerance
-from ..solver.unrolled import Unrolled, as_layers
+from ..unrolling.layers import iterate
+from ..unrolling.unrolled import Unrolled, as_layers
 from .layer import as_output
 from .row_layers import RowObjective, row_layers
 from .whitening import Whitened, Whitening

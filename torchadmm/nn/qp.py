@@ -11,8 +11,8 @@ from ..core.state import State
 from ..functions import Box, Quadratic
 from ..solver.shortcut import Attempt
 from ..solver.solution import Solution
-from ..solver.unrolled import Unrolled
 from ..steps import Step
+from ..unrolling.unrolled import Unrolled
 from .layer import Layer, as_output
 
 

@@ -10,8 +10,8 @@ from ..core.problem import Problem
 from ..core.state import State
 from ..functions import L1, Nuclear
 from ..solver.solution import Solution
-from ..solver.unrolled import Unrolled
 from ..steps import Step
+from ..unrolling.unrolled import Unrolled
 from .layer import Layer, as_output
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support.parts import Data
-from .._support.tensors import Map, Scalar
+from .._support.tensors import Map
 from ..core.problem import Problem
 from ..core.ranges import ForEachRow
 from ..core.run import run_of
@@ -21,7 +21,7 @@ from ..steps import SymmetricADMM
 from .whitening import Whitening
 
 _FIRST_BETA = 2.0
-"""Over the rows' typical singular value: nearly dependent rows need a stiffer penalty."""
+"""Over the rows' typical singular value: nearly dependent rows need a larger penalty."""
 _FIRST_BOOST = 1.5
 """A logarithm: an active row starts so far above its usual penalty, and any other so far below.
 With more, the active set of an untrained network oscillates."""
@@ -42,8 +42,7 @@ class RowObjective(Function, declares={"slope": Data(1)}):
     def prepared_for(self, example: Tensor) -> Self:
         return self  # The matrices stay in float64.
 
-    def prox_map(self, t: Scalar) -> Map:
-        assert isinstance(t, Tensor)
+    def prox_map(self, t: Any) -> Map:
         if t.ndim > 1:
             return lambda v: self._for_each_sample(v, t)
         weighted, solved = recorded("rows", (), lambda: self._factors(t))
@@ -104,7 +103,7 @@ class RowLayer(SymmetricADMM):
 
 
 class AdaptiveRowLayer(RowLayer):
-    """Also stiffens each sample's active rows, and softens its others."""
+    """Also raises the penalty of each sample's active rows, and lowers that of its others."""
 
     def __init__(self, shared: nn.Parameter) -> None:
         super().__init__(shared)

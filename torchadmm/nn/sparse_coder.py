@@ -13,8 +13,8 @@ from ..functions.base import as_function
 from ..operators import Dense
 from ..operators.base import as_operator
 from ..solver.solution import Solution
-from ..solver.unrolled import Unrolled
 from ..steps import Step
+from ..unrolling.unrolled import Unrolled
 from .layer import Layer, as_input, as_output
 
 

@@ -16,7 +16,6 @@ from ..core.problem import Problem
 from ..core.state import State, multiplier_of
 from ..functions import Function, LeastSquares, Update
 from ..operators import Dense, Diagonal, Operator
-from ..solver.unrolled import Unrolled
 from ..steps import (
     DescentADMM,
     IndefiniteADMM,
@@ -26,6 +25,7 @@ from ..steps import (
     Step,
     SymmetricADMM,
 )
+from ..unrolling.unrolled import Unrolled
 from .reweighting import Reweighting
 
 _OVERSHOOTING = (SymmetricADMM, IndefiniteADMM, LinearizedADMM, DescentADMM)

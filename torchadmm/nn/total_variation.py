@@ -17,8 +17,8 @@ from ..operators import Convolution, Crop, FiniteDifference
 from ..operators.filters import frame_of, inside
 from ..operators.stack import Stack
 from ..solver.solution import Solution
-from ..solver.unrolled import Unrolled
 from ..steps import Step
+from ..unrolling.unrolled import Unrolled
 from .deferred import deferred
 from .layer import Layer, as_output
 

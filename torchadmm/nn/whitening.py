@@ -129,8 +129,8 @@ class Whitening(nn.Module):
         lower, upper = ((bound * scales).T.contiguous().T for bound in (lower, upper))
         if not (self.is_linear and self.rows.numel()):
             return Whitened(slope, lower, upper, origin, 1.0)
-        price = norm(slope)[:, None] / slope.shape[-1] ** 0.5
-        unit = torch.where(price > 0, price, 1.0) / _typical_bound(lower, upper)
+        cost = norm(slope)[:, None] / slope.shape[-1] ** 0.5
+        unit = torch.where(cost > 0, cost, 1.0) / _typical_bound(lower, upper)
         return Whitened(slope / unit, lower, upper, origin, unit)
 
     def unconstrained_rows(self, samples: Whitened) -> Tensor:
@@ -149,8 +149,8 @@ class Whitening(nn.Module):
         """
         unseen = len(self.curvature) - self.rows.shape[1]
         rows = nn.functional.pad(self.rows, (0, unseen))
-        stiffness = cast(self.curvature + _FIT * rows.square().sum(0), values.dtype)
-        return (_times(rows.mT, multiplier.add(values, alpha=_FIT)) - samples.slope) / stiffness
+        curvature = cast(self.curvature + _FIT * rows.square().sum(0), values.dtype)
+        return (_times(rows.mT, multiplier.add(values, alpha=_FIT)) - samples.slope) / curvature
 
     def point(self, samples: Whitened, z: Tensor) -> Tensor:
         """x."""

@@ -25,6 +25,7 @@ from .._support.precision import complex_dtype, full_precision, unrounded
 from .._support.tensors import (
     Scalar,
     Shape,
+    conjugate,
     finite_part,
     is_number,
     is_uniform,
@@ -33,6 +34,7 @@ from .._support.tensors import (
     ratio,
     respread,
     scattered,
+    shape_of,
     spread,
     squared,
     tensor_like,
@@ -237,10 +239,16 @@ def _also_for_modules(apply: Any) -> Any:
     return either
 
 
+def number_of(A: Operator) -> float | None:
+    """If it is a Python number times the identity."""
+    values = A.as_diagonal()
+    return values if isinstance(values, float) else None
+
+
 def scale_and_image(A: Operator, x: Tensor) -> tuple[float, Tensor]:
     """Ax as a product, so that an operator that is a plain number costs no kernel."""
-    number = A.as_diagonal()
-    return (number, x) if isinstance(number, float) else (1.0, A.apply(x))
+    number = number_of(A)
+    return (1.0, A.apply(x)) if number is None else (number, x)
 
 
 def adjoint_image(A: Operator, y: Tensor) -> Tensor:
@@ -311,6 +319,8 @@ class Diagonal(Operator, declares={"values": Data()}):
     """
 
     shape: Shape | None = None
+    segments: tuple[int, ...] = ()
+    """The lengths of the stretches on which it is constant, if it is a `Segments`."""
 
     def __init__(self, values: Any) -> None:
         self.values = as_scalar(values, "values")
@@ -319,8 +329,7 @@ class Diagonal(Operator, declares={"values": Data()}):
         return like(self.values, x) * x
 
     def adjoint(self, y: Tensor) -> Tensor:
-        values = like(self.values, y)
-        return (values.conj() if isinstance(values, Tensor) else values) * y
+        return conjugate(like(self.values, y)) * y
 
     def norm(self) -> Scalar:
         if isinstance(self.values, Tensor):
@@ -331,10 +340,8 @@ class Diagonal(Operator, declares={"values": Data()}):
         return self.values
 
     def entrywise_power(self, power: int) -> "Diagonal":
-        if isinstance(self.values, Tensor) and power == 2:
-            return Diagonal(squared(self.values))
-        size = self.values.abs() if isinstance(self.values, Tensor) else abs(self.values)
-        return Diagonal(size**power)
+        values: Any = self.values
+        return Diagonal(squared(values) if power == 2 else abs(values) ** power)
 
     def gram_operator(self) -> Operator:
         return self.entrywise_power(2)
@@ -343,7 +350,7 @@ class Diagonal(Operator, declares={"values": Data()}):
 
     def weighted_gram(self, weight: Operator) -> Operator:
         square, other = self.entrywise_power(2), weight.as_diagonal()
-        if not isinstance(square.values, Tensor) or square.values.ndim == 0:
+        if not shape_of(square.values):
             return square @ weight
         return super().weighted_gram(weight) if other is None else Diagonal(square.values * other)
 
@@ -359,7 +366,7 @@ class Identity(Diagonal, declares={}):
 
     def __init__(self, scale: Any = 1.0, shape: Shape | None = None) -> None:
         super().__init__(as_scalar(scale, "scale"))
-        if isinstance(self.values, Tensor) and self.values.ndim:
+        if shape_of(self.values):
             raise ValueError("scale must be one number; use Diagonal for one for each entry")
         self.shape = None if shape is None else as_shape(shape)
 
@@ -503,7 +510,7 @@ def _explicit(*operators: Operator) -> bool:
 
 def _number(A: Operator) -> Scalar | None:
     values = A.as_diagonal()
-    return None if isinstance(values, Tensor) and values.ndim else values
+    return None if values is None or shape_of(values) else values
 
 
 def check_channels(A: Operator, shape: Shape, source: Operator) -> None:
@@ -718,7 +725,7 @@ class Adjoint(Composite, declares={}):
 
     def as_diagonal(self) -> Scalar | None:
         values = self.operator.as_diagonal()
-        return values.conj() if isinstance(values, Tensor) else values
+        return None if values is None else conjugate(values)
 
     def as_filter(self, example: Tensor) -> Filter | None:
         found = self.operator.as_filter(example)
@@ -760,7 +767,7 @@ class Normal(Composite, declares={}):
         weight = 1.0 if self.weight is None else self.weight.as_diagonal()
         if factor is None or weight is None:
             return None
-        return weight * (squared(factor) if isinstance(factor, Tensor) else factor**2)
+        return weight * squared(factor)
 
     def as_filter(self, example: Tensor) -> Filter | None:
         found = self.factor.as_filter(example)

@@ -27,7 +27,7 @@ class Segments(Diagonal, declares={"levels": Data(1)}):
             for level, size in zip(levels.split(1, -1), sizes, strict=True)
         ]
         super().__init__(torch.cat(pieces, -1))
-        self.levels, self.sizes = levels, tuple(sizes)
+        self.levels, self.segments = levels, tuple(sizes)
 
 
 def diagonal_pieces(diagonal: Operator, shapes: Sequence[Shape]) -> list[Diagonal]:
@@ -37,8 +37,8 @@ def diagonal_pieces(diagonal: Operator, shapes: Sequence[Shape]) -> list[Diagona
     if not isinstance(values, Tensor) or values.ndim == 0:
         return [Diagonal(values)] * len(shapes)
     sizes = [torch.Size(shape).numel() for shape in shapes]
-    if isinstance(diagonal, Segments) or is_uniform(values, 1):
-        levels = diagonal.levels if isinstance(diagonal, Segments) else values
+    levels = diagonal.levels if isinstance(diagonal, Segments) else values
+    if levels is not values or is_uniform(values, 1):
         pieces = levels.expand(*levels.shape[:-1], len(shapes)).split(1, -1)
         shapes = [(1,) * len(shape) for shape in shapes]
     else:

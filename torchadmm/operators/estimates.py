@@ -1,4 +1,4 @@
-"""What can be said of an operator's entries, exactly if it lists them and by probing otherwise."""
+"""What can be said of an operator's entries: exactly if they are explicit, or else by probing."""
 
 import math
 
@@ -29,10 +29,11 @@ _PROBES = 8
 
 def magnitudes(A: Operator, example: Tensor) -> Operator:
     """The operator with entries |Aᵢⱼ|, or a stand-in, for variables like `example`."""
-    if isinstance(A, Stack):
-        return Stack([magnitudes(B, example) for B in A.operators], A.in_shape)
-    if isinstance(A, Product) and isinstance(A.right, Real):
-        return magnitudes(A.left, example)
+    match A:
+        case Stack():
+            return Stack([magnitudes(B, example) for B in A.operators], A.in_shape)
+        case Product(right=Real()):
+            return magnitudes(A.left, example)
     return A.entrywise_power(1) or _Envelope(A, example)
 
 
@@ -76,7 +77,7 @@ def _lengths(apply: Map, example: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def row_lengths(A: Operator, example: Tensor) -> Tensor:
-    """From the entries if they are listed, and estimated otherwise."""
+    """From the entries if they are explicit, and estimated otherwise."""
     squares = A.entrywise_power(2)
     if squares is None:
         return _lengths(A.apply, example)[0].detach()
@@ -94,15 +95,16 @@ def diagonal_of(A: Operator, example: Tensor) -> Scalar:
         entries = A.matrix.detach().coalesce()
         (row, column), values = entries.indices(), entries.values().real
         return values.new_zeros(len(entries)).index_add(0, row, values * (row == column))
-    if isinstance(A, OperatorSum):
-        return diagonal_of(A.first, example) + diagonal_of(A.second, example)
-    if isinstance(A, RealPart):
-        return diagonal_of(A.operator, example)
-    if isinstance(A, Normal) and type(A.factor) is Dense and A.weight is None:
-        return squared(A.factor.matrix).sum(-2)
-    if isinstance(A, Normal) and (squares := A.factor.entrywise_power(2)) is not None:
-        rows = example.real.new_ones(output_shape(A.factor, tuple(example.shape)))
-        return squares.adjoint(rows if A.weight is None else rows * diagonal_of(A.weight, rows))
+    match A:
+        case OperatorSum():
+            return diagonal_of(A.first, example) + diagonal_of(A.second, example)
+        case RealPart():
+            return diagonal_of(A.operator, example)
+        case Normal(factor=factor, weight=None) if type(factor) is Dense:
+            return squared(factor.matrix).sum(-2)
+        case Normal() if (squares := A.factor.entrywise_power(2)) is not None:
+            rows = example.real.new_ones(output_shape(A.factor, tuple(example.shape)))
+            return squares.adjoint(rows if A.weight is None else rows * diagonal_of(A.weight, rows))
     found = A.as_filter(example)
     if found is not None and found.response.shape[-found.ndim - 1] == 1:
         return spread(found.response.real.mean(tuple(range(-found.ndim - 2, 0))), found.ndim)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support.parts import contents
 from .._support.precision import cast
-from .._support.tensors import Map, Scalar, finite_part, ratio
+from .._support.tensors import Map, Scalar, finite_part, ratio, spread
 from .._support.tracing import readable
 from ..linalg.products import matvec
 from .base import Operator, factorisations_of
@@ -71,10 +71,7 @@ def _kept(
 
 
 def _weighted_sum(matrices: list[Tensor], scales: Sequence[Scalar]) -> Tensor:
-    weighted = [
-        (scale[..., None] if isinstance(scale, Tensor) else scale) * matrix
-        for scale, matrix in zip(scales, matrices, strict=True)
-    ]
+    weighted = [spread(scale, 1) * matrix for scale, matrix in zip(scales, matrices, strict=True)]
     return sum(weighted[1:], weighted[0])
 
 

@@ -31,7 +31,9 @@ def is_mostly_zero(A: Dense) -> bool:
     return large and bool(matrix.count_nonzero() <= _SPARSE * matrix.numel())
 
 
-def listed(A: Operator, example: Tensor, batch_ndim: int, most: float) -> ScipyMatrix | None:
+def explicit_entries(
+    A: Operator, example: Tensor, batch_ndim: int, most: float
+) -> ScipyMatrix | None:
     """A real operator on flattened samples, as a SciPy sparse array with `most` entries at most.
 
     None if it has more, differs between samples, or would take too long to probe.
@@ -47,7 +49,7 @@ def listed(A: Operator, example: Tensor, batch_ndim: int, most: float) -> ScipyM
 
 def as_sparse(A: Operator, example: Tensor, batch_ndim: int, most: float) -> SparseMatrix | None:
     """An operator on vectors as a matrix that differs from it by no more than its rounding."""
-    matrix = listed(A, example, batch_ndim, most)
+    matrix = explicit_entries(A, example, batch_ndim, most)
     if matrix is None:
         return None
     x = 2 - scattered(example.shape, example.dtype, example.device).square()

@@ -31,8 +31,10 @@ _SMALL = 64
 def ridge(A: Operator, target: Tensor, M: Term, example: Tensor, context: Context) -> Map | None:
     """The map from v to x, if the structure of A gives one that needs no inner iteration."""
     if A.offers_matrix and (example.ndim == 1 or M.operator is None):
-        listed = context.memo.get("listed", (A,), lambda: simplified(A, example))
-        return _dense(listed, target, M, example, context) if isinstance(listed, Dense) else None
+        explicit = context.memo.get("explicit", (A,), lambda: simplified(A, example))
+        return (
+            _dense(explicit, target, M, example, context) if isinstance(explicit, Dense) else None
+        )
     if M.operator is not None:
         return None
     rows = target.new_empty(
@@ -73,9 +75,9 @@ def _dense(A: Dense, target: Tensor, M: Term, example: Tensor, context: Context)
         return v.addmm(rotated.addmm(v, reduced, beta=-1) * gain, lift, alpha=-1)
 
     if learned:
-        stiffness = entries(M)
-        equation = _Ridge(lambda v: corrected(v, rotated), lambda c: corrected(c / stiffness, 0.0))
-        return lambda v: find_root(equation, (A, v, target, stiffness))[0]
+        metric = entries(M)
+        equation = _Ridge(lambda v: corrected(v, rotated), lambda c: corrected(c / metric, 0.0))
+        return lambda v: find_root(equation, (A, v, target, metric))[0]
     reduced, lift = found.reduced.mT, found.lift.mT
     constant = lift.ndim == 2 and readable(gain) and not tracked(rotated, gain)
     if constant and small and gain.ndim == 1:  # The whole map as one matrix.
@@ -125,14 +127,14 @@ class _Ridge(Factorised):
         return (self.near(data[1]),)
 
     def residual(self, root: Root, data: Any) -> Tensor:
-        A, v, target, stiffness = data
-        return A.adjoint(A.apply(root[0]) - target) + stiffness * (root[0] - v)
+        A, v, target, metric = data
+        return A.adjoint(A.apply(root[0]) - target) + metric * (root[0] - v)
 
 
-def _differentiable_lift(matrix: Tensor, stiffness: Tensor, example: Tensor) -> Tensor:
+def _differentiable_lift(matrix: Tensor, metric: Tensor, example: Tensor) -> Tensor:
     """(AᴴA + M)⁻¹Aᴴ, by an inverse on the smaller side."""
     A, (rows, columns) = cast(matrix, torch.float64), matrix.shape[-2:]
-    scaled = A.mH / torch.atleast_1d(cast(stiffness, torch.float64))[..., None]
+    scaled = A.mH / torch.atleast_1d(cast(metric, torch.float64))[..., None]
     identity = torch.eye(min(rows, columns), dtype=torch.float64, device=A.device)
     if rows <= columns:
         lift = matmul(scaled, differentiable_inverse([matmul(A, scaled), identity], [1.0, 1.0], A))

@@ -3,7 +3,6 @@
 import functools
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,12 +13,11 @@ from .._support.tensors import Array, Scalar
 from ..linalg.cache import Factorisations, Memo
 from ..linalg.saddle import AFFORDABLE_WORK, Saddle, ScipyMatrix
 from .base import Adjoint, Normal, Operator, SparseMatrix
-from .probing import listed
+from .probing import explicit_entries
 from .to_scipy import as_array, to_scipy
 
 _REGULARISATION = 1e-9
 """Relative to the diagonal. It makes any order of pivots stable, and a warm start cancels it."""
-_AFTER_A_ZERO_PIVOT = 1e-5
 _KEPT = 16
 _PROBED_DENSITY = 20
 """Entries for each column, up to which a probed operator counts as sparse."""
@@ -78,10 +76,7 @@ class SparseFactors:
             G.power(2).T @ W for W, (G, _) in zip(weights, self.rows, strict=True)
         )
         unit, W = np.where(diagonal > 0, diagonal, 1), np.maximum(np.concatenate(weights), 1e-300)
-        try:
-            saddle.factorise(d := _REGULARISATION * unit, W)
-        except np.linalg.LinAlgError:
-            saddle.factorise(d := _AFTER_A_ZERO_PIVOT * unit, W)
+        d = saddle.factorise_stably(_REGULARISATION * unit, W)
         self.known[scales] = saddle, d
         self._makers = {key: self._makers.get(key, thread) for key in self.known}
         return saddle, d
@@ -119,7 +114,7 @@ def probed_factors(
 
     def entries(A: Operator) -> ScipyMatrix | None:
         """A new penalty makes new Gram operators, and new adjoints, but of the same factors."""
-        probe = functools.partial(listed, A, example, batch_ndim, _PROBED_DENSITY * size)
+        probe = functools.partial(explicit_entries, A, example, batch_ndim, _PROBED_DENSITY * size)
         source = A.operator if isinstance(A, Adjoint) else A
         return memo.get(("entries", id(source), source is A), (source,), probe)
 
@@ -135,8 +130,7 @@ def _analyse(
 
     squares, rows = [], []
     for A in operators:
-        weights: Any = A.weight.as_diagonal() if isinstance(A, Normal) and A.weight else 1.0
-        if isinstance(A, Normal) and weights is not None and _is_for_rows(weights, A):
+        if isinstance(A, Normal) and (weights := _row_weights(A)) is not None:
             P, G = sp.csr_array((size, size)), entries(A.factor)
         else:
             P = sp.eye_array(size, format="csr") if A is None else entries(A)
@@ -149,5 +143,8 @@ def _analyse(
     return factors if factors.saddle([1.0] * len(squares)).work() < AFFORDABLE_WORK else None
 
 
-def _is_for_rows(weights: Scalar, A: Normal) -> bool:
-    return np.ndim(weights) <= (len(A.factor.out_shape or (1,)) == 1)
+def _row_weights(A: Normal) -> Scalar | None:
+    """The diagonal of its W, if all samples share one."""
+    weights = A.weight.as_diagonal() if A.weight else 1.0
+    for_rows = weights is not None and np.ndim(weights) <= (len(A.factor.out_shape or (1,)) == 1)
+    return weights if for_rows else None

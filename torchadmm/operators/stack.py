@@ -67,6 +67,9 @@ class Stack(Operator, declares={}):
 
 def stack_in(A: Operator) -> Stack | None:
     """The stack that `split` made, on a complex or a real variable."""
-    while isinstance(A, Product) and isinstance(A.right, Real):
-        A = A.left
-    return A if isinstance(A, Stack) else None
+    match A:
+        case Product(right=Real()):
+            return stack_in(A.left)
+        case Stack():
+            return A
+    return None

@@ -64,14 +64,15 @@ class Term(NamedTuple):
 
 def as_terms(A: Operator, example: Tensor, scale: Scalar = 1.0) -> list[Term]:
     """A square operator as a sum, with its scales apart so that they cost no factorisation."""
-    values = A.left.as_diagonal() if isinstance(A, Product) else None
-    if isinstance(A, Product) and values is not None and is_uniform(values, example.ndim):
-        return as_terms(A.right, example, scale * values)
-    if isinstance(A, OperatorSum) and not A.offers_matrix:
-        return as_terms(A.first, example, scale) + as_terms(A.second, example, scale)
-    if isinstance(A, RealPart) and not A.offers_matrix:
-        terms = as_terms(A.operator, example, scale)
-        return [Term(s.real, B and simplified(RealPart(B), example), d) for s, B, d in terms]
+    match A:
+        case Product() if (left := A.left.as_diagonal()) is not None:
+            if is_uniform(left, example.ndim):
+                return as_terms(A.right, example, scale * left)
+        case OperatorSum(offers_matrix=False):
+            return as_terms(A.first, example, scale) + as_terms(A.second, example, scale)
+        case RealPart(offers_matrix=False):
+            terms = as_terms(A.operator, example, scale)
+            return [Term(s.real, B and simplified(RealPart(B), example), d) for s, B, d in terms]
     A = A if A.offers_matrix and tensors_in(A) and A.self_contained else simplified(A, example)
     values = A.as_diagonal()
     if values is not None and is_uniform(values, example.ndim):

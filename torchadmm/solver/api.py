@@ -11,7 +11,7 @@ from .._support.precision import ROUNDING, cast
 from ..core.base_problem import BaseProblem
 from ..core.problem import Problem
 from ..core.run import owned, problem_of
-from ..core.state import State, check_start, mapped, with_tuning_of
+from ..core.state import State, check_start, mapped
 from ..steps import (
     ADMM,
     CompletionADMM,
@@ -22,13 +22,13 @@ from ..steps import (
     SymmetricADMM,
 )
 from ..structure import is_convex_problem, is_quadratic
+from ..unrolling.unrolled import Unrolled, as_layers
 from .backward.differentiable import needs_derivatives, with_derivatives
 from .batch import Settings
 from .fixed import solve_fixed
 from .loop import to_tolerance
 from .shortcut import Attempt, attempt_on
 from .solution import Solution, Status
-from .unrolled import Unrolled, as_layers
 
 _RELAXATION = 0.7
 """Over-relaxation by 1.7, which about halves the iterations on a convex problem."""
@@ -133,7 +133,7 @@ def _until_converged(
     if start is not None:
         # No gradient reaches it. A sample that once failed must not spoil all its later solves.
         usable = (lambda t: t.nan_to_num(0, 0, 0)) if settings.tuned else torch.clone
-        start = with_tuning_of(start, mapped(start.detach(), usable))
+        start = mapped(start.detach(), usable)
     if step is None:
         attempt = attempt or attempt_on(problem, start, settings)
         watched = settings.history or settings.progress
@@ -153,7 +153,7 @@ def _until_converged(
     if not quiet and (failures := _failures(codes, dtype, settings)):
         warn_caller(failures)
     state = mapped(solution.state, lambda t: cast(t, dtype))  # It may be in float64 by now.
-    return dataclasses.replace(solution, state=with_tuning_of(solution.state, owned(state)))
+    return dataclasses.replace(solution, state=owned(state))
 
 
 def check_limits(tol: float | None, max_iterations: int) -> int:
@@ -163,7 +163,7 @@ def check_limits(tol: float | None, max_iterations: int) -> int:
 
 
 def default_step(problem: BaseProblem, tuned: bool) -> Step:
-    if not isinstance(problem, Problem):
+    if problem.is_completion:
         return CompletionADMM()
     count = len(problem.functions)
     if count == 1:

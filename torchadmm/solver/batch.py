@@ -13,9 +13,9 @@ from .._support.tensors import Array, PerSample, to_host
 from ..core.run import Run
 from ..core.state import State
 from ..operators.base import Dense, SparseMatrix
-from .checks import has_crossed_bounds
+from ..unrolling.checks import has_crossed_bounds
+from ..unrolling.layers import Layers
 from .exact.outcome import Answers
-from .layers import Layers
 from .slicing import is_sliceable, take
 from .solution import Finisher, Status
 from .trend import Trend
@@ -24,7 +24,7 @@ RUNNING = -1
 """In the place of a `Status`."""
 
 _FULL_CHECK_EVERY = 50
-"""Whatever the movement, the verdict and the certificates are asked this often."""
+"""Whatever the movement, the termination test and the certificates are asked this often."""
 _FILLS_A_DEVICE = 2**20
 """With fewer entries than this, a kernel on an accelerator costs its launch and no more."""
 
@@ -69,11 +69,11 @@ class Penalties(PerSample):
     curvature: Array
     changed: Array
     resumed: Array
-    levels_changed: bool = False
+    levels_changed = False
 
 
 class Batch(PerSample):
-    """Every array here, and in the parts, has one row for each sample. `keep` slices them all.
+    """The samples that are running. `keep` drops the others, here and in the parts.
 
     Attributes:
         count: The iterations so far.
@@ -93,6 +93,23 @@ class Batch(PerSample):
         head_start: A finisher that needs no iterate, and is called before the loop.
         finishers: The parts that the loop calls at each check, as are `rules` and `tuners`.
     """
+
+    run: Run
+    state: State
+    previous: State
+    penalties: Penalties
+    trend: Trend
+    places: Array
+    status: Array
+    finished_by: Array
+    residuals: Array
+    tol: Array
+    crossed: Array
+    needs_float64: Array
+    head_start: "Check | None"
+    finishers: list["Check"]
+    rules: list["Check"]
+    tuners: list["Check"]
 
     def __init__(self, run: Run, layers: Layers, settings: Settings, penalties: Penalties) -> None:
         self.layers, self.step, self.settings = layers, layers.steps[-1], settings
@@ -121,10 +138,7 @@ class Batch(PerSample):
         self.launch_bound = not self.state.x.is_cpu and self.state.x.numel() < _FILLS_A_DEVICE
         worth_slicing = shape == declared and not self.launch_bound
         self.sliceable = worth_slicing and is_sliceable(run, layers, self.state)
-        self.head_start: Check | None = None
-        self.finishers: list[Check] = []
-        self.rules: list[Check] = []
-        self.tuners: list[Check] = []
+        self.head_start, self.finishers, self.rules, self.tuners = None, [], [], []
 
     def __len__(self) -> int:
         return len(self.places)
@@ -135,12 +149,12 @@ class Batch(PerSample):
 
     @property
     def judged(self) -> Array:
-        """Whether the verdict was asked at this check. At most checks it is not."""
+        """Whether the termination test was asked at this check. At most checks it is not."""
         return self.residuals[:, 0] != np.inf
 
     @property
     def passed(self) -> Array:
-        """Whether the verdict of this check is that it has converged."""
+        """Whether the termination test of this check is that it has converged."""
         return self.passes(self.residuals)
 
     def passes(self, residuals: Array) -> Array:

@@ -1,63 +1,36 @@
-"""The loop of fixed depth. It adapts nothing, reads nothing, and autograd sees all of it."""
+"""`solve` with `iterations=`."""
 
 import math
-from collections.abc import Callable
 
 import torch
 
 from .._support.precision import ROUNDING, epsilon, full_precision
 from .._support.tensors import largest
-from ..core.problem import Problem
-from ..core.run import Run, owned
+from ..core.run import Run
 from ..core.state import State, multiplier_of
 from ..steps.base import Step
+from ..unrolling.checks import has_crossed_bounds
+from ..unrolling.layers import Layers, iterate
 from .batch import Settings
-from .checks import check_adjoints, has_crossed_bounds
-from .finishing.zeros import negligible, zeroed
-from .layers import Layers
 from .movement import plain_beta
 from .progress import Bar, as_history
 from .solution import Finisher, Solution, Status
-from .stopping.verdict import Residuals, Rounding, judge
+from .stopping.termination import Residuals, Rounding, judge
+from .stopping.zeros import negligible, zeroed
 from .tolerances import default_tolerance
-
-
-def iterate(
-    layers: Layers,
-    iterations: int,
-    start: State | None = None,
-    after: Callable[[int, Run, State], State] | None = None,
-    *,
-    warn: bool = True,
-) -> tuple[Run, State]:
-    """So many iterations, with no measuring. `after` sees each state, and gives the next start."""
-    with full_precision():
-        run = Run(layers.problems[0], start)
-        check_adjoints(run)
-        state, crossed = run.start, has_crossed_bounds(run) if warn else None
-        if crossed is not None:
-            run.warn(
-                crossed, "lower exceeds upper in some samples, so their answers are meaningless"
-            )
-        for k in range(iterations):
-            state = layers.advance(k, run, state)
-            if after is not None:
-                state = after(k, run, state)
-    run.report()
-    return run, owned(state)
 
 
 def solve_fixed(
     layers: Layers, iterations: int, start: State | None, settings: Settings
 ) -> Solution:
-    """So many iterations, and then the verdict."""
+    """So many iterations, and then the termination test."""
     records, bar, step = [], Bar(iterations, settings.progress), layers.steps[-1]
 
     def after(k: int, run: Run, state: State) -> State:
         if settings.history:
             with torch.no_grad():
                 values = [
-                    *_verdict(run, step, state, settings)[0][:2],
+                    *_tested(run, step, state, settings)[0][:2],
                     run.problem.objective(state),
                 ]
             records.append(torch.stack(values).reshape(3, values[0].numel()))
@@ -68,7 +41,7 @@ def solve_fixed(
     run, state = iterate(layers, iterations, start, after if watched else None, warn=False)
     bar.close()
     with torch.no_grad(), full_precision():
-        found, tol = _verdict(run, step, state, settings)
+        found, tol = _tested(run, step, state, settings)
     worst, crossed = found.worst, has_crossed_bounds(run)
     status = torch.where(worst <= tol, int(Status.CONVERGED), int(Status.MAX_ITERATIONS))
     status = torch.where(worst.isnan(), int(Status.NOT_FINITE), status)
@@ -80,11 +53,11 @@ def solve_fixed(
     )
 
 
-def _verdict(run: Run, step: Step, state: State, settings: Settings) -> tuple[Residuals, float]:
+def _tested(run: Run, step: Step, state: State, settings: Settings) -> tuple[Residuals, float]:
     """With blocks or a multiplier that are mere rounding taken as zero; and the tolerance."""
     eps = epsilon(run.example)
     tol = default_tolerance(run.example) if math.isnan(settings.tol) else settings.tol
-    if isinstance(run.problem, Problem):
+    if not run.problem.is_completion:
         pairs = zip([*state.blocks, multiplier_of(state)], run.examples, strict=True)
         *sizes, multiplier = torch.broadcast_tensors(*(largest(t.abs(), e.ndim) for t, e in pairs))
         blocks, multiplier = torch.stack(sizes).amax(0), multiplier / plain_beta(run, step)

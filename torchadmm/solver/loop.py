@@ -19,23 +19,22 @@ from .._support.tensors import Array
 from .._support.tracing import readable
 from ..core.run import Run
 from ..core.state import State
+from ..unrolling.checks import check_adjoints
+from ..unrolling.layers import Layers
 from .batch import Batch, Settings
-from .checks import check_adjoints
-from .finishing.finishers import finishers_for
-from .layers import Layers
 from .movement import measure
 from .outcomes import Outcomes
+from .parts import finishers_for, rules_for, tuners_for
 from .progress import Bar
 from .solution import Finisher
 from .stopping.conditioning import tolerances
 from .stopping.judging import judge_now, judge_those_due, propose
-from .stopping.rules import converged, rules_for
+from .stopping.rules import converged
 from .tolerances import default_tolerance
 from .trend import ROUND, SLOW_FROM
 from .tuning.compression import compress
 from .tuning.penalty import first_penalties
 from .tuning.precision import restart_overflows
-from .tuning.tuners import tuners_for
 
 _INNER_REDUCTION = 0.05
 """An inner iteration cuts its first residual to this share. It starts from the last answer."""

@@ -1,4 +1,4 @@
-"""How far the last iteration moved. That is cheap to know, and has no say in the verdict."""
+"""How far the last iteration moved. That is cheap to know, and decides no termination."""
 
 import dataclasses
 
@@ -7,12 +7,19 @@ import torch
 from torch import Tensor
 
 from .._support.precision import ROUNDING, epsilon
-from .._support.tensors import Array, PerSample, Scalar, combine, norm, spread, tensor_like
-from ..core.completion import Completion
+from .._support.tensors import (
+    Array,
+    PerSample,
+    Scalar,
+    combine,
+    is_number,
+    norm,
+    spread,
+    tensor_like,
+)
 from ..core.run import Run
 from ..core.state import State, multiplier_of
 from ..operators.base import scale_and_image
-from ..operators.diagonal import Segments
 from ..steps import Step
 from .scaling import column_weights
 
@@ -59,21 +66,21 @@ def plain_beta(run: Run, step: Step) -> Scalar:
         beta = (beta.diagonal() if beta.ndim == 2 else beta).mean()
     if run.penalty_scale is None:
         return beta
-    return run.penalty_scale if isinstance(beta, float) and beta == 1 else beta * run.penalty_scale
+    return run.penalty_scale if is_number(beta, 1) else beta * run.penalty_scale
 
 
 def measure(run: Run, step: Step, before: State, after: State) -> Movement:
-    completion = isinstance(run.problem, Completion)
+    completion = run.problem.is_completion
     lengths = _completion(before, after) if completion else _lengths(run, before, after)
     beta = plain_beta(run, step)
-    lengths[1] = lengths[1] / (spread(beta, 1) if isinstance(beta, Tensor) else beta)
+    lengths[1] = lengths[1] / spread(beta, 1)
     stacked = step.processes.largest(torch.stack(torch.broadcast_tensors(*lengths)))
     table = stacked.cpu().numpy().astype(float).reshape(len(lengths), -1, stacked.shape[-1])
     residual, multiplier, change, uncancelled, *sizes = table
     # A few loose bounds make b and one block huge together, and must not hide the other rows.
     least, most = np.min(sizes, 0), np.max(sizes, 0)
     noise = ROUNDING * epsilon(stacked) * np.max([most, multiplier, uncancelled], 0)
-    # The differences of a level x have no size, and would ask for an ever stiffer penalty.
+    # The differences of a level x have no size, and would ask for an ever larger penalty.
     size = np.where(most < noise, uncancelled, np.where(least > 0, least, most))
     return Movement(residual, change, size, multiplier, noise)
 
@@ -87,8 +94,8 @@ def _lengths(run: Run, before: State, after: State) -> list[Tensor]:
         root = run.memo.get("root", (weights,), values.sqrt)
 
     def length(v: Tensor, scale: float = 1.0) -> Tensor:
-        if isinstance(weights, Segments):
-            found = torch.stack([norm(piece) for piece in v.split(weights.sizes, -1)], -1)
+        if weights and weights.segments:
+            found = torch.stack([norm(piece) for piece in v.split(weights.segments, -1)], -1)
         else:
             found = norm(v, ndim)[..., None]
         return found if abs(scale) == 1 else abs(scale) * found

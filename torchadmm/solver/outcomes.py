@@ -7,7 +7,7 @@ from torch import Tensor
 from .._support.parts import replace
 from .._support.precision import full_precision
 from .._support.tensors import Array
-from ..core.completion import Completion, completed
+from ..core.completion import completed
 from ..core.state import tensors_of, with_tensors
 from ..structure import is_convex_problem
 from .batch import Batch
@@ -32,7 +32,7 @@ class Outcomes:
         known, self.weights = whole.penalties, whole.run.penalty_weights
         self.penalties = replace(known, scale=known.scale.copy(), levels=known.levels.copy())
         self.convex = is_convex_problem(whole.run.problem)
-        self._is_completion = isinstance(whole.run.problem, Completion)
+        self._is_completion = whole.run.problem.is_completion
         self._tensors: list[Tensor] = []
         self._records: list[Tensor] = []
 

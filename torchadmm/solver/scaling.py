@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._support.tensors import spread, tensor_like
 from ..core.run import Run
-from ..operators.base import Diagonal, Normal, Operator
+from ..operators.base import Diagonal, Normal, Operator, number_of
 from ..operators.estimates import diagonal_of
 
 
@@ -14,8 +14,7 @@ def column_weights(run: Run, block: int, weights: Operator | None) -> Tensor:
     A, example = run.operators[block], run.examples[block]
 
     def compute() -> Tensor:
-        number = A.as_diagonal()
-        if isinstance(number, float) and weights is None:
+        if (number := number_of(A)) is not None and weights is None:
             return tensor_like(number**2 or 1.0, example)
         gram = Normal(A, weights) if A.offers_matrix else A.weighted_gram(weights or Diagonal(1.0))
         return filled(tensor_like(diagonal_of(gram, example), example), example.ndim)

@@ -13,8 +13,8 @@ from .._support.parts import find, is_self_contained, members, replace
 from .._support.tensors import Array, PerSample, Shape, rows
 from ..core.run import Run
 from ..core.state import State, mapped
-from ..operators import Dense, Diagonal
-from .layers import Layers
+from ..operators import Dense
+from ..unrolling.layers import Layers
 
 
 def is_sliceable(run: Run, layers: Layers, state: State) -> bool:
@@ -22,7 +22,7 @@ def is_sliceable(run: Run, layers: Layers, state: State) -> bool:
     weights, matrices = run.penalty_weights, find(run.problem, Dense)
     if layers.varies or math.prod(run.layout.batch) < 2 or any(A.matrix.ndim > 2 for A in matrices):
         return False
-    if matrices and isinstance(weights, Diagonal) and np.ndim(weights.values) > 1:
+    if matrices and weights and np.ndim(weights.values) > 1:
         return False
     if is_self_contained(run.problem):
         return True
@@ -60,5 +60,11 @@ def _taken(
         case State():
             return mapped(value, inner)
         case PerSample():
-            return replace(value, **{name: inner(item) for name, item in members(value)})
+            return replace(
+                value, **{n: inner(v) for n, v in members(value) if n in _rows_of(value)}
+            )
     return type(value)(map(inner, value)) if type(value) in (list, tuple) else value
+
+
+def _rows_of(record: PerSample) -> dict[str, Any]:
+    return type(record).__annotations__

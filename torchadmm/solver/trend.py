@@ -1,4 +1,4 @@
-"""How fast each sample is converging, from its movement and its past verdicts."""
+"""How fast each sample is converging, from its movement and its past tests."""
 
 import numpy as np
 
@@ -11,11 +11,11 @@ SLOW_FROM = 40
 """Most easy samples are done by this count, so none counts as slow before."""
 
 _FIRST_RATIO, _LEAST_RATIO, _LARGEST_RATIO = 4.0, 0.1, 100.0
-"""Of the verdict's residuals to the speed: as assumed before a first verdict, and its range."""
+"""Of the test's residuals to the speed: as assumed before a first test, and its range."""
 _MARGIN = 1.2
-"""That ratio is not steady, so it is lowered by this factor, and a verdict asked a little early."""
+"""That ratio is not steady, so it is lowered by this factor, and a test asked a little early."""
 _PROGRESS = 0.9
-"""A verdict shows progress if its worst residual is below this share of the best so far."""
+"""A test shows progress if its worst residual is below this share of the best so far."""
 _DIVERGENCE = 1e10
 """A residual that has grown by this factor has diverged."""
 _NOISE = 30.0
@@ -28,15 +28,30 @@ class Trend(PerSample):
         movement: Of the last iteration; `groups` has it for each group of rows.
         speed: That movement relative to the iterate.
         rate: How fast the logarithm of the speed falls, for each iteration.
-        ratio: The verdict's worst residual over the speed, when it was last asked.
+        ratio: The test's worst residual over the speed, when it was last asked.
         first: The size of the first iterate; NaN until that is known.
         finite: Whether the iterate is.
         exploded: Whether the residual has grown beyond all reason.
         at_rounding: Whether the movement is mere rounding.
         slow: Whether a round has ever failed to halve the speed.
-        fruitless: How many verdicts in a row have shown no progress.
+        fruitless: How many tests in a row have shown no progress.
         stalled: How many of those came with a movement that was mere rounding.
     """
+
+    movement: Movement
+    groups: Movement
+    speed: Array
+    rate: Array
+    ratio: Array
+    first: Array
+    finite: Array
+    exploded: Array
+    at_rounding: Array
+    slow: Array
+    fruitless: Array
+    stalled: Array
+    _last_round: Array
+    _best: Array
 
     def __init__(self, samples: int) -> None:
         self.count, self.slow, self.finite = 0, np.zeros(samples, bool), np.ones(samples, bool)
@@ -62,7 +77,7 @@ class Trend(PerSample):
         self.exploded = (residual > _DIVERGENCE * self.first) & (self.first > 0)
         self.at_rounding = residual + change <= _NOISE * now.noise
 
-    def note_verdict(self, judged: Array, worst: Array) -> None:
+    def note_test(self, judged: Array, worst: Array) -> None:
         progress = judged & (worst < _PROGRESS * self._best)
         self._best = np.where(progress, worst, self._best)
         self.fruitless = np.where(progress, 0, self.fruitless + judged)

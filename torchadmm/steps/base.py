@@ -69,7 +69,8 @@ class Step(nn.Module):
         self._assign(**parameters)
 
     def __call__(self, problem: Any, state: State | None = None) -> State:
-        if getattr(problem, "run", None) is not None and state is not None:
+        within_a_run = getattr(problem, "run", None) is not None and state is not None
+        if within_a_run:
             result = super().__call__(problem, state)
         else:
             self.check_problem(problem)
@@ -77,10 +78,9 @@ class Step(nn.Module):
                 run = run_of(problem, state)
                 result = super().__call__(run.for_step(), run.start)
             run.report()
-            result = owned(result) if isinstance(result, State) else result
         if not isinstance(result, State):
             raise TypeError(f"{type(self).__name__}.forward must return a State, as L.state() does")
-        return result
+        return result if within_a_run else owned(result)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # nn.Module would register an nn.Parameter under the name, past its range.
@@ -159,7 +159,7 @@ class Step(nn.Module):
             raise TypeError(
                 f"{name} needs a ta.{self.problem_type.__name__}; got {type(problem).__name__}"
             )
-        if isinstance(problem, Problem) and self.block_count not in (None, len(problem.functions)):
+        if not problem.is_completion and self.block_count not in (None, len(problem.functions)):
             count = len(problem.functions)
             advice = {1: "IndefiniteALM", 2: "ADMM"}.get(count, f"PredictionCorrection({count})")
             raise ValueError(

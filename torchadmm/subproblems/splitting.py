@@ -33,10 +33,10 @@ _SolverFor = Callable[[BaseFunction, System, Context], Minimizer]
 
 
 class _Sides(NamedTuple):
-    """f(x) = g(Ax) + the others, with a solver for each side in the metric `stiffness`."""
+    """f(x) = g(Ax) + the others, with a solver for each side under this `penalty`."""
 
     A: Operator | None
-    stiffness: Scalar
+    penalty: Scalar
     near: Map
     others: BaseFunction | None
     solve_others: Solver
@@ -54,13 +54,13 @@ class Splitting(InnerIteration):
         self.solver = solver
 
     def solve(self, data: Subproblem) -> Root:
-        (A, stiffness, _, others, _), x = self._sides(data), data.start
+        (A, penalty, _, others, _), x = self._sides(data), data.start
         ndim, reduction = len(self._shape(data)), 0.0
         if A is None:
             # If the start is the answer and the others are smooth, this is the root.
             smooth = others and smooth_and_nonsmooth(others)[0]
             gradient = 0 if smooth is None else smooth.gradient(x).nan_to_num(0, 0, 0)
-            guess = x + (data.c - data.M.apply(x) - gradient) / stiffness
+            guess = x + (data.c - data.M.apply(x) - gradient) / penalty
             reduction = self.context.reduction if others is None or is_quadratic(others) else 0.0
         else:
             guess = A.apply(x)
@@ -87,9 +87,9 @@ class Splitting(InnerIteration):
         return flat.reshape(*flat.shape[: -self.ndim], *self._shape(data))
 
     def _sweep(self, w: Tensor, data: Subproblem) -> tuple[Tensor, Tensor]:
-        A, stiffness, near, _, solve_others = self._sides(data)
+        A, penalty, near, _, solve_others = self._sides(data)
         z = near(w)
-        reflected = stiffness * (2 * z - w)
+        reflected = penalty * (2 * z - w)
         x = solve_others(data.c + (reflected if A is None else A.adjoint(reflected)), data.start)
         return w + (x if A is None else A.apply(x)) - z, x
 
@@ -105,18 +105,18 @@ def _sides(f: BaseFunction, M: System, memo: Memo, solver: _SolverFor) -> _Sides
     taken, g, A = _apart(f, example)
     if A is None:
         metric = _metric(M, g)
-        stiffness, terms = entries(metric), [metric]
+        penalty, terms = entries(metric), [metric]
     else:
         gram = as_terms(A.gram_operator(), example)
         sizes = [sample_mean(system.diagonal(), example) for system in (M, System(gram, example))]
         scale = ratio(sizes[0], sizes[1], 1.0)
         image = example.new_empty(output_shape(A, tuple(example.shape)))
-        stiffness = respread(scale, example.ndim, image.ndim)
-        terms, metric = [Term(scale * s, B) for s, B, _ in gram], Term(stiffness, None, True)
+        penalty = respread(scale, example.ndim, image.ndim)
+        terms, metric = [Term(scale * s, B) for s, B, _ in gram], Term(penalty, None, True)
     solve, near = solver(g, System([metric], image), Context())
     others, K, context = without(f, taken), M.plus(terms), Context(memo=memo)
     solve_others = K.inverse(context) if others is None else solver(others, K, context).solve
-    return _Sides(A, stiffness, near or (lambda w: solve(stiffness * w, w)), others, solve_others)
+    return _Sides(A, penalty, near or (lambda w: solve(penalty * w, w)), others, solve_others)
 
 
 def _apart(f: BaseFunction, example: Tensor) -> tuple[BaseFunction, BaseFunction, Operator | None]:

@@ -10,8 +10,8 @@ from ...core.problem import Problem
 from ...core.state import State
 from ...functions import LeastSquares
 from ...operators import FiniteDifference, Identity
-from ...solver.unrolled import Unrolled
 from ...steps import SymmetricADMM
+from ...unrolling.unrolled import Unrolled
 from .data_fit import fit_for
 from .schedule import LEAST_PENALTY
 from .sensor import Sensor

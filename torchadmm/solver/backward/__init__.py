@@ -4,8 +4,8 @@ A program of moderate size has exact ones, from its conditions on the active set
 For any other problem, `differentiable.py` wraps the loop from outside, and supplies the stages of
 `autodiff/error_control.py` from one of two forms of the equation:
 
-- `sparse.py`: the optimality conditions, written with a prox. A stiff method of multipliers, with
-  Newton's method inside, gives better points, and QDLDL preconditions.
+- `sparse.py`: the optimality conditions, written with a prox. The method of multipliers, with a
+  huge penalty and Newton's method inside, gives better points, and QDLDL preconditions.
 - `conditions.py`: one more iteration changes nothing. The solver gives better points, at a
   hundredth of the tolerance each time.
 

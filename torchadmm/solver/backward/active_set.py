@@ -14,6 +14,7 @@ from ...autodiff.error_control import ACCURACY, warn_of_errors
 from ...autodiff.implicit import Equation, Root, find_root
 from ...core.run import Run
 from ...operators import Dense
+from ...unrolling.layers import Layers
 from ..batch import Settings
 from ..exact import kkt
 from ..exact.compiled import mask_of, point_of, solve_conditions, solver_for
@@ -21,7 +22,6 @@ from ..exact.costs import Costs
 from ..exact.outcome import Outcome
 from ..exact.program import Point, Program, chosen_point
 from ..exact.recognition import recognised_in
-from ..layers import Layers
 from ..loop import to_tolerance
 from .dependence import has_rounded_dependence
 

@@ -14,8 +14,8 @@ from ...core.completion import Completed, completed
 from ...core.run import Run
 from ...core.state import State, chosen_state, tensors_of
 from ...steps import Step
+from ...unrolling.layers import Layers
 from ..batch import Settings
-from ..layers import Layers
 from ..loop import converge
 from ..movement import plain_beta
 from ..tuning.acceleration import state_units

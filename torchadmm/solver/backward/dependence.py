@@ -4,14 +4,11 @@ An exact solve in float64 would count that rounding as one more constraint, whic
 was returned does not obey.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
-from ...core.problem import Problem
 from ...core.run import Run
-from ...functions.piecewise_linear import piecewise_linear
+from ...functions.piecewise_linear import is_bound, piecewise_linear
 from ...functions.terms import domain_of
 from ...linalg.rank import DEPENDENT, equilibrated
 
@@ -24,7 +21,7 @@ _MOST_WORK = 1e10
 @torch.no_grad()
 def has_rounded_dependence(run: Run, rounding: float) -> bool:
     """For a run in float64, whose data had this epsilon."""
-    if rounding < _EXACTLY_DEPENDENT or not isinstance(run.problem, Problem):
+    if rounding < _EXACTLY_DEPENDENT or run.problem.is_completion:
         return False
     coupled = [i for i, A in enumerate(run.operators) if A.as_diagonal() is None]
     equal = _equalities(run, coupled) if coupled and run.examples[-1].numel() else None
@@ -51,7 +48,7 @@ def _equalities(run: Run, coupled: list[int]) -> Tensor | None:
     for i in set(range(len(run.operators))) - set(coupled):
         domain = domain_of(run.functions[i])
         box = None if domain is None else piecewise_linear(domain, run.examples[i])
-        if box is None or any(isinstance(v, float) and math.isinf(v) for v in box[:2]):
+        if box is None or not all(map(is_bound, box[:2])):
             return None
         fixed = torch.as_tensor(box.lower == box.upper, device=dual.device)
         equal = fixed if equal is None else equal & fixed

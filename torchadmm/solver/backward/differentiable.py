@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.parts import is_self_contained, substitute, tensors_in
+from ..._support.parts import is_self_contained, replace, substitute, tensors_in
 from ..._support.precision import cast
 from ..._support.tensors import Map, flatten, unflatten, widened
 from ..._support.torch_internals import transforming
@@ -23,13 +23,13 @@ from ...autodiff.error_control import ACCURACY, Stage, solve_in_stages
 from ...autodiff.implicit import Equation, Request, Root, find_root
 from ...autodiff.promotion import promoting
 from ...core.run import Run
-from ...core.state import State, mapped, multiplier_of, tensors_of, with_tensors, with_tuning_of
+from ...core.state import State, mapped, multiplier_of, tensors_of, with_tensors
 from ...operators import Diagonal
 from ...operators.diagonal import Segments
+from ...unrolling.layers import Layers
 from ..batch import Settings
 from ..exact.program import Point
 from ..exact.recognition import Recognised, recognise
-from ..layers import Layers
 from ..loop import to_tolerance
 from ..outcomes import Outcomes
 from ..solution import History, Solution, Status
@@ -42,7 +42,7 @@ _EXACT = 1e-10
 """A solution whose residuals are below this needs no refining."""
 _REFINEMENTS_IN_ADVANCE = 3
 """Where the derivative that will be asked for is not known, so that none can be watched."""
-_STIFFER, _PENALTY_RANGE = 2.0, 1e3
+_BOOST, _PENALTY_RANGE = 2.0, 1e3
 """With the active set known, a larger penalty converges faster; within this factor of the first."""
 _FACTS = ("status", "iterations", "finished_by", "primal_residual", "dual_residual", "gap")
 
@@ -108,7 +108,7 @@ class _Optimum(Equation):
 
     def solve(self, data: _Data) -> Root:
         layers, tensors = data
-        start = self.start and with_tuning_of(self.start, with_tensors(self.start, tensors))
+        start = self.start and with_tensors(self.start, tensors)
         outcomes = to_tolerance(layers, start, self.settings)
         solution = outcomes.solution()
         self.settings = dataclasses.replace(outcomes.settings, tried=None)
@@ -130,7 +130,7 @@ class _Optimum(Equation):
         flat, *facts, records, _, _ = root
         history = History(*records) if self.settings.history else None
         state = self.state(flat)
-        state = state if transforming() else with_tuning_of(self.model, state)
+        state = replace(state, tuning=None) if transforming() else state
         return Solution(state, history=history, **dict(zip(_FACTS, facts, strict=True)))
 
     def _penalty(self, outcomes: Outcomes) -> tuple[Tensor, Tensor]:
@@ -139,13 +139,13 @@ class _Optimum(Equation):
         scale, first = last.scale, last.first
         if outcomes.convex:
             # Any penalty has this fixed point, and an extreme one only amplifies rounding.
-            stiffer = (_STIFFER * scale).clip(first / _PENALTY_RANGE, first * _PENALTY_RANGE)
-            scale = np.where(last.curvature > 0, stiffer, scale)
+            larger = (_BOOST * scale).clip(first / _PENALTY_RANGE, first * _PENALTY_RANGE)
+            scale = np.where(last.curvature > 0, larger, scale)
         table = torch.from_numpy(np.column_stack([scale, last.levels])).to(self.given)
         table = table.to(outcomes.example.device).reshape(*outcomes.shape, table.shape[-1])
         weights = outcomes.weights
-        self.sizes = weights.sizes if isinstance(weights, Segments) else None
-        if self.sizes is not None:
+        self.sizes = weights.segments if weights else ()
+        if self.sizes:
             return table[..., 0], table[..., 1:]
         self.weighted = self.weighted or weights is not None
         ones = table.new_ones(multiplier_of(self.model).shape[-1:])
@@ -194,13 +194,12 @@ class _Optimum(Equation):
             return root, self.form(run, layers.steps[-1])
 
     def _choose_precision(self, root: Root, layers: Layers) -> None:
-        """Float64, unless a user's callable refuses it."""
-        for promotes in (False, True):
-            self.promotes = promotes
-            with contextlib.suppress(RuntimeError, TypeError, ValueError, AssertionError):
-                self._residual((cast(root[0], torch.float64), *root[1:]), layers)
-                return
-        self.dtype, self.promotes = root[0].dtype, False
+        """Float64, unless a user's callable refuses it even with its own operands promoted."""
+        self.promotes = self.given != torch.float64
+        try:
+            self._residual((cast(root[0], torch.float64), *root[1:]), layers)
+        except Exception:  # It has just run in the data's precision, so float64 is the cause.
+            self.dtype, self.promotes = root[0].dtype, False
 
     def _form_for(self, run: Run) -> type[Conditions]:
         if self.dtype != torch.float64 or type(self.model) is not State:
@@ -310,10 +309,9 @@ def _with_derivatives_of(source: State, state: State) -> State:
     """The values stay those that the solve returned, as they are without gradients."""
     pairs = zip(tensors_of(state), tensors_of(source), strict=True)
     tensors = [value + (other - other.detach()) for value, other in pairs]
-    return with_tuning_of(state, with_tensors(state, tensors))
+    return with_tensors(state, tensors)
 
 
 def _model_of(state: State) -> State:
     """Its shapes, dtypes and tuning, without its memory."""
-    empty = mapped(state, lambda t: torch.empty(t.shape, dtype=t.dtype, device="meta"))
-    return with_tuning_of(state, empty)
+    return mapped(state, lambda t: torch.empty(t.shape, dtype=t.dtype, device="meta"))

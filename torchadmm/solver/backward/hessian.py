@@ -16,7 +16,7 @@ from ...core.run import Run
 from ...functions.quadratic import Zero, hessian_of
 from ...linalg.saddle import Saddle, ScipyMatrix
 from ...operators.estimates import diagonal_of
-from ...operators.probing import listed
+from ...operators.probing import explicit_entries
 from .joined import Variable, assembled, coupled_entries, on_cpu, on_host, side_of, variables_of
 
 _DENSITY = 60
@@ -25,7 +25,7 @@ _HESSIAN_DENSITY, _SMALL_HESSIAN = 12, 40_000
 """A wider Hessian, as of a blur, fills the factors in. Its diagonal then stands in for it."""
 _CANCELLATION = 1e-16
 """A pivot must stay this share of the terms that may cancel in it."""
-_STIFFEST = 1e13
+_LARGEST_WEIGHT = 1e13
 """W over H. Much more would leave H to rounding."""
 _LEAST_CURVATURE = 1e-3
 """The share of the metric that counts as the curvature of an entry that has none."""
@@ -75,7 +75,7 @@ def _find_pattern(run: Run) -> Pattern | None:
     run = on_cpu(run)  # Each probe would be a copy from the device.
     example, rows = run.examples[1 - side], run.examples[side].numel()
     most = _DENSITY * (rows + example.numel())
-    A = listed(run.operators[1 - side], example, len(run.layout.batch), most)
+    A = explicit_entries(run.operators[1 - side], example, len(run.layout.batch), most)
     if A is None:
         return None
     pieces = [sp.eye_array(example.numel()), -A / run.operators[side].as_diagonal()]
@@ -99,7 +99,7 @@ def _hessian(run: Run, part: Variable) -> tuple[ScipyMatrix, Array, bool]:
     H = hessian_of(quadratic or Zero())
     square, diagonal, exact = sp.csr_array((size, size)), H.as_diagonal(), True
     if diagonal is None:
-        found = listed(H, example, len(batch), _HESSIAN_DENSITY * size + _SMALL_HESSIAN)
+        found = explicit_entries(H, example, len(batch), _HESSIAN_DENSITY * size + _SMALL_HESSIAN)
         if found is None:
             exact, diagonal = False, diagonal_of(H, example)
         else:
@@ -113,7 +113,7 @@ class Factors:
     """For the whole batch. The ordering is found once.
 
     Attributes:
-        stiffest: The largest W that they bear, in units of the metric.
+        largest_weight: The largest W that they bear, in units of the metric.
     """
 
     def __init__(self, pattern: Pattern, metric: Tensor) -> None:
@@ -126,7 +126,9 @@ class Factors:
         self.rows, self.H = (sp.kron(each, M, format="csr") for M in (rows, pattern.H))
         self.squares, self.weights = squares[pattern.apart], self.metric @ squares + 1e-300
         share = pattern.curvature @ squares / self.weights
-        self.stiffest = _STIFFEST * float(np.where(share > 0, share, _LEAST_CURVATURE).min())
+        self.largest_weight = _LARGEST_WEIGHT * float(
+            np.where(share > 0, share, _LEAST_CURVATURE).min()
+        )
         entries = self.saddle.matrix.tocoo()
         self.keys = self._keys(entries.row, entries.col)
         self.changing = entries.col < self.saddle.size
@@ -144,27 +146,20 @@ class Factors:
         matrix.data[self.keys.searchsorted(self._keys(upper.row, upper.col))] = upper.data
         self.saddle.own = square.diagonal()
         terms = self.saddle.own + (weights @ self.squares + self.weights).ravel()
-        self.stiffness = weights.clip(_CANCELLATION**2 * self.metric[:, apart] + 1e-300)
-        # The pivots come in any order, which only enough regularisation makes stable.
-        for safety in (1, 1e2, 1e4, 1e8):
-            try:
-                self.saddle.factorise(safety * _CANCELLATION * terms, self.stiffness.ravel())
-            except np.linalg.LinAlgError:
-                continue
-            if (self.saddle.pivots() > 0).sum() == len(terms):
-                return
+        self.row_weights = weights.clip(_CANCELLATION**2 * self.metric[:, apart] + 1e-300)
+        self.saddle.factorise_stably(_CANCELLATION * terms, self.row_weights.ravel())
 
     def solve(self, rhs: Tensor, ndim: int) -> Tensor:
         x = self.saddle.solve(on_host(rhs.flatten(-ndim)).ravel())[0]
         return torch.from_numpy(x).to(rhs).reshape(rhs.shape)
 
     def minimiser(self, slope: Tensor) -> Tensor:
-        """The flat x that balances this slope in z, which may be huge on the stiff rows."""
+        """The flat x that balances this slope in z, which may be huge on rows of large weight."""
         rows, (E, _, _, _, _, apart) = -on_host(slope), self.pattern
         # Summed into the right-hand side, those rows would leave the rest to rounding.
-        stiff = self.stiffness > self.metric[:, apart]
-        bottom = np.where(stiff, rows[:, apart], 0) / self.stiffness
-        rows[:, apart] *= ~stiff
+        heavy = self.row_weights > self.metric[:, apart]
+        bottom = np.where(heavy, rows[:, apart], 0) / self.row_weights
+        rows[:, apart] *= ~heavy
         x = self.saddle.solve((rows @ E).ravel(), bottom.ravel())[0]
         return torch.from_numpy(x).to(slope).reshape(*slope.shape[:-1], -1)
 

@@ -16,6 +16,7 @@ from ...core.state import State, mapped, multiplier_of
 from ...functions import Function, GroupL1
 from ...functions.quadratic import hessian_of
 from ...linalg.saddle import ScipyMatrix
+from ...operators.base import number_of
 from ...operators.stack import cut, join
 from ...structure import composition, is_not_quadratic, is_quadratic, pieces_of, portion, summands
 from ..scaling import column_weights
@@ -82,9 +83,8 @@ def _group_labels(f: Function, shape: Shape) -> Array | None:
 
 def side_of(run: Run) -> int | None:
     """One of two blocks whose operator is a number, so that it follows from the other."""
-    numbers = [A.as_diagonal() for A in run.operators]
-    sides = [i for i, number in enumerate(numbers) if isinstance(number, float) and number]
-    return sides[-1] if sides and len(numbers) == 2 else None
+    sides = [i for i, A in enumerate(run.operators) if number_of(A)]
+    return sides[-1] if sides and len(run.operators) == 2 else None
 
 
 class Joined:
@@ -147,10 +147,10 @@ class Joined:
     def hessian(self) -> Map:
         return self._each([q and hessian_of(q).apply for q, _, _ in self.parts], torch.zeros_like)
 
-    def prox(self, stiffness: float = 1.0) -> Map:
+    def prox(self, boost: float = 1.0) -> Map:
         """Of g, in this multiple of the metric."""
         pairs = zip(self.parts, self.metrics, strict=True)
-        maps = [g and g.prox_map(1 / (stiffness * metric)) for (_, g, _), metric in pairs]
+        maps = [g and g.prox_map(1 / (boost * metric)) for (_, g, _), metric in pairs]
         return self._each(maps, lambda v: v)
 
     def _each(self, maps: Sequence[Map | None], otherwise: Map) -> Map:

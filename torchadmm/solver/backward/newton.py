@@ -1,7 +1,7 @@
 """Refines a solution by the method of multipliers, with Newton's method inside.
 
 Where the differences of an image are zero or nearly so, ADMM takes ten thousand iterations to tell
-which, and the derivative depends on it. A penalty a million times as stiff tells in some tens of
+which, and the derivative depends on it. A penalty a million times as large tells in some tens of
 steps, at the price of a factorisation for each.
 """
 
@@ -37,7 +37,7 @@ def newton_refinements(problem: Joined, factors: Factors, limit: int) -> Iterato
     method, improved = _Multipliers(problem, factors, limit), torch.zeros((), dtype=torch.bool)
     grouped = any(table.shape[1] > 1 for table in factors.pattern.tables)
     for count in range(_ROUNDS):
-        solved, feasible = method.advance(min(_FIRST * _GROWTH**count, factors.stiffest))
+        solved, feasible = method.advance(min(_FIRST * _GROWTH**count, factors.largest_weight))
         improved = solved & feasible
         if improved.all() or method.budget <= 0:
             break
@@ -69,17 +69,17 @@ class _Multipliers:
         multiplier = problem.multiplier(problem.gradient(self.nearest) + self.subgradient)
         return State(tuple(problem.split(self.nearest)), multiplier)
 
-    def advance(self, stiffness: float) -> tuple[Tensor, Tensor]:
+    def advance(self, boost: float) -> tuple[Tensor, Tensor]:
         """Minimise the augmented Lagrangian. Whether that worked, and whether z is `nearest`."""
         problem, z, units = self.problem, self.z, self.units
-        near, metric = problem.prox(stiffness), stiffness * problem.metric
+        near, metric = problem.prox(boost), boost * problem.metric
         shift, terms = self.subgradient / metric, norm(self.subgradient * units)
         terms = terms + norm(problem.gradient(z) * units)
         first = self._size(problem.gradient(z) + metric * (z + shift - near(z + shift)))
         goal = _REDUCTION * torch.minimum(first, terms) + 1e-12 * terms
 
-        # The first step keeps the last active set, which the stiffer penalty would seem to break.
-        W = self._linearise(near, self.nearest + shift, stiffness)
+        # The first step keeps the last active set, which the larger penalty would seem to break.
+        W = self._linearise(near, self.nearest + shift, boost)
         step = self._step(W, problem.gradient(z) + self.subgradient + W(z - self.nearest))
         expected = self.subgradient + W(z + step - self.nearest)
         z = z + step
@@ -91,7 +91,7 @@ class _Multipliers:
             running = self._size(slope) > goal + rounding
             if not left or not running.any():
                 break
-            W = self._linearise(near, v, stiffness, subgradient - expected)
+            W = self._linearise(near, v, boost, subgradient - expected)
             step = self._step(W, slope * running[..., None])
             expected = subgradient + W(step)
             along = functools.partial(self._slope_along, step, v, near, metric, slope - subgradient)
@@ -104,21 +104,19 @@ class _Multipliers:
         units = self.problem.split(self.units)[self.problem.main]
         return norm(self.problem.reduced(slope) * units, self.ndim)
 
-    def _linearise(
-        self, near: Map, v: Tensor, stiffness: float, surprise: Tensor | None = None
-    ) -> Map:
+    def _linearise(self, near: Map, v: Tensor, boost: float, surprise: Tensor | None = None) -> Map:
         """Factorise with the curvature of g's Moreau envelope, and return the product with that.
 
         A norm has no curvature along its argument, so a plain step would run through its kink. It
         is therefore damped where the last step mispredicted the subgradient.
         """
         slopes = prox_derivative(near, v, self.tables)
-        W = [stiffness * (np.eye(P.shape[-1]) - P) for P in slopes]
+        W = [boost * (np.eye(P.shape[-1]) - P) for P in slopes]
         if surprise is not None:
             both = np.stack([on_host(surprise / self.problem.metric), on_host(v)])
             for blocks, table in zip(W, self.tables, strict=True):
                 change, distance = np.linalg.norm(both[..., table], axis=-1)
-                secant = change / np.maximum(distance, change / stiffness + 1e-300)
+                secant = change / np.maximum(distance, change / boost + 1e-300)
                 blocks += secant[..., None, None] * np.eye(table.shape[1])
         self.factors.factorise(W)
         product = block_product(self.tables, W, v)

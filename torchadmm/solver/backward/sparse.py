@@ -14,7 +14,6 @@ from torch import Tensor
 
 from ..._support.tensors import Map, tensor_like
 from ...autodiff.error_control import DAMPING
-from ...core.problem import Problem
 from ...core.run import Run
 from ...core.state import mapped
 from ...steps import Step
@@ -29,13 +28,13 @@ from .newton import newton_refinements
 _MOST_ENTRIES = 1e7
 """Of the whole batch's matrices, whose factors then take a few gigabytes."""
 _SOFTER = 100.0
-"""Than the stiffest matrix, whose rounding would slow GMRES down."""
+"""Below the largest weight, whose rounding would slow GMRES down."""
 _NARROW_BAND, _WORK_FOR_EACH_UNKNOWN = 400, 3000
 """A factorisation costs about the cube of the bandwidth. Images qualify, large volumes do not."""
 
 
 def has_sparse_conditions(run: Run) -> bool:
-    if not isinstance(run.problem, Problem) or not is_convex_problem(run.problem):
+    if run.problem.is_completion or not is_convex_problem(run.problem):
         return False
     if any(e.is_complex() or not e.numel() for e in run.examples):
         return False
@@ -107,7 +106,7 @@ class SparseConditions(Optimality):
         slopes = prox_derivative(
             problem.prox(), problem.prox_point(self.run.start), self._pattern.tables
         )
-        least = DAMPING if damped else _SOFTER / factors.stiffest
+        least = DAMPING if damped else _SOFTER / factors.largest_weight
         rests = [np.eye(P.shape[-1]) - P for P in slopes]
         W = [np.linalg.solve(P + least * rest, rest) for P, rest in zip(slopes, rests, strict=True)]
         factors.factorise(W, DAMPING * damped)

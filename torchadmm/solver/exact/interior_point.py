@@ -2,7 +2,7 @@
 
 PIQP is the method of Schwan, Jiang, Kuhn and Jones, "PIQP: A Proximal Interior-Point Quadratic
 Programming Solver", 2023. Its tolerances are norms over all rows, and it ends inside the bounds.
-Our verdict tests each row by itself, so the program is scaled before and the answer refined after.
+Our test takes each row by itself, so the program is scaled before and the answer refined after.
 """
 
 import contextlib
@@ -16,7 +16,7 @@ from ..._support.tensors import Array
 from ...linalg.saddle import Saddle, ScipyMatrix
 
 _UNITS = (0.5, 0.5, 1e-12), (1.0, 0.0, 1e-12), (0.5, 0.0, 0.0)
-"""For each attempt: the quantiles of the bounds and of the prices that are scaled to 1, and the
+"""For each attempt: the quantiles of the bounds and of the costs that are scaled to 1, and the
 share of the largest below which a value is taken for the rounding that files hold in place of 0."""
 _SETTINGS = {
     **dict.fromkeys(("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"), 1e-13),
@@ -74,16 +74,16 @@ def candidates(sample: Sample, near: Array) -> Iterator[Candidate]:
     """Answers to try in turn. `near` is the x that ADMM has reached."""
     columns, rows = _equilibrated(sample)
     even = sample.scaled(columns, rows, 1.0)
-    for of_bounds, of_prices, least in _UNITS:
+    for of_bounds, of_costs, least in _UNITS:
         size = _unit(of_bounds, least, np.r_[even.lower, even.upper, even.kink], near / columns)
-        price = _unit(of_prices, least, np.r_[even.q, even.weight], size * even.P.diagonal())
-        scaled = sample.scaled(size * columns, rows / size, 1 / (size * price))
+        cost = _unit(of_costs, least, np.r_[even.q, even.weight], size * even.P.diagonal())
+        scaled = sample.scaled(size * columns, rows / size, 1 / (size * cost))
         for slopes in _screenings(scaled, near / (size * columns)):
             q, weight = scaled.q + scaled.G.T @ slopes, scaled.weight * (slopes == 0)
             x, y = _by_piqp(scaled._replace(q=q, weight=weight))
             for found in _refined(scaled, x, y + slopes):
                 yield Candidate(
-                    size * columns * found.x, size * found.s / rows, price * rows * found.y
+                    size * columns * found.x, size * found.s / rows, cost * rows * found.y
                 )
 
 

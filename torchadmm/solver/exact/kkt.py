@@ -190,9 +190,9 @@ class KKT:
             return self.metric.reciprocal().expand(math.prod(batch), -1).reshape(point.t.shape)
         parts = [metric.expand(math.prod(batch), -1) for metric in (self.metric, self.penalty)]
         metric = torch.cat(parts, -1).reshape(point.t.shape)
-        stiffness = ratio(norm(point.y * metric.rsqrt()), norm(point.t * metric.sqrt()), 1.0)
+        cost_over_size = ratio(norm(point.y * metric.rsqrt()), norm(point.t * metric.sqrt()), 1.0)
         least = 0.0 if self.program.P is self.program.A else 1.0
-        return 1 / (metric * torch.where(stiffness > least, stiffness, 1)[..., None])
+        return 1 / (metric * torch.where(cost_over_size > least, cost_over_size, 1)[..., None])
 
 
 def curvatures(H: Tensor) -> Tensor:

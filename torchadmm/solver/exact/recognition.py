@@ -15,7 +15,6 @@ from ..._support.parts import is_complex, is_self_contained
 from ..._support.precision import epsilon
 from ..._support.tensors import Scalar, Shape, is_number, like, tensor_like, total, widened
 from ..._support.tracing import readable, tracked
-from ...core.problem import Problem
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ...functions import Function, LeastSquares, Linear, Quadratic, Zero
@@ -166,7 +165,7 @@ def recognised_in(run: Run) -> Recognised:
 
 
 def _recognised(run: Run) -> Recognised | None:
-    if not isinstance(run.problem, Problem) or len(run.functions) > 2:
+    if run.problem.is_completion or len(run.functions) > 2:
         return None
     if run.example.is_complex() or not all(e.numel() for e in run.examples[:-1]):
         return None

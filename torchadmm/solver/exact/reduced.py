@@ -10,7 +10,7 @@ from ..._support.tensors import norm
 from ...autodiff.error_control import DAMPING
 from ...linalg.products import matvec
 
-_STIFFER = 1e6
+_BOOST = 1e6
 """An active row's penalty over the iteration's. The proximal term is as much weaker, squared."""
 _CHUNK_ENTRIES = 2e7
 """Of the reduced matrices that are held at a time."""
@@ -92,7 +92,7 @@ def _refined(entries: Entries, rows: Rows | None, damped: bool) -> tuple[Tensor,
     matrix, rhs = H, rhs * free
     u, v, error = rhs, rhs[:, :0], rhs
     if rows:
-        A, penalty = rows.A, rows.penalty * (1 / DAMPING if damped else _STIFFER)
+        A, penalty = rows.A, rows.penalty * (1 / DAMPING if damped else _BOOST)
         misfit = values = rows.values * penalty.sign()
         matrix, v = H + (A.mT * penalty[:, None, :]) @ A, torch.zeros_like(values)
     matrix = matrix * (free[:, :, None] * free[:, None, :])
@@ -100,7 +100,7 @@ def _refined(entries: Entries, rows: Rows | None, damped: bool) -> tuple[Tensor,
     if damped:
         diagonal.add_(metric, alpha=DAMPING)
     else:
-        diagonal.mul_(1 + 30 * epsilon(H)).add_(metric, alpha=30 * epsilon(H) + _STIFFER**-2)
+        diagonal.mul_(1 + 30 * epsilon(H)).add_(metric, alpha=30 * epsilon(H) + _BOOST**-2)
     factor = torch.linalg.cholesky_ex(matrix).L
     for count in range(1 if damped else 3 if rows else 2):
         target = error - free * matvec(A.mT, penalty * misfit) if rows else error
@@ -116,7 +116,7 @@ def _refined(entries: Entries, rows: Rows | None, damped: bool) -> tuple[Tensor,
     units = metric.rsqrt()
     left, wanted, goal = norm(error * units), norm(rhs * units), epsilon(H) ** 0.6
     if rows:
-        root = (penalty / _STIFFER).sqrt()
+        root = (penalty / _BOOST).sqrt()
         left, wanted = left + norm(misfit * root), wanted + norm(values * root)
-        goal = 30 * epsilon(H) * _STIFFER  # v is the penalty times a misfit, rounding included.
+        goal = 30 * epsilon(H) * _BOOST  # v is the penalty times a misfit, rounding included.
     return u, v, (left <= goal * wanted) | wanted.isnan()

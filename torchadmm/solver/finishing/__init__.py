@@ -1,1 +1,1 @@
-"""The parts of the loop that offer exact answers. Each is taken only if it passes the verdict."""
+"""The parts of the loop that end a sample by other means than iterating it to the end."""

@@ -70,6 +70,8 @@ class Exchanges(PerSample):
         due: The count from which a sample is weighed again.
     """
 
+    due: Array
+
     def __init__(self, samples: int, costs: Costs) -> None:
         self.costs, self.due = costs, np.zeros(samples)
 

@@ -25,6 +25,8 @@ Behind a fast transform, whose dense matrix would be factorised, it could cost h
 class Rescue(PerSample):
     """The finisher. It waits until iterating has cost as much as it would, and tries once."""
 
+    untried: Array
+
     def __init__(self, samples: int, costs: Costs) -> None:
         self.costs, self.untried = costs, np.ones(samples, bool)
         self.spent, self.count = 0.0, 0

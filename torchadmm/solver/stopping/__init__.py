@@ -1,1 +1,1 @@
-"""What ends a sample's run: the verdict, the certificates and the limits."""
+"""What ends a sample's run: the termination test, the certificates and the limits."""

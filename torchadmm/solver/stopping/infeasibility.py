@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..._support.precision import ROUNDING, epsilon
-from ..._support.tensors import PerSample, is_number, norm, tensor_like, to_host
+from ..._support.tensors import Array, PerSample, is_number, norm, tensor_like, to_host
 from ...core.run import Run
 from ...core.state import State
 from ...functions.terms import terms_of
@@ -22,6 +22,8 @@ _FLAT = 1e-7
 
 class LeastResidual(PerSample):
     """The stopping rule. It wants the certificate at two full checks in a row, and in float64."""
+
+    before: Array
 
     def __init__(self, samples: int) -> None:
         self.before = np.zeros(samples, bool)
@@ -48,9 +50,8 @@ def has_least_residual(run: Run, state: State) -> Tensor:
     """
     weights, ndim = run.penalty_weights, run.examples[-1].ndim
     rows = tensor_like(1.0 if weights is None else weights.as_diagonal(), run.example)
-    pairs = zip(run.operators, state.blocks, strict=True)
-    residual = sum((A.apply(x) for A, x in pairs), 0 if run.b is None else -run.b)
-    assert isinstance(residual, Tensor)
+    images = [A.apply(x) for A, x in zip(run.operators, state.blocks, strict=True)]
+    residual = sum(images[1:], images[0] if run.b is None else images[0] - run.b)
     size = norm(residual * rows.sqrt(), ndim)
     gain, extent = torch.zeros_like(size), size
     for i, (f, A, x) in enumerate(zip(run.functions, run.operators, state.blocks, strict=True)):

@@ -1,4 +1,4 @@
-"""Asks for the verdict: on the iterates that may be done, and on states proposed in their place."""
+"""Runs the termination test: on iterates that may be done, and on states offered for them."""
 
 import numpy as np
 import torch
@@ -9,17 +9,17 @@ from ...core.state import State, chosen_state
 from ..batch import Batch
 from ..solution import Finisher
 from ..tolerances import DOUBLE_ROUNDING
-from .verdict import Rounding, judge
+from .termination import Rounding, judge
 
 
 def judge_those_due(batch: Batch) -> None:
-    """Set `batch.residuals`. A verdict costs several iterations, so most checks ask for none."""
+    """Set `batch.residuals`. A test costs several iterations, so most checks ask for none."""
     trend = batch.trend
     near = trend.speed * trend.ratio <= batch.tol
     ending = trend.at_rounding | trend.exploded | ~trend.finite | batch.crossed
     due = batch.running & (near | ending | batch.at_full_check)
     batch.residuals = np.full((len(batch), 3), np.inf)
-    # Where a verdict costs by its kernels, all samples are judged together.
+    # Where a test costs by its kernels, all samples are judged together.
     waits = batch.launch_bound and (due != batch.running).any()
     if not waits:
         judge_now(batch, due)
@@ -28,7 +28,7 @@ def judge_those_due(batch: Batch) -> None:
 def judge_now(batch: Batch, samples: Array) -> None:
     if samples.any():
         batch.residuals[samples] = _residuals(batch, samples, batch.state)
-        batch.trend.note_verdict(samples, batch.residuals.max(-1))
+        batch.trend.note_test(samples, batch.residuals.max(-1))
 
 
 def propose(batch: Batch, samples: Array, state: State, finisher: Finisher) -> None:

@@ -86,7 +86,7 @@ def recedes(run: Run, direction: Sequence[Tensor], tol: Tolerances) -> Tensor:
         for term in _terms(g, view(d), view(size), batch, tol)
     ]
     slope = work = torch.zeros_like(holds, dtype=run.example.real.dtype)
-    # The quadratic terms go first, since their prices tell what is small for the others.
+    # The quadratic terms go first, since their linear costs tell what is small for the others.
     for g, d, size in sorted(terms, key=lambda term: not is_quadratic(term[0])):
         if not holds.any():
             break

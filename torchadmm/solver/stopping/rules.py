@@ -6,23 +6,11 @@ status is in api.py.
 
 import numpy as np
 
-from ...core.problem import Problem
-from ..batch import Batch, Check
+from ..batch import Batch
 from ..solution import Status
-from .infeasibility import LeastResidual
-from .unboundedness import CertificateSearch, can_be_certified
 
 _STALLED_CHECKS, _ITERATIONS_FOR_EACH = 8, 40
-"""A sample is given up after max(8, count // 40) verdicts with no progress and no movement."""
-
-
-def rules_for(batch: Batch) -> list[Check]:
-    """In order of precedence."""
-    rules: list[Check] = [crossed_bounds, converged, not_finite]
-    rules += [CertificateSearch(len(batch))] if can_be_certified(batch) else []
-    rules += [diverged]
-    rules += [LeastResidual(len(batch))] if isinstance(batch.run.problem, Problem) else []
-    return [*rules, precision_limit, iteration_limit]
+"""A sample is given up after max(8, count // 40) tests with no progress and no movement."""
 
 
 def crossed_bounds(batch: Batch) -> None:

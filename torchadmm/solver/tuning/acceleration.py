@@ -5,7 +5,6 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import Array, PerSample, flatten, spread, tensor_like, unflatten
-from ...core.completion import Completion
 from ...core.run import Run
 from ...core.state import State, chosen_state, tensors_of, with_tensors
 from ...linalg.anderson import Anderson
@@ -23,7 +22,7 @@ def state_units(run: Run, step: Step, state: State) -> list[Tensor]:
     """For each of the state's tensors, a factor that makes them comparable."""
     beta = spread(tensor_like(plain_beta(run, step), run.example), run.examples[-1].ndim)
     weights = run.penalty_weights
-    if isinstance(run.problem, Completion):
+    if run.problem.is_completion:
         one = torch.ones_like(beta)
         return [one, one, beta.rsqrt(), one, one, 1 / beta]
 
@@ -37,9 +36,11 @@ def state_units(run: Run, step: Step, state: State) -> list[Tensor]:
 class Acceleration(PerSample):
     """The tuner. It runs before a new penalty is uploaded, and so in the old one's units."""
 
+    round_start: State | None
+    extrapolate: "Extrapolation"
+
     def __init__(self) -> None:
-        self.round_start: State | None = None
-        self.extrapolate = Extrapolation()
+        self.round_start, self.extrapolate = None, Extrapolation()
 
     def __call__(self, batch: Batch) -> None:
         if batch.count % ROUND or batch.count < SLOW_FROM - ROUND:

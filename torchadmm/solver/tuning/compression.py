@@ -3,22 +3,22 @@
 import math
 
 from ..._support.parts import find, substitute
-from ...core.problem import Problem
+from ...core.base_problem import BaseProblem
 from ...core.run import Run
 from ...functions import Affine
 from ...operators import Dense, MatrixFree, SparseMatrix
 from ...operators.probing import FEW, as_sparse, is_mostly_zero
 
 _FEW_ENTRIES = 8
-"""In each row of a matrix-free operator, for it to be listed."""
+"""In each row of a matrix-free operator, for it to be made explicit."""
 
 
 def compress(run: Run) -> None:
     """Make an operator that is almost all zeros a sparse matrix."""
     few = math.prod(run.layout.batch) <= FEW
-    if not (isinstance(run.problem, Problem) and few and run.example.is_cpu):
+    if run.problem.is_completion or not (few and run.example.is_cpu):
         return
-    problem = _with_listed_operators(run.problem, run)
+    problem = _with_explicit_operators(run.problem, run)
     matrices = find(problem, Dense)
     projected = find(find(problem, Affine), Dense)  # Only a dense one has a cached inverse.
     if matrices and not projected and all(map(is_mostly_zero, matrices)):
@@ -27,7 +27,7 @@ def compress(run: Run) -> None:
     run.problem = problem
 
 
-def _with_listed_operators(problem: Problem, run: Run) -> Problem:
+def _with_explicit_operators(problem: BaseProblem, run: Run) -> BaseProblem:
     """Conjugate gradients crawl on differences, whose few entries a few probes reveal."""
     if any(example.is_complex() for example in run.examples):
         return problem

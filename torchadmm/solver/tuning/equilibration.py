@@ -12,6 +12,7 @@ from ..._support.precision import epsilon
 from ..._support.tensors import (
     Scalar,
     broadcast,
+    is_number,
     is_uniform,
     largest,
     ratio,
@@ -21,11 +22,11 @@ from ..._support.tensors import (
 )
 from ...core.run import Run
 from ...functions import Function
-from ...functions.base import Separable
-from ...functions.piecewise_linear import PiecewiseLinear, piecewise_linear
+from ...functions.piecewise_linear import PiecewiseLinear, is_bound, piecewise_linear
 from ...functions.quadratic import hessian_of
 from ...functions.terms import terms_of
 from ...operators import Diagonal, Operator
+from ...operators.base import number_of
 from ...operators.diagonal import Segments
 from ...operators.estimates import diagonal_of
 from ...operators.stack import stack_in
@@ -36,6 +37,7 @@ from ...structure import (
     is_quadratic,
     is_smooth,
     pieces_of,
+    portion,
     summands,
 )
 from ..scaling import column_weights, filled, geometric_mean
@@ -47,7 +49,7 @@ _Measure: TypeAlias = tuple[Scalar, Scalar, int]
 _SWEEPS = 4
 """Of Sinkhorn's scaling. A penalty need only be right within a factor of two or so."""
 _EQUALITY_BOOST = 100.0
-"""An equality is always active, and a stiff penalty enforces it at once."""
+"""An equality is always active, and a large penalty enforces it at once."""
 
 
 class Scaling(NamedTuple):
@@ -55,23 +57,23 @@ class Scaling(NamedTuple):
     Attributes:
         weights: On the squares of the rows, with geometric mean about 1; None if all are alike.
         curvature: The functions' typical curvature in those units, for each sample; or 0.
-        stiffness: Typical prices over typical bounds in those units, for each sample; or 0.
+        cost_over_size: Typical costs over typical bounds in those units, for each sample; or 0.
     """
 
     weights: Diagonal | None
     curvature: Tensor
-    stiffness: Tensor
+    cost_over_size: Tensor
 
 
 def equilibrate(run: Run, weighted: bool) -> Scaling:
     curvatures = [_curvature(f, e) for f, e in zip(run.functions, run.examples, strict=False)]
     weights = _segment_weights(run) or _row_weights(run, curvatures) if weighted else None
     columns = [column_weights(run, i, weights) for i in range(len(curvatures))]
-    stiffness = _stiffness(run, weights, columns)
+    cost_over_size = _cost_over_size(run, weights, columns)
     return Scaling(
-        _with_stiff_equalities(run, weights),
+        _with_boosted_equalities(run, weights),
         _typical_curvature(run, curvatures, columns),
-        stiffness,
+        cost_over_size,
     )
 
 
@@ -80,11 +82,11 @@ def _centred(rows: Tensor) -> Tensor:
 
 
 def _curvature(f: Function, example: Tensor) -> Tensor | None:
-    quadratic = None if isinstance(f, Separable) else terms_of(f, is_quadratic)
+    quadratic = portion(f, is_quadratic)
     if quadratic is None:
         return None
     values = diagonal_of(hessian_of(quadratic), example)
-    return tensor_like(values, example) if isinstance(values, Tensor) or values else None
+    return None if is_number(values, 0) else tensor_like(values, example)
 
 
 def _typical_curvature(run: Run, curvatures: list[Tensor | None], columns: list[Tensor]) -> Tensor:
@@ -138,16 +140,16 @@ def _sinkhorn(
     """Sinkhorn sweeps towards the reciprocal diagonal of Σ Aᵢ(Pᵢ + a penalty)⁻¹Aᵢᵀ."""
     rows = torch.ones_like(run.examples[-1].real)
     blocks = [i for i, plain in enumerate(entrywise) if not plain] or range(len(squares))
-    if all(isinstance(square.as_diagonal(), float) for square in squares):
+    if all(number_of(square) is not None for square in squares):
         return rows[:1]
     for _ in range(_SWEEPS):
         columns = [filled(square.adjoint(rows), 1) for square in squares]
         level = spread(_typical_curvature(run, curvatures, columns), 1)
         reach = torch.zeros_like(rows)
         for i in blocks:
-            curvature, stiffness = curvatures[i], columns[i] * torch.where(level > 0, level, 1)
-            stiffness = stiffness if curvature is None else curvature + stiffness / 10
-            reach = reach + squares[i].apply(widened(ratio(1.0, stiffness), run.examples[i].shape))
+            curvature, total = curvatures[i], columns[i] * torch.where(level > 0, level, 1)
+            total = total if curvature is None else curvature + total / 10
+            reach = reach + squares[i].apply(widened(ratio(1.0, total), run.examples[i].shape))
         rows = _centred(ratio(1.0, reach))
     return rows
 
@@ -160,9 +162,9 @@ def _polyhedra(run: Run) -> list[PiecewiseLinear | None]:
     ]
 
 
-def _with_stiff_equalities(run: Run, weights: Diagonal | None) -> Diagonal | None:
+def _with_boosted_equalities(run: Run, weights: Diagonal | None) -> Diagonal | None:
     example, entrywise = run.examples[-1], [A.as_diagonal() is not None for A in run.operators]
-    if example.ndim > 1 or all(entrywise) or isinstance(weights, Segments):
+    if example.ndim > 1 or all(entrywise) or (weights and weights.segments):
         return weights
     for box, plain in zip(_polyhedra(run), entrywise, strict=True):
         equal = box is not None and plain and box.lower == box.upper
@@ -176,10 +178,10 @@ def _with_stiff_equalities(run: Run, weights: Diagonal | None) -> Diagonal | Non
     return weights
 
 
-def _stiffness(run: Run, weights: Diagonal | None, columns: list[Tensor]) -> Tensor:
-    """A typical price over a typical size of x: the penalty for a problem with no curvature.
+def _cost_over_size(run: Run, weights: Diagonal | None, columns: list[Tensor]) -> Tensor:
+    """A typical cost over a typical size of x: the penalty for a problem with no curvature.
 
-    Where the data does not list a size or a price, the other terms are probed for one.
+    Where the data does not state a size or a cost, the other terms are probed for one.
     """
     blocks = list(zip(run.functions, _polyhedra(run), columns, run.examples, strict=False))
     bounds: list[_Measure] = []
@@ -188,7 +190,7 @@ def _stiffness(run: Run, weights: Diagonal | None, columns: list[Tensor]) -> Ten
     for _, box, column, example in blocks:
         corners = (box.lower, box.upper, box.kink) if box else ()
         bounds += [(corner, column, example.ndim) for corner in corners]
-    bounds = [b for b in bounds if isinstance(b[0], Tensor) or 0 < abs(b[0]) < math.inf]
+    bounds = [b for b in bounds if is_bound(b[0]) and not is_number(b[0], 0)]
     probes = [pair for f, box, *rest in blocks if box is None for pair in _probes(f, *rest)]
     sets, others = ([(p, c) for p, c in probes if p.f.is_set == kind] for kind in (True, False))
     uneven = [(p, c) for p, c in others if not p.f._is_even]
@@ -205,23 +207,23 @@ def _stiffness(run: Run, weights: Diagonal | None, columns: list[Tensor]) -> Ten
     def at(value: Tensor, p: Probe) -> Tensor:
         return spread(value, p.example.ndim)
 
-    prices: list[_Measure] = []
+    costs: list[_Measure] = []
     for f, box, column, example in blocks:
-        quadratic = None if isinstance(f, Separable) else terms_of(f, is_quadratic)
+        quadratic = portion(f, is_quadratic)
         offset = None if quadratic is None else quadratic.as_quadratic()[1]
-        prices += [
+        costs += [
             (p, 1 / column, example.ndim) for p in (offset, box and box.weight) if p is not None
         ]
-    listed, price = typical(None, bounds), typical(None, prices)
-    size = typical(listed, ((x, c, p.example.ndim) for p, c in sets for x in p.extent()))
+    given, cost = typical(None, bounds), typical(None, costs)
+    size = typical(given, ((x, c, p.example.ndim) for p, c in sets for x in p.extent()))
     size = typical(size, ((p.minimiser(), c, p.example.ndim) for p, c in uneven))
     size = typical(
-        size, ((p.balance(at(price, p) * c.sqrt()), c, p.example.ndim) for p, c in uneven)
+        size, ((p.balance(at(cost, p) * c.sqrt()), c, p.example.ndim) for p, c in uneven)
     )
     if not size.isnan().all():
         slopes = ((p.slope(at(size, p) / c.sqrt()), 1 / c, p.example.ndim) for p, c in others)
-        price = typical(price + 0 * listed, itertools.chain(prices, slopes))
-    return (price / size).nan_to_num(0, 0)
+        cost = typical(cost + 0 * given, itertools.chain(costs, slopes))
+    return (cost / size).nan_to_num(0, 0)
 
 
 def _probes(f: Function, column: Tensor, example: Tensor) -> Iterator[tuple[Probe, Tensor]]:

@@ -12,6 +12,7 @@ from ..._support.tensors import Array, PerSample, Scalar, broadcast, norm
 from ...core.completion import Completion
 from ...core.run import Run
 from ...core.state import State, tensors_of, with_tensors
+from ...operators import Diagonal
 from ...operators.base import SparseMatrix
 from ...operators.diagonal import Segments
 from ...operators.to_scipy import as_array
@@ -25,7 +26,7 @@ from .equilibration import equilibrate
 _FIRST = 0.6
 """The first penalty of a convex problem, over its curvature."""
 _NEGLIGIBLE_CURVATURE = 0.01
-"""Below this share of the stiffness, a typical price over a typical size, it counts as zero."""
+"""Below this share of a typical cost over a typical size, it counts as zero."""
 _COMPLETION = 0.02
 """The first penalty of a completion, over the length of its known entries."""
 _ESTIMATE = 1.2
@@ -59,7 +60,7 @@ def is_adapted(step: Step, settings: Settings) -> bool:
 def first_penalties(run: Run, step: Step, settings: Settings, scale: Array | None) -> Penalties:
     """From the data's units, unless a `scale` is given. If adapted, the run gets them too."""
     shape, adapted = run.layout.batch, is_adapted(step, settings)
-    weights, (curvature, stiffness) = None, np.zeros((2, math.prod(shape)))
+    weights, (curvature, cost_over_size) = None, np.zeros((2, math.prod(shape)))
     if adapted and has_objective(run.problem):
         if isinstance(run.problem, Completion):
             length = norm(run.problem.matrix, 2)
@@ -67,20 +68,22 @@ def first_penalties(run: Run, step: Step, settings: Settings, scale: Array | Non
         else:
             weights, *sizes = equilibrate(run, weighted=not step.adapts_penalty)
         agreed = step.processes.largest(torch.stack([size.expand(shape) for size in sizes]))
-        curvature, stiffness = as_array(agreed).reshape(2, -1) / float(getattr(step, "beta", 1))
-    curvature = np.where(curvature < _NEGLIGIBLE_CURVATURE * stiffness, 0, curvature)
+        curvature, cost_over_size = as_array(agreed).reshape(2, -1) / float(
+            getattr(step, "beta", 1)
+        )
+    curvature = np.where(curvature < _NEGLIGIBLE_CURVATURE * cost_over_size, 0, curvature)
     share = _FIRST if is_convex_problem(run.problem) else 1
-    first = np.where(curvature > 0, share * curvature, stiffness)
+    first = np.where(curvature > 0, share * curvature, cost_over_size)
     first = _rounded(np.where((first > 0) & (first < np.inf), first, 1), run)
     levels = np.ones((len(first), 1))
     if isinstance(weights, Segments):
-        levels = levels * as_array(weights.levels).reshape(-1, len(weights.sizes))
+        levels = levels * as_array(weights.levels).reshape(-1, len(weights.segments))
     nobody = np.zeros(len(first), bool)
     scales = first if scale is None else scale
     penalties = Penalties(scales, levels, first, levels, curvature, nobody, nobody)
     if scale is None and settings.tuned and run.tuning is not None:
         _resume(penalties, run.tuning, run)
-    if isinstance(weights, Segments) and penalties.levels is not levels:
+    if weights and weights.segments and penalties.levels is not levels:
         weights = _segments(penalties.levels, weights, run)
     if adapted:
         run.set_penalty(_on_device(penalties.scale, run), weights)
@@ -90,7 +93,7 @@ def first_penalties(run: Run, step: Step, settings: Settings, scale: Array | Non
 def _resume(penalties: Penalties, tuning: Tensor, run: Run) -> None:
     """It is relative to what the data suggests, so it does no harm if the units have changed."""
     shape = (*run.layout.batch, 1 + penalties.levels.shape[1])
-    # The stiff penalty that ended a nonconvex problem would keep it from following its data.
+    # The large penalty that ended a nonconvex problem would keep it from following its data.
     if broadcast(tuning.shape, shape) != shape or not is_convex_problem(run.problem):
         return
     factors = tuning.expand(shape).reshape(-1, shape[-1]).cpu().numpy()
@@ -100,9 +103,9 @@ def _resume(penalties: Penalties, tuning: Tensor, run: Run) -> None:
         penalties.levels = penalties.levels * factors[:, 1:]
 
 
-def _segments(levels: Array, like: Segments, run: Run) -> Segments:
+def _segments(levels: Array, like: Diagonal, run: Run) -> Segments:
     uploaded = run.upload(levels)
-    return Segments(uploaded.reshape(-1) if len(levels) == 1 else uploaded, like.sizes)
+    return Segments(uploaded.reshape(-1) if len(levels) == 1 else uploaded, like.segments)
 
 
 def estimate_penalty(batch: Batch) -> None:
@@ -110,10 +113,12 @@ def estimate_penalty(batch: Batch) -> None:
     if not 1 < batch.count <= ROUND:
         return
     penalties, movement = batch.penalties, batch.trend.movement
-    # ‖λ‖/‖Ax‖ is the stiffness of the nonsmooth part; the best penalty lies between the two.
-    stiffness = penalties.scale * movement.multiplier / movement.size
+    # ‖λ‖/‖Ax‖ acts as the nonsmooth part's curvature; the best penalty lies between the two.
+    cost_over_size = penalties.scale * movement.multiplier / movement.size
     curvature = penalties.curvature
-    wanted = np.where(curvature > 0, _ESTIMATE * np.sqrt(stiffness * curvature), stiffness)
+    wanted = np.where(
+        curvature > 0, _ESTIMATE * np.sqrt(cost_over_size * curvature), cost_over_size
+    )
     change, (least, most) = np.log(wanted / penalties.scale), _ESTIMATE_RANGE
     due = np.isfinite(change) & (abs(change) > least) & ~penalties.resumed
     change = np.where(due, change.clip(-most, most), 0)
@@ -130,13 +135,16 @@ class Balancing(PerSample):
         anchor: An earlier iterate, which has any offset already.
     """
 
+    wanted: Array
+    due: Array
+    anchor: State | None
+
     def __init__(self, batch: Batch) -> None:
         # With a matrix, each sample that had levels of its own would need a factorisation.
         self.each_copy = not batch.has_matrices or len(batch) == 1
         self.wanted = 0 * batch.penalties.even[:, : None if self.each_copy else 1]
         self.due = np.zeros(len(batch))
-        self.anchor: State | None = None
-        self.anchored_at = 0
+        self.anchor, self.anchored_at = None, 0
 
     def __call__(self, batch: Batch) -> None:
         count, trend, penalties = batch.count, batch.trend, batch.penalties
@@ -186,13 +194,15 @@ class Balancing(PerSample):
         return wanted.mean(-1)
 
 
-class Stiffening(PerSample):
+class Raising(PerSample):
     """The tuner for a nonconvex problem, on which too small a penalty makes the iterates cycle."""
+
+    before: Array
 
     def __init__(self, batch: Batch) -> None:
         self.before = np.full(len(batch), np.inf)
-        # Completion is slow by nature, and a stiffer penalty would only slow it more.
-        self.least_imbalance = 0.3 if isinstance(batch.run.problem, Completion) else 0.01
+        # Completion is slow by nature, and a larger penalty would only slow it more.
+        self.least_imbalance = 0.3 if batch.run.problem.is_completion else 0.01
 
     def __call__(self, batch: Batch) -> None:
         if batch.count % _NONCONVEX_PERIOD:
@@ -212,7 +222,7 @@ def upload_penalty(batch: Batch) -> None:
     if not penalties.changed.any():
         return
     weights = run.penalty_weights
-    if isinstance(weights, Segments) and penalties.levels_changed:
+    if weights and penalties.levels_changed:
         weights = _segments(penalties.levels, weights, run)
     run.set_penalty(_on_device(penalties.scale, run), weights)
     batch.trend.stalled = np.where(penalties.changed, batch.trend.stalled // 2, batch.trend.stalled)

@@ -12,15 +12,15 @@ from .penalty import upload_penalty
 
 _FLOAT64_FROM = 200
 """A problem with matrices that float32 has not solved by this count goes on in float64."""
-_FRUITLESS_VERDICTS = 6
-"""So does any other, once this many verdicts in a row have shown no progress."""
+_FRUITLESS_TESTS = 6
+"""So does any other, once this many tests in a row have shown no progress."""
 
 
 def raise_precision(batch: Batch) -> None:
     """The tuner."""
     trend = batch.trend
     overdue = batch.settings.tuned and batch.has_matrices and batch.count >= _FLOAT64_FROM
-    stuck = batch.needs_float64 | (trend.stalled > 1) | (trend.fruitless >= _FRUITLESS_VERDICTS)
+    stuck = batch.needs_float64 | (trend.stalled > 1) | (trend.fruitless >= _FRUITLESS_TESTS)
     too_fine = batch.tol < ROUNDING * batch.rounding
     if (batch.running & (stuck | overdue | too_fine)).any():
         to_float64(batch)

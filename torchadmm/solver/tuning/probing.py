@@ -1,4 +1,4 @@
-"""The lengths and prices that a convex function has in it, found from its prox alone."""
+"""The lengths and costs that a convex function has in it, found from its prox alone."""
 
 import math
 from collections.abc import Callable
@@ -33,13 +33,13 @@ class Probe(NamedTuple):
         zero = torch.zeros_like(self.example)
         return self._if_level(self._prox(zero, _SPAN / 1e4), self._prox(zero, _SPAN))
 
-    def balance(self, price: Tensor) -> Tensor:
-        """How far from the origin its slope falls to this price, or to half of what it was."""
+    def balance(self, cost: Tensor) -> Tensor:
+        """How far from the origin its slope falls to this cost, or to half of what it was."""
         zero = torch.zeros_like(self.example)
         slopes = [self._prox(zero, t) / t for t in (1e4 / _SPAN, 1 / _SPAN)]
         first = self._size(self._if_level(*slopes))
-        price = torch.where(first > 0, torch.fmin(price, first / 2), price)
-        t, found = self._least_step(lambda t: self._size(self._prox(zero, t)) < t * price)
+        cost = torch.where(first > 0, torch.fmin(cost, first / 2), cost)
+        t, found = self._least_step(lambda t: self._size(self._prox(zero, t)) < t * cost)
         return torch.where(found, self._prox(zero, t), 0)
 
     def slope(self, length: Tensor) -> Tensor:

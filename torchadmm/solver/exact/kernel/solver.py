@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...._support.allocator import retain_freed_memory
-from ...._support.tensors import Array, Scalar, Shape, norm
+from ...._support.tensors import Array, Scalar, Shape, norm, spread
 from ....functions.piecewise_linear import PiecewiseLinear
 from ..outcome import Answers, Outcome
 from ..program import Point, Program
@@ -100,7 +100,7 @@ class Solver:
 
     def _fit(self, program: Program, form: "_Form") -> Fit:
         batch, value = program.batch, program.constant
-        constant = _table(value[..., None] if isinstance(value, Tensor) else value, batch)
+        constant = _table(spread(value, 1), batch)
         if program.A is None or not isinstance(program.target, Tensor):
             return Fit(np.zeros((1, self.width)), _NOTHING, constant)
         target, moments = program.target, _NOTHING

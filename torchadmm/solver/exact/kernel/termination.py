@@ -1,4 +1,4 @@
-"""The three tests of `stopping/verdict.py` on a program, and the certificate of infeasibility.
+"""The three tests of `stopping/termination.py` on a program, and the certificate of infeasibility.
 
 They see the program's own data and a point, and nothing of the factorisations that led there.
 """

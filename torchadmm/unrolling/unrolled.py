@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeAlias, overload
 
+import numpy as np
 from torch import Tensor, nn
 
 from .._support.errors import whole_number
@@ -13,8 +14,7 @@ from ..core.run import Run, owned, problem_of
 from ..core.state import State
 from ..steps import Step
 from ..structure import Update
-from .fixed import iterate
-from .layers import Layers
+from .layers import Layers, iterate
 
 Problems: TypeAlias = BaseProblem | Sequence[BaseProblem]
 Between: TypeAlias = Callable[[int, State, Sequence[Update | None]], State]
@@ -53,18 +53,17 @@ class Unrolled(nn.Module):
     ) -> None:
         super().__init__()
         self.depth, self.tied = whole_number(depth, "depth"), tied
-        steps = list(step) if isinstance(step, (list, tuple, nn.ModuleList)) else [step]
-        if not all(isinstance(item, Step) for item in steps):
-            raise TypeError(f"step must be a step such as ta.ADMM(); got {step!r}")
         if isinstance(step, Step):
             steps = [step if tied else _copy(step) for _ in range(depth)]
-        elif len(steps) != depth or tied:
+        elif not all(isinstance(item, Step) for item in (step if np.iterable(step) else [step])):
+            raise TypeError(f"step must be a step such as ta.ADMM(); got {step!r}")
+        elif len(steps := list(step)) != depth or tied:
             raise ValueError(
                 f"a list of steps must have depth={depth} entries, and cannot be tied; "
                 f"got {len(steps)}"
             )
-        self.layers = nn.ModuleList(steps)  # type: ignore[arg-type]
-        own = _learned_in(copies if isinstance(copies, (list, tuple)) else [copies])
+        self.layers = nn.ModuleList(steps)
+        own = _learned_in(_as_list(copies))
         self.copies: Any = ()
         if own:
             lists = [own, *(_copy(own) for _ in range(depth - 1))]
@@ -119,8 +118,7 @@ class Unrolled(nn.Module):
         return [*states, state] if all_layers else state
 
     def __getitem__(self, index: int) -> Step:
-        layer = self.layers[index]
-        assert isinstance(layer, Step)
+        layer: Any = self.layers[index]
         return layer
 
     def __len__(self) -> int:
@@ -137,9 +135,7 @@ def as_steps(step: Step | Unrolled) -> list[Step]:
 
 def as_layers(step: Step | Unrolled, problem: Problems) -> Layers:
     steps = as_steps(step)
-    problems = [
-        problem_of(p) for p in (problem if isinstance(problem, (list, tuple)) else [problem])
-    ]
+    problems = [problem_of(p) for p in _as_list(problem)]
     if len(problems) not in (1, len(steps)):
         raise ValueError(
             f"give one problem, or one for each of the {len(steps)} layers; got {len(problems)}"
@@ -159,6 +155,10 @@ def as_layers(step: Step | Unrolled, problem: Problems) -> Layers:
             for k, own in enumerate(step.copies)
         ]
     return Layers(steps, problems)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, (list, tuple)) else [value]
 
 
 def _learned_in(items: Sequence[Any]) -> list[Any]:

@@ -11,7 +11,7 @@ docs/convergence.md states the three tests. Their fine print:
 - With a diagonal curvature h, an entry is at most |s|/h from its optimum. The third test then uses
   min(|x|, |s|/h) in place of |x|.
 - A monotone map has no objective, and the third test's right side is then tol · Σ|x||Aᵀλ|.
-- An operator without listed entries has ‖row‖ · max|x| in place of |A||x|.
+- An operator without explicit entries has ‖row‖ · max|x| in place of |A||x|.
 """
 
 import functools
@@ -23,12 +23,23 @@ import torch
 from torch import Tensor
 
 from ..._support.precision import ROUNDING, epsilon, tiny
-from ..._support.tensors import Map, Scalar, Shape, inner, largest, norm, ratio, spread, total
+from ..._support.tensors import (
+    Map,
+    Scalar,
+    Shape,
+    inner,
+    is_number,
+    largest,
+    norm,
+    ratio,
+    spread,
+    total,
+)
 from ...core.completion import Completion, misfit
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ...functions import Function
-from ...functions.piecewise_linear import piecewise_linear
+from ...functions.piecewise_linear import is_bound, piecewise_linear
 from ...functions.quadratic import LeastSquares, has_constant_term, hessian_of
 from ...functions.terms import domain_of
 from ...linalg.products import matmul
@@ -96,7 +107,7 @@ def judge(
     if isinstance(run.problem, Completion):
         found = _completion(run.problem, state)
     else:
-        blocks = run.memo.get("verdict", (run.problem,), lambda: _blocks(run))
+        blocks = run.memo.get("termination", (run.problem,), lambda: _blocks(run))
         found = _optimality(run, blocks, state, processes, tol, rounding)
     # A residual that rounds to zero does not show more accuracy than the dtype has.
     agreed = processes.largest(torch.stack(torch.broadcast_tensors(*found)))
@@ -127,7 +138,7 @@ def _blocks(run: Run) -> list[_Block]:
         bounds = [
             torch.where(bound == 0, torch.nan, bound) if isinstance(bound, Tensor) else bound
             for bound in (box[:2] if box else ())
-            if isinstance(bound, Tensor) or 0 < abs(bound) < math.inf
+            if is_bound(bound) and not is_number(bound, 0)
         ]
         sums = sizes.apply(torch.ones_like(example.real)) if sums is None else sums
         terms = [_Term(piece, example) for piece in pieces_of(f, tuple(example.shape))]
@@ -144,7 +155,7 @@ def _optimality(
     rounding: Rounding,
 ) -> Residuals:
     multiplier, ndim, b = multiplier_of(state), run.examples[-1].ndim, run.b
-    residual, row_terms = (0.0, 0.0) if b is None else (-b, b.abs())
+    residual, row_terms = (None, None) if b is None else (-b, b.abs())
     has_constant, reaches, points = [] if b is None else [b != 0], [], []
     for i, (block, x) in enumerate(zip(blocks, state.blocks, strict=True)):
         size = x.abs()
@@ -154,11 +165,13 @@ def _optimality(
         has_constant += [x == bound for bound in block.bounds]
         acting = processes.total(multiplier) if i else multiplier
         slope, terms = adjoint_image(block.A, acting), adjoint_image(block.sizes, acting.abs())
-        points += [term.at(x, size, slope, terms, _stiffness(run, i, term)) for term in block.terms]
+        points += [
+            term.at(x, size, slope, terms, _inverse_step(run, i, term)) for term in block.terms
+        ]
 
     # Each row: |r| ≤ tol · its own terms.
-    assert isinstance(residual, Tensor)
-    assert isinstance(row_terms, Tensor)
+    assert residual is not None
+    assert row_terms is not None
     residual, reach = residual.abs(), functools.reduce(_least_positive, reaches)
     fixed = functools.reduce(torch.logical_or, has_constant) if has_constant else None
     floor = _floor(reach, fixed, SOLVE_ROUNDING / max(tol, 1e-8))
@@ -181,14 +194,14 @@ def _optimality(
     dual = functools.reduce(torch.maximum, worst)
 
     # What the residuals may cost in the objective: as they are, and net of their rounding.
-    prices = multiplier.abs()
-    whole = total(prices * residual, ndim) + _sum(costs)
+    weights = multiplier.abs()
+    whole = total(weights * residual, ndim) + _sum(costs)
     net_residual = residual.sub(row_terms, alpha=rounding.gap).relu()
-    gap = total(prices * net_residual, ndim) + _sum(net_costs)
+    gap = total(weights * net_residual, ndim) + _sum(net_costs)
     at_zero = _sum([v for point in points for v in point.term.at_zero] or [0 * value])
     # A huge iterate has huge terms, and must not be forgiven for that.
     gap = torch.maximum(gap, whole - tol * torch.maximum(at_zero, value).clamp(min=1))
-    noise = (rounding.residuals * (total(prices * reach, ndim) + top_term)).clamp(max=tol)
+    noise = (rounding.residuals * (total(weights * reach, ndim) + top_term)).clamp(max=tol)
     vanishes = (value if known else size) <= noise.add(at_zero, alpha=rounding.data**2)
     variation = _sum([point.variation() for point in points])
     relative = _relative(gap, torch.fmin(size, variation))
@@ -223,7 +236,7 @@ class _Term:
                 self.curvature = hessian_of(self.smooth).as_diagonal()
 
     def at(
-        self, x: Tensor, size: Tensor, slope: Tensor, terms: Tensor, stiffness: Tensor | None
+        self, x: Tensor, size: Tensor, slope: Tensor, terms: Tensor, inverse_step: Tensor | None
     ) -> "_Point":
         """`slope` is Aᴴλ, and `terms` is |A|ᵀ|λ|."""
         x, size, slope, terms = map(self.view, (x, size, slope, terms))
@@ -248,7 +261,18 @@ class _Term:
         has_value = all(v is not None for v in found)
         kinked = [(g, v) for g, v in zip(valued, found, strict=True) if not is_smooth(g)]
         return _Point(
-            self, x, size, slope, terms, stiffness, work, pull, kinked, top_term, values, has_value
+            self,
+            x,
+            size,
+            slope,
+            terms,
+            inverse_step,
+            work,
+            pull,
+            kinked,
+            top_term,
+            values,
+            has_value,
         )
 
 
@@ -268,7 +292,7 @@ class _Point(NamedTuple):
     size: Tensor
     slope: Tensor
     terms: Tensor
-    stiffness: Tensor | None
+    inverse_step: Tensor | None
     work: Tensor
     pull: Tensor
     kinked: list[tuple[Function, Tensor | None]]
@@ -311,8 +335,8 @@ class _Point(NamedTuple):
             # With no multiplier at all, a long step finds the function's own minimum.
             terms = torch.maximum(terms, tiny(terms) ** 0.4 * extent)
             t = longest = extent / terms
-            if self.stiffness is not None:
-                t = 1 / _shared(nonsmooth, self.stiffness, ndim)
+            if self.inverse_step is not None:
+                t = 1 / _shared(nonsmooth, self.inverse_step, ndim)
                 longest = torch.minimum(t, longest)
             residual = (self.x - prox(nonsmooth, self.x.addcmul(self.slope, t), t)).abs() / longest
         excess = residual - rounding.residuals * torch.maximum(reach, terms)
@@ -320,7 +344,7 @@ class _Point(NamedTuple):
 
         def cost(residual: Tensor, excess: Tensor) -> Tensor:
             distance = self.size
-            if isinstance(curvature, Tensor) or curvature:
+            if curvature is not None and not is_number(curvature, 0):
                 # Curvature bounds how far the entry can be from its optimum.
                 distance = distance.minimum((residual / curvature).real.nan_to_num(math.inf))
             # An entry at zero adds nothing to the sum, but its optimum may lie a unit away.
@@ -331,7 +355,7 @@ class _Point(NamedTuple):
         return worst, cost(residual, excess), cost(net, excess.minimum(net))
 
 
-def _stiffness(run: Run, block: int, term: _Term) -> Tensor | None:
+def _inverse_step(run: Run, block: int, term: _Term) -> Tensor | None:
     """The fixed points of a nonconvex prox depend on its step length: take the step's own."""
     if term.nonsmooth is None or is_convex(term.nonsmooth) or term.nonsmooth.weak_convexity is None:
         return None
@@ -371,9 +395,9 @@ def _sum(values: Sequence[Tensor]) -> Tensor:
     return sum(values[1:], values[0])
 
 
-def _plus(known: Scalar, A: Operator, x: Tensor) -> Tensor:
+def _plus(known: Tensor | None, A: Operator, x: Tensor) -> Tensor:
     scale, image = scale_and_image(A, x)
-    if isinstance(known, Tensor):
+    if known is not None:
         return known.add(image, alpha=scale)
     return image if scale == 1 else scale * image
 

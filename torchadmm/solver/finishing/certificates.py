@@ -33,13 +33,13 @@ from ..batch import Batch
 from ..scaling import column_weights
 from ..slicing import take
 from ..solution import Status
+from ..stopping.infeasibility import has_least_residual
+from ..stopping.recession import ROUGH, exact, normalised, recedes
+from ..stopping.termination import Rounding, judge
 from ..tolerances import FAR
 from ..trend import ROUND
 from ..tuning.acceleration import Extrapolation
 from ..tuning.equilibration import equilibrate
-from .infeasibility import has_least_residual
-from .recession import ROUGH, exact, normalised, recedes
-from .verdict import Rounding, judge
 
 _STALLED = 1e-5
 """A sample whose speed is below this share of its dual residual is not on its way."""
@@ -52,8 +52,8 @@ _BUDGET, _LEAST_BUDGET = 4, 400
 _BACK_OFF = 2.0, 1.25
 """The factor on the count until the next look: after a search, and after none was needed."""
 _FAR_OUT = 1e75
-"""From so far out, bounds, prices and b are lost in rounding, and only cones and curvature act."""
-_STIFF = 1e60
+"""From so far out, bounds, costs and b are lost in rounding, and only cones and curvature act."""
+_HUGE_PENALTY = 1e60
 """Under such a penalty each prox only projects onto its function's domain."""
 _KEPT = 0.95
 """Of the multiplier, where there may be no feasible point. The iterates then converge to the least
@@ -74,6 +74,9 @@ class CertificateSearch(PerSample):
     Attributes:
         feasible: Whether a search has found a feasible point.
     """
+
+    due: Array
+    feasible: Array
 
     def __init__(self, samples: int) -> None:
         self.due, self.feasible = np.zeros(samples), np.zeros(samples, bool)
@@ -162,7 +165,7 @@ def _falls(whole: Run, chosen: Array, limit: int, eps: float) -> Array:
 
 def _feasibility(whole: Run, chosen: Array, unlikely: Array, limit: int, eps: float) -> Array:
     """Whether a point is feasible, and whether none is. A far iterate's rows pass by size."""
-    run = _with_terms(whole, is_nonsmooth, _STIFF)
+    run = _with_terms(whole, is_nonsmooth, _HUGE_PENALTY)
     found, tol = np.zeros((2, len(chosen)), bool), max(30 * eps, 1e-9)
     stuck = np.zeros_like(chosen)
     kept = spread(run.upload(np.where(unlikely, _KEPT, 1.0)), run.examples[-1].ndim)
@@ -181,14 +184,14 @@ def _feasibility(whole: Run, chosen: Array, unlikely: Array, limit: int, eps: fl
     return found
 
 
-def _with_terms(whole: Run, belongs: Callable[[Function], bool], stiffer: float) -> Run:
+def _with_terms(whole: Run, belongs: Callable[[Function], bool], factor: float) -> Run:
     """An equilibrated run on these terms alone, with a penalty so many times their curvature."""
     run = Run(whole.problem, whole.start)
     functions = tuple(terms_of(f, belongs) or Zero() for f in run.functions)
     run.problem = replace(run.problem, functions=functions)
     run.reduction = 0.01  # A correction need not be exact, and a singular system's cannot be.
     weights, curvature, *_ = equilibrate(run, weighted=True)
-    run.set_penalty(stiffer * torch.where(curvature > 0, curvature, 1), weights)
+    run.set_penalty(factor * torch.where(curvature > 0, curvature, 1), weights)
     return run
 
 
