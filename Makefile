@@ -51,12 +51,12 @@ docs: .venv/installed
 benchmarks: .venv/installed
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[benchmarks]"
 	$(BIN)/pip install --quiet --no-deps qpth
-	$(RECORD) benchmarks/dictionaries.py
-	$(RECORD) benchmarks/speed.py
-	$(RECORD) benchmarks/layers.py
-	$(RECORD) benchmarks/launches.py
-	$(RECORD) benchmarks/reading.py
-	$(RECORD) benchmarks/robustness.py
-	$(RECORD) benchmarks/graphical_lasso.py
-	$(RECORD) -m benchmarks.gradient_hunt
-	NUMBA_BOUNDSCHECK=1 $(RECORD) -m benchmarks.kernel_fuzz
+	$(RECORD) benchmarks.speed.dictionaries
+	$(RECORD) benchmarks.speed.solvers
+	$(RECORD) benchmarks.speed.layers
+	$(RECORD) benchmarks.speed.launches
+	$(RECORD) benchmarks.speed.reading
+	$(RECORD) benchmarks.correctness.robustness
+	$(RECORD) benchmarks.speed.graphical_lasso
+	$(RECORD) benchmarks.correctness.gradient_hunt
+	NUMBA_BOUNDSCHECK=1 $(RECORD) benchmarks.correctness.kernel_fuzz

@@ -1,6 +1,6 @@
 """Runs a script, and writes the tables that it prints into the manual.
 
-python -m benchmarks.record benchmarks/speed.py [ARGUMENT...]
+python -m benchmarks.record benchmarks.speed.solvers [ARGUMENT...]
 
 A table replaces the one with the same heading row. One that the manual does not have is only shown.
 The README's figures are then copied from the manual again. With no script, that is all it does.
@@ -11,7 +11,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from .headlines import headlines
+from benchmarks.headlines import headlines
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted((ROOT / "docs").glob("*.md")), ROOT / "benchmarks/README.md"]
@@ -51,7 +51,9 @@ def current_headlines() -> str:
 
 def _output(arguments: list[str]) -> str:
     lines = []
-    with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, text=True) as run:
+    with subprocess.Popen(
+        [sys.executable, "-m", *arguments], stdout=subprocess.PIPE, text=True
+    ) as run:
         for line in run.stdout or ():
             print(line, end="", flush=True)
             lines.append(line)

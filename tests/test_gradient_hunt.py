@@ -3,8 +3,8 @@
 import pytest
 
 import torchadmm as ta
-from benchmarks import gradient_cases, gradient_hunt
-from benchmarks.gradient_hunt import draw, outcome
+from benchmarks.correctness import gradient_cases, gradient_hunt
+from benchmarks.correctness.gradient_hunt import draw, outcome
 
 
 @pytest.mark.parametrize("name", gradient_cases.FAMILIES)

@@ -6,7 +6,7 @@ import torch
 from sklearn import datasets
 
 import torchadmm as ta
-from benchmarks import hunt
+from benchmarks.correctness import hunt
 from torchadmm import functions as fn
 from torchadmm.solver.exact import interior_point
 

@@ -8,7 +8,7 @@ from torch import func
 from torch.profiler import profile
 
 import torchadmm as ta
-from benchmarks.exact_total_variation import exact_gradients
+from benchmarks.correctness.exact_total_variation import exact_gradients
 from torchadmm import functions as fn
 from torchadmm import operators as op
 from torchadmm.solver.backward.conditions import Conditions

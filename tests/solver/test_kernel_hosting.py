@@ -79,7 +79,11 @@ def test_an_install_that_cannot_be_written_caches_elsewhere_or_not_at_all(tmp_pa
 @pytest.mark.slow
 def test_fuzzing_with_bounds_checks_finds_nothing_wrong(tmp_path):
     table = run(
-        "-m", "benchmarks.kernel_fuzz", "150", NUMBA_BOUNDSCHECK=1, NUMBA_CACHE_DIR=tmp_path
+        "-m",
+        "benchmarks.correctness.kernel_fuzz",
+        "150",
+        NUMBA_BOUNDSCHECK=1,
+        NUMBA_CACHE_DIR=tmp_path,
     )
     rows = [line.split("|")[2:-1] for line in table.splitlines()[3:]]
     assert len(rows) == 2

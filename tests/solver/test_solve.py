@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchadmm as ta
-from benchmarks.families import FAMILIES
+from benchmarks.correctness.families import FAMILIES
 from torchadmm import functions as fn
 from torchadmm._support.tensors import PerSample
 

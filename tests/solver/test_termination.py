@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchadmm as ta
-from benchmarks import hunt, hunt_offsets
+from benchmarks.correctness import hunt, hunt_offsets
 from torchadmm import functions as fn
 
 from ..helpers import TWO_BLOCK_STEPS, close, randn

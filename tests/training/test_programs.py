@@ -7,7 +7,7 @@ import scipy.io
 import scipy.sparse
 
 import torchadmm as ta
-from benchmarks.program_families import mixtures, pendulum, transport
+from benchmarks.programs.families import mixtures, pendulum, transport
 from torchadmm_training import ProgramData, ProgramModule
 from torchadmm_training.cli import main
 

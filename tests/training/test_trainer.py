@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchadmm as ta
-from benchmarks.signal_families import FAMILIES, fourier, gaussian, sparse
+from benchmarks.signals.families import FAMILIES, fourier, gaussian, sparse
 from torchadmm_training import NetworkModule, PairData, RecoveryData, RecoveryModule
 from torchadmm_training.cli import main
 from torchadmm_training.runs.best_model import BestModel, MetricsTable

@@ -1,6 +1,6 @@
 """`LearnedQP` on families of QPs: its iterations, and its time beside OSQP and DAQP.
 
-    python benchmarks/learned_qp.py [FOLDER] [--only iterations|times]
+    python -m benchmarks.programs.learned_qp [FOLDER] [--only iterations|times]
 
 FOLDER holds NAME-train.npz and NAME-test.npz for each family, as `torchadmm fit --data.programs`
 takes them. The drawn families of program_families.py join the table of iterations. Finished runs in
@@ -21,11 +21,11 @@ import onnxruntime
 import osqp
 import scipy.sparse as sp
 import torch
-from peers import by_daqp
-from program_families import FAMILIES
-from timing import header, race, row, seconds
 
 import torchadmm as ta
+from benchmarks.peers import by_daqp
+from benchmarks.programs.families import FAMILIES
+from benchmarks.timing import header, race, row, seconds
 from torchadmm_training.programs.exact import (
     TARGET,
     described,

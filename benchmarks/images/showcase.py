@@ -1,6 +1,6 @@
 """Draws the README's picture: two real scans, by `torchadmm recover` at its defaults.
 
-python benchmarks/showcase.py DATA
+python -m benchmarks.images.showcase DATA
 
 DATA holds mri/coils.npy, of mikgroup/sigpy-mri-tutorial, and ct/tooth.npz, of tomopy/tomopy.
 """
@@ -10,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from real_images import centred_images, recovered, tooth
 
-PICTURE = Path(__file__).parents[1] / "docs/pictures/real_scans.jpg"
+from benchmarks.images.real_images import centred_images, recovered, tooth
+
+PICTURE = Path(__file__).parents[2] / "docs/pictures/real_scans.jpg"
 
 
 def draw(data: Path) -> None:

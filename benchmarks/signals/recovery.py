@@ -1,6 +1,6 @@
 """Rebuilds the tables of learned sparse recovery: trains each network with `torchadmm fit`.
 
-    python benchmarks/recovery.py [--matrix FILE --signals FILE] [--only TABLE ...]
+    python -m benchmarks.signals.recovery [--matrix FILE --signals FILE] [--only TABLE ...]
 
 Finished runs in --folder are reused, so delete it to train from scratch.
 """
@@ -17,18 +17,18 @@ from pathlib import Path
 
 import numpy as np
 import skimage.data
-import timing
 import torch
-from baselines import best_linear, nmse, omp, train_alista, true_support, vamp
 from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchadmm as ta
+from benchmarks import timing
+from benchmarks.signals.baselines import best_linear, nmse, omp, train_alista, true_support, vamp
 from torchadmm import functions as fn
 from torchadmm_training import RecoveryData, read_array
 from torchadmm_training.signals.patches import random_patches, read_images, tile
 
-CONFIGS = Path(__file__).parents[1] / "configs"
+CONFIGS = Path(__file__).parents[2] / "configs"
 STEPS = sorted((CONFIGS / "steps").glob("*.yaml"))
 NOISE = [None, 40, 30, 20]
 TRAINING_PHOTOGRAPHS = [

@@ -6,9 +6,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import torch
-from timing import header, row, seconds
 
 import torchadmm as ta
+from benchmarks.timing import header, row, seconds
 from torchadmm import functions as fn
 
 

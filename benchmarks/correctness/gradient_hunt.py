@@ -1,6 +1,6 @@
 """Tries to draw a wrong gradient without a warning, in float32 at the default tolerance.
 
-python -m benchmarks.gradient_hunt [--seeds 10 3] [FAMILY ...]
+python -m benchmarks.correctness.gradient_hunt [--seeds 10 3] [FAMILY ...]
 """
 
 import argparse
@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 import torchadmm as ta
-from benchmarks.gradient_cases import FAMILIES, Case
+from benchmarks.correctness.gradient_cases import FAMILIES, Case
 from benchmarks.timing import header, row
 
 RIGHT_WITHIN = 0.01

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 import torchadmm as ta
-from benchmarks.exact_total_variation import exact_gradients
+from benchmarks.correctness.exact_total_variation import exact_gradients
 from torchadmm import functions as fn
 from torchadmm import operators as op
 

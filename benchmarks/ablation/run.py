@@ -1,9 +1,13 @@
 """What each heuristic of `solve` gains, and whether a change has made any problem slower.
 
-python benchmarks/ablation.py [--programs FOLDER] [--problems NAME...]   the pinned problems
-python benchmarks/ablation.py --rules [RULE...]                          each turned off by itself
-python benchmarks/ablation.py --gains [RULE...] --programs FOLDER        each on its own problem
-python benchmarks/ablation.py --against CHECKOUT                         beside another version
+python -m benchmarks.ablation.run [--programs FOLDER] [--problems NAME...]
+    the pinned problems
+python -m benchmarks.ablation.run --rules [RULE...]
+    each turned off by itself
+python -m benchmarks.ablation.run --gains [RULE...] --programs FOLDER
+    each on its own problem
+python -m benchmarks.ablation.run --against CHECKOUT
+    beside another version
 
 FOLDER is as for maros_meszaros.py, and adds some of its QPs. Each contestant has a process of its
 own, so that one's caches and allocator do not help another. They take turns, on one thread.
@@ -25,8 +29,8 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
-from ablation_rules import RULES, SHOWN_BY, SPARE_PAGE_FAULTS
-from timing import header, row, seconds
+from benchmarks.ablation.rules import RULES, SHOWN_BY, SPARE_PAGE_FAULTS
+from benchmarks.timing import header, row, seconds
 
 WORTHWHILE = 1.15
 """A rule must gain this factor on some problem, or improve a status."""
@@ -69,16 +73,16 @@ def _stop(*_: object) -> None:
 
 
 def _names(folder: Path | None) -> list[str]:
-    from ablation_problems import problems
+    from benchmarks.ablation.problems import problems
 
     return list(problems(folder))
 
 
 def _run(name: str, folder: Path | None, limit: float = 0) -> Result:
     import torch
-    from ablation_problems import problems
 
     import torchadmm as ta
+    from benchmarks.ablation.problems import problems
 
     torch.manual_seed(0)
     problem, tol, options = problems(folder)[name]()

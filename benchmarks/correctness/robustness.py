@@ -1,6 +1,6 @@
 """How often `solve(problem)` is right at its defaults, and whether it ever claims so falsely.
 
-python benchmarks/robustness.py [--cases N] [--seeds N] [--processes N]
+python -m benchmarks.correctness.robustness [--cases N] [--seeds N] [--processes N]
 """
 
 import argparse
@@ -12,14 +12,13 @@ import warnings
 from collections import Counter
 from typing import Any
 
-import families
-import hunt
 import numpy as np
 import torch
-from peers import by_osqp
-from timing import header, row
 
 import torchadmm as ta
+from benchmarks.correctness import families, hunt, hunt_offsets
+from benchmarks.peers import by_osqp
+from benchmarks.timing import header, row
 
 FIRST_SEED = 1000
 """The tests, and the choice of the solver's constants, use seeds below this."""
@@ -61,6 +60,24 @@ def hunted(pool: Any, cases: int) -> None:
     show("all", totals)
 
 
+def offset_outcomes(family: Any, seed: int) -> list[str]:
+    case = hunt.draw(family, seed)
+    return [hunt.outcome(case, dtype) for dtype in (torch.float32, torch.float64)]
+
+
+def offsets(pool: Any, count: int) -> None:
+    header("with offsets: solved / unfinished / false", "float32", "float64")
+    for family in hunt_offsets.FAMILIES:
+        seeds = range(FIRST_SEED, FIRST_SEED + count)
+        results = pool.map(functools.partial(offset_outcomes, family), seeds, 2)
+        counts = [Counter(column) for column in zip(*results, strict=True)]
+        cells = (" / ".join(str(count[key]) for key in OUTCOMES) for count in counts)
+        row(family.__name__.replace("_", " "), *cells)
+        for seed, result in zip(seeds, results, strict=True):
+            if "false" in result:
+                print(f"{family.__name__}, seed {seed}: {result}", file=sys.stderr)
+
+
 def solved(family: Any, dtype: torch.dtype, seed: int) -> tuple[int, float | None]:
     case = family(np.random.default_rng(seed), dtype)
     solution = ta.solve(case.problem)
@@ -90,11 +107,12 @@ def quietly() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=10_000, help="of the awkward problems")
-    parser.add_argument("--seeds", type=int, default=100, help="of each everyday family")
+    parser.add_argument("--seeds", type=int, default=100, help="of each other family")
     parser.add_argument("--processes", type=int)
     options = parser.parse_args()
     with multiprocessing.get_context("spawn").Pool(options.processes, quietly) as workers:
         if options.cases:
             hunted(workers, options.cases)
         if options.seeds:
+            offsets(workers, options.seeds)
             everyday(workers, options.seeds)

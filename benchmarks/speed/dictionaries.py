@@ -1,6 +1,6 @@
 """Sparse coding at the default tolerance beside SPAMS, with the set-up included.
 
-python benchmarks/dictionaries.py [--device DEVICE] [TABLE...]
+python -m benchmarks.speed.dictionaries [--device DEVICE] [TABLE...]
 """
 
 import functools
@@ -16,16 +16,16 @@ import scipy.sparse
 import skimage
 import spams
 import torch
-from ablation_problems import digits, overcomplete_dct, patches, photograph
-from peers import by_spams
 from sklearn.decomposition import MiniBatchDictionaryLearning
 from sklearn.linear_model import Lasso
-from speed import sparse_coding
-from timing import header, race, row, run_tables, seconds
 from torch import Tensor
 from torch.nn.functional import normalize
 
 import torchadmm as ta
+from benchmarks.ablation.problems import digits, overcomplete_dct, patches, photograph
+from benchmarks.peers import by_spams
+from benchmarks.speed.solvers import sparse_coding
+from benchmarks.timing import header, race, row, run_tables, seconds
 
 Case = tuple[Tensor, Tensor, float]
 
@@ -134,7 +134,7 @@ def warm_starts() -> None:
 
 def learning() -> None:
     """Each method starts from the same atoms, and is timed until its objective is the example's."""
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "dictionary.py"))
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "dictionary.py"))
     torch.manual_seed(0)
     signals, weight = example["patches"](example["PATCHES"]), example["WEIGHT"]
     first, table = signals[: example["ATOMS"]].numpy(), signals.numpy()

@@ -14,15 +14,15 @@ import scipy.fft
 import scipy.sparse
 import skimage
 import torch
-from maros_meszaros import read
 from sklearn import datasets
 from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.feature_extraction.text import TfidfVectorizer
-from speed import sparse_coding
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, normalize
 
 import torchadmm as ta
+from benchmarks.programs.maros_meszaros import read
+from benchmarks.speed.solvers import sparse_coding
 from torchadmm import functions as fn
 from torchadmm import operators as op
 

@@ -1,6 +1,6 @@
 """Drawn programs for the compiled kernel, against SciPy's `nnls` and Clarabel.
 
-    NUMBA_BOUNDSCHECK=1 python -m benchmarks.kernel_fuzz [SEEDS]
+    NUMBA_BOUNDSCHECK=1 python -m benchmarks.correctness.kernel_fuzz [SEEDS]
 
 A sample that the kernel ends must have the reference's status and objective, and must also pass
 the termination test that is not compiled. One that it hands on to ADMM is only counted.
@@ -19,11 +19,10 @@ import scipy.sparse
 import torch
 
 import torchadmm as ta
+from benchmarks.timing import header, row
 from torchadmm import functions as fn
 from torchadmm.core.run import Run
 from torchadmm.solver.stopping.termination import judge
-
-from .timing import header, row
 
 Array = Any
 SAMPLES = 3

@@ -1,6 +1,6 @@
 """Rebuilds the table of real measurements, by running `torchadmm recover` at its defaults.
 
-python benchmarks/real_images.py DATA [TASK...]
+python -m benchmarks.images.real_images DATA [TASK...]
 
 DATA holds shake/, mri_scans/, ct/ and photographs/set12/; docs/benchmarks.md says where they come
 from. With --model, that file stands in for the shipped prior.
@@ -20,8 +20,8 @@ import numpy as np
 import skimage
 import torch
 from scipy import ndimage
-from timing import header, row
 
+from benchmarks.timing import header, row
 from torchadmm import operators as op
 
 PEERS = {

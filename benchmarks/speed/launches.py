@@ -1,14 +1,14 @@
 """What each layer would ask of a GPU in one forward and backward pass, counted on an emulated one.
 
-python benchmarks/launches.py
+python -m benchmarks.speed.launches
 """
 
 import torch
-from emulated_device import DEVICE, counted, emulated
-from timing import header, row
 from torch import Tensor, nn
 
 import torchadmm as ta
+from benchmarks.emulated_device import DEVICE, counted, emulated
+from benchmarks.timing import header, row
 
 
 def count(name: str, layer: nn.Module, data: Tensor) -> None:

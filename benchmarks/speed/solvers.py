@@ -1,6 +1,6 @@
 """`solve` beside the specialised solvers, at its default tolerance and with its set-up.
 
-python benchmarks/speed.py [--device DEVICE] [TABLE...]
+python -m benchmarks.speed.solvers [--device DEVICE] [TABLE...]
 """
 
 import warnings
@@ -12,13 +12,13 @@ import osqp
 import scipy.sparse
 import skimage
 import torch
-from peers import loosest
-from timing import header, race, row, run_tables, seconds
 from torch import Tensor
 from torch.nn.functional import softshrink
-from traffic_network import traffic
 
 import torchadmm as ta
+from benchmarks.peers import loosest
+from benchmarks.speed.traffic_network import traffic
+from benchmarks.timing import header, race, row, run_tables, seconds
 from torchadmm import functions as fn
 
 GOAL = 1e-5

@@ -1,6 +1,6 @@
 """The QPs of Maros and Mészáros, beside OSQP and Clarabel.
 
-python benchmarks/maros_meszaros.py FOLDER
+python -m benchmarks.programs.maros_meszaros FOLDER
 
 FOLDER holds .mat files of github.com/qpsolvers/maros_meszaros_qpbenchmark, and optima.json:
 {"small": {name: optimal value}, "sparse": {…}}. The first are solved as dense tensors.
@@ -20,11 +20,11 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 import torch
-from hunt import Program, by_clarabel
-from peers import by_osqp
-from timing import header, row
 
 import torchadmm as ta
+from benchmarks.correctness.hunt import Program, by_clarabel
+from benchmarks.peers import by_osqp
+from benchmarks.timing import header, row
 
 Solver = Callable[[Program], Any]
 """Gives x; NaN if it claims that there is none; None if it gives up."""

@@ -1,6 +1,6 @@
 """Forward and backward passes beside Moreau, qpth and cvxpylayers.
 
-python benchmarks/layers.py [--device DEVICE] [TABLE...]
+python -m benchmarks.speed.layers [--device DEVICE] [TABLE...]
 """
 
 from collections.abc import Callable
@@ -8,13 +8,13 @@ from collections.abc import Callable
 import cvxpy as cp
 import torch
 from cvxpylayers.torch import CvxpyLayer
-from peers import moreau_layer
 from qpth.qp import QPFunction
-from speed import sparse_coding
-from timing import header, race, row, run_tables, seconds
 from torch import Tensor
 
 import torchadmm as ta
+from benchmarks.peers import moreau_layer
+from benchmarks.speed.solvers import sparse_coding
+from benchmarks.timing import header, race, row, run_tables, seconds
 
 Layer = Callable[[Tensor], Tensor]
 

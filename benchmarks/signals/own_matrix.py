@@ -1,6 +1,6 @@
 """`torchadmm fit` on other kinds of matrix and signal, beside plain ADMM and three peers.
 
-python benchmarks/own_matrix.py [--rows 60 --columns 120] [FAMILY...]
+python -m benchmarks.signals.own_matrix [--rows 60 --columns 120] [FAMILY...]
 
 Finished runs in --folder are reused, so delete it to train from scratch.
 """
@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from baselines import nmse, omp, train_plain_admm, vamp
-from signal_families import FAMILIES, gaussian
-from timing import header, row
 
 import torchadmm as ta
+from benchmarks.signals.baselines import nmse, omp, train_plain_admm, vamp
+from benchmarks.signals.families import FAMILIES, gaussian
+from benchmarks.timing import header, row
 from torchadmm_training.signals.baseline import tuned_lasso
 from torchadmm_training.signals.tables import measure
 

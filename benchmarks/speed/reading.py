@@ -6,7 +6,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from timing import header, row
+
+from benchmarks.timing import header, row
 
 MEASURE = """
 import sys, time, numpy

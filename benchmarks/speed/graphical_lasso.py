@@ -1,6 +1,6 @@
 """The graphical lasso beside scikit-learn's, each at its defaults.
 
-python benchmarks/graphical_lasso.py [single] [batched]
+python -m benchmarks.speed.graphical_lasso [single] [batched]
 
 The error is relative, in the Frobenius norm, once the precision is scaled to a unit diagonal. The
 reference is ours at a tolerance of 1e-10, and is used only if its duality gap is below 1e-5.
@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn import covariance, datasets
-from timing import header, race, row, run_tables, seconds
 
 import torchadmm as ta
+from benchmarks.timing import header, race, row, run_tables, seconds
 
 Array = Any
 WEIGHT = 0.1

@@ -12,10 +12,9 @@ import numpy as np
 import torch
 
 import torchadmm as ta
+from benchmarks.correctness.hunt import Array, Case
 from torchadmm import functions as fn
 from torchadmm import operators as op
-
-from .hunt import Array, Case
 
 Generator = np.random.Generator
 

@@ -1,6 +1,6 @@
 """QPs that the kernel solves exactly: control beside DAQP, and portfolios beside cvxpylayers.
 
-python benchmarks/exact_programs.py FOLDER RETURNS
+python -m benchmarks.programs.exact FOLDER RETURNS
 
 FOLDER is as for learned_qp.py. RETURNS is an .npz whose `returns` has a row for each day and a
 column for each stock.
@@ -13,11 +13,11 @@ import cvxpy as cp
 import numpy as np
 import torch
 from cvxpylayers.torch import CvxpyLayer
-from peers import by_daqp
-from timing import header, race, row, seconds
 from torch import Tensor
 
 import torchadmm as ta
+from benchmarks.peers import by_daqp
+from benchmarks.timing import header, race, row, seconds
 from torchadmm import functions as fn
 
 BATCH, PORTFOLIOS, REPEATS = 1000, 64, 5

@@ -1,6 +1,6 @@
 """Rebuilds the table of image recovery: trains each network with `torchadmm fit`, and scores it.
 
-python benchmarks/images.py DATA [TASK...]
+python -m benchmarks.images.trained DATA [TASK...]
 
 DATA holds mri/chest/, mri/brain/, mri/mask_20.npy, photographs/train/, photographs/set11/ and
 photographs/phi_25.npy; docs/benchmarks.md says where they come from. Two networks train at a time,
@@ -20,10 +20,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from timing import header, row
 from torch import Tensor
 
 import torchadmm as ta
+from benchmarks.timing import header, row
 from torchadmm import functions as fn
 from torchadmm import operators as op
 from torchadmm_training.images.measuring import load_images, measure_images, plain_inverse, psnr
