@@ -1,7 +1,6 @@
 """ADMM variants as PyTorch modules: layers, batched solvers and unrolled networks."""
 
 from . import distributed, functions, nn, operators, theory
-from . import subproblems as subproblems
 from ._support.errors import ConvergenceWarning
 from .core.completion import Completion
 from .core.lagrangian import Lagrangian
@@ -11,7 +10,6 @@ from .core.split import split
 from .core.state import State
 from .solver.api import solve
 from .solver.solution import Finisher, History, Solution, Status
-from .solver.unrolled import Unrolled
 from .steps import (
     ADMM,
     CompletionADMM,
@@ -27,6 +25,7 @@ from .steps import (
     SymmetricADMM,
 )
 from .storage import load, save
+from .unrolling.unrolled import Unrolled
 
 __all__ = [
     "ADMM",

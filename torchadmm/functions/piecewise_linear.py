@@ -12,10 +12,10 @@ from .._support.tracing import tracked
 from ..operators import Dense, Identity, Operator
 from ..operators.base import Product, output_shape
 from ..operators.stack import join
-from .base import Function, Scaled, composition, larger, polyhedral, summands
+from ..structure import composition, summands
+from .base import Function, Scaled, Separable, larger
 from .losses import Hinge, Quantile
 from .quadratic import Linear
-from .separable import Separable
 from .sets import Simplex
 
 
@@ -120,7 +120,7 @@ def joined(
         first = values[0]
         if len(values) == 1 == len(shapes[0]):
             return first
-        if not isinstance(first, Tensor) and all(is_number(value, first) for value in values):
+        if isinstance(first, float) and all(is_number(value, first) for value in values):
             return first
         pairs = zip(values, shapes, strict=True)
         return join([widened(tensor_like(value, example), s) for value, s in pairs], shapes)
@@ -130,7 +130,7 @@ def joined(
 
 def piecewise_linear(f: Function, example: Tensor) -> PiecewiseLinear | None:
     """A function of single entries in that form, if it has it."""
-    if (box := polyhedral(f)) is not None:
+    if (box := f.as_polyhedral()) is not None:
         return PiecewiseLinear(*box)
     if isinstance(f, Separable):
         found = [piece for g in f.functions if (piece := piecewise_linear(g, example))]

@@ -14,8 +14,8 @@ from ..core.problem import Problem
 from ..core.state import State
 from ..functions import LeastSquares
 from ..operators import FiniteDifference, Identity
-from ..solver.unrolled import Unrolled
 from ..steps import SymmetricADMM
+from ..unrolling.unrolled import Unrolled
 from .images.capture import Capture
 from .images.data_fit import fit_for
 from .images.schedule import Plan, Schedule

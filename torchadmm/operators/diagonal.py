@@ -6,31 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.conversion import as_scalar, as_tensor
+from .._support.conversion import as_tensor
 from .._support.errors import as_shape, whole_number
 from .._support.parts import Data
 from .._support.tensors import Scalar, Shape, broadcast, is_uniform, squared, tensor_like
 from .base import Diagonal, Operator, Shaped
-
-
-class Identity(Diagonal, declares={}):
-    """A multiple of the identity. A plain number given as an operator means this.
-
-    Args:
-        scale: The multiple.
-        shape: The shape of one sample, for a problem in which nothing else tells it. Without
-            it, such a variable is a vector and all other dimensions are batch dimensions.
-    """
-
-    def __init__(self, scale: Any = 1.0, shape: Shape | None = None) -> None:
-        super().__init__(as_scalar(scale, "scale"))
-        if isinstance(self.values, Tensor) and self.values.ndim:
-            raise ValueError("scale must be one number; use Diagonal for one for each entry")
-        self.shape = None if shape is None else as_shape(shape)
-
-    @property
-    def scale(self) -> Scalar:
-        return self.values
 
 
 class Segments(Diagonal, declares={"levels": Data(1)}):
@@ -47,7 +27,7 @@ class Segments(Diagonal, declares={"levels": Data(1)}):
             for level, size in zip(levels.split(1, -1), sizes, strict=True)
         ]
         super().__init__(torch.cat(pieces, -1))
-        self.levels, self.sizes = levels, tuple(sizes)
+        self.levels, self.segments = levels, tuple(sizes)
 
 
 def diagonal_pieces(diagonal: Operator, shapes: Sequence[Shape]) -> list[Diagonal]:
@@ -57,8 +37,8 @@ def diagonal_pieces(diagonal: Operator, shapes: Sequence[Shape]) -> list[Diagona
     if not isinstance(values, Tensor) or values.ndim == 0:
         return [Diagonal(values)] * len(shapes)
     sizes = [torch.Size(shape).numel() for shape in shapes]
-    if isinstance(diagonal, Segments) or is_uniform(values, 1):
-        levels = diagonal.levels if isinstance(diagonal, Segments) else values
+    levels = diagonal.levels if isinstance(diagonal, Segments) else values
+    if levels is not values or is_uniform(values, 1):
         pieces = levels.expand(*levels.shape[:-1], len(shapes)).split(1, -1)
         shapes = [(1,) * len(shape) for shape in shapes]
     else:

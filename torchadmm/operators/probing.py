@@ -10,10 +10,11 @@ from torch import Tensor
 from .._support.precision import epsilon
 from .._support.tensors import Array, Shape, scattered
 from ..linalg.saddle import ScipyMatrix
-from .base import Operator, output_shape
-from .sparse import SparseMatrix
+from .base import Dense, Operator, SparseMatrix, output_shape
 from .to_scipy import as_array, to_scipy
 
+FEW, _WORTH_SPARSE, _SPARSE = 4, 300, 0.05
+"""A sparse form pays up to so many samples, from so many columns, up to this share of nonzeros."""
 _PERIODS = (3, 5, 9, 17, 33, 65)
 """Along each dimension. After the last, each entry gets a probe of its own."""
 _FAIR_SAMPLE = 16
@@ -22,7 +23,17 @@ _MOST_PROBED = 4e7
 """Entries of all the probes together."""
 
 
-def listed(A: Operator, example: Tensor, batch_ndim: int, most: float) -> ScipyMatrix | None:
+def is_mostly_zero(A: Dense) -> bool:
+    """Whether it would be faster as a sparse matrix."""
+    matrix = A.matrix
+    plain = type(A) is Dense and matrix.ndim == 2 and matrix.is_cpu and not matrix.is_complex()
+    large = plain and matrix.shape[1] >= _WORTH_SPARSE
+    return large and bool(matrix.count_nonzero() <= _SPARSE * matrix.numel())
+
+
+def explicit_entries(
+    A: Operator, example: Tensor, batch_ndim: int, most: float
+) -> ScipyMatrix | None:
     """A real operator on flattened samples, as a SciPy sparse array with `most` entries at most.
 
     None if it has more, differs between samples, or would take too long to probe.
@@ -38,7 +49,7 @@ def listed(A: Operator, example: Tensor, batch_ndim: int, most: float) -> ScipyM
 
 def as_sparse(A: Operator, example: Tensor, batch_ndim: int, most: float) -> SparseMatrix | None:
     """An operator on vectors as a matrix that differs from it by no more than its rounding."""
-    matrix = listed(A, example, batch_ndim, most)
+    matrix = explicit_entries(A, example, batch_ndim, most)
     if matrix is None:
         return None
     x = 2 - scattered(example.shape, example.dtype, example.device).square()

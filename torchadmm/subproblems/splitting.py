@@ -1,5 +1,6 @@
 """Subproblems whose terms each have a solver, but whose sum has none: Douglas–Rachford."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -7,50 +8,60 @@ from torch import Tensor
 
 from .._support.tensors import Map, Scalar, is_uniform, ratio, respread, tensor_like
 from ..autodiff.implicit import Root
-from ..functions.base import (
-    Function,
-    accepts_diagonal,
-    composition,
-    is_convex,
-    prox_map,
-    subproblem_solver,
-    summands,
-)
-from ..functions.quadratic import Zero
-from ..functions.separable import Separable
-from ..functions.structure import is_quadratic, portion, smooth_and_nonsmooth, without
 from ..linalg.cache import Memo
 from ..operators import Diagonal, Identity, Operator
 from ..operators.base import output_shape
 from ..operators.estimates import diagonal_of
 from ..operators.stack import Stack
 from ..operators.systems import Context, Solver, System, Term, as_terms, entries
+from ..structure import (
+    BaseFunction,
+    Minimizer,
+    accepts_diagonal,
+    composition,
+    is_convex,
+    is_quadratic,
+    portion,
+    smooth_and_nonsmooth,
+    summands,
+    without,
+)
 from ..subproblems.inner import fixed_point
 from .iterative import InnerIteration, Subproblem, sample_mean
 
+_SolverFor = Callable[[BaseFunction, System, Context], Minimizer]
+
 
 class _Sides(NamedTuple):
-    """f(x) = g(Ax) + the others, with a solver for each side in the metric `stiffness`."""
+    """f(x) = g(Ax) + the others, with a solver for each side under this `penalty`."""
 
     A: Operator | None
-    stiffness: Scalar
+    penalty: Scalar
     near: Map
-    others: Function
+    others: BaseFunction | None
     solve_others: Solver
 
 
 class Splitting(InnerIteration):
-    """The root is the argument of g's prox, flattened to as many dimensions as the variable has."""
+    """The root is the argument of g's prox, flattened to as many dimensions as the variable has.
+
+    Args:
+        solver: Gives the solver of each side's own subproblem.
+    """
+
+    def __init__(self, ndim: int, context: Context, solver: _SolverFor) -> None:
+        super().__init__(ndim, context)
+        self.solver = solver
 
     def solve(self, data: Subproblem) -> Root:
-        (A, stiffness, _, others, _), x = self._sides(data), data.start
+        (A, penalty, _, others, _), x = self._sides(data), data.start
         ndim, reduction = len(self._shape(data)), 0.0
         if A is None:
             # If the start is the answer and the others are smooth, this is the root.
-            smooth = smooth_and_nonsmooth(others)[0]
+            smooth = others and smooth_and_nonsmooth(others)[0]
             gradient = 0 if smooth is None else smooth.gradient(x).nan_to_num(0, 0, 0)
-            guess = x + (data.c - data.M.apply(x) - gradient) / stiffness
-            reduction = self.context.reduction if is_quadratic(others) else 0.0
+            guess = x + (data.c - data.M.apply(x) - gradient) / penalty
+            reduction = self.context.reduction if others is None or is_quadratic(others) else 0.0
         else:
             guess = A.apply(x)
         root = fixed_point(lambda w: self._sweep(w, data)[0], guess, ndim, reduction)
@@ -62,7 +73,7 @@ class Splitting(InnerIteration):
             return sides.near(w)  # The prox's own output has that term's zeros and bounds.
         x = self._sweep(w, data)[1]
         sets = portion(data.f, lambda term: term.is_set and composition(term)[1] is None)
-        project = None if sets is None else prox_map(sets, 1.0)
+        project = None if sets is None else sets.prox_map(1.0)
         return x if project is None else project(x).detach() + (x - x.detach())
 
     def residual(self, root: Root, data: Subproblem) -> Tensor:
@@ -76,41 +87,43 @@ class Splitting(InnerIteration):
         return flat.reshape(*flat.shape[: -self.ndim], *self._shape(data))
 
     def _sweep(self, w: Tensor, data: Subproblem) -> tuple[Tensor, Tensor]:
-        A, stiffness, near, _, solve_others = self._sides(data)
+        A, penalty, near, _, solve_others = self._sides(data)
         z = near(w)
-        reflected = stiffness * (2 * z - w)
+        reflected = penalty * (2 * z - w)
         x = solve_others(data.c + (reflected if A is None else A.adjoint(reflected)), data.start)
         return w + (x if A is None else A.apply(x)) - z, x
 
     def _sides(self, data: Subproblem) -> _Sides:
         memo = self.context.memo.get("others", (), Memo)
-        return self.memo.get("sides", (data.f, data.M), lambda: _sides(data.f, data.M, memo))
+        return self.memo.get(
+            "sides", (data.f, data.M), lambda: _sides(data.f, data.M, memo, self.solver)
+        )
 
 
-def _sides(f: Function, M: System, memo: Memo) -> _Sides:
+def _sides(f: BaseFunction, M: System, memo: Memo, solver: _SolverFor) -> _Sides:
     example = image = M.example
     taken, g, A = _apart(f, example)
     if A is None:
         metric = _metric(M, g)
-        stiffness, terms = entries(metric), [metric]
+        penalty, terms = entries(metric), [metric]
     else:
         gram = as_terms(A.gram_operator(), example)
         sizes = [sample_mean(system.diagonal(), example) for system in (M, System(gram, example))]
         scale = ratio(sizes[0], sizes[1], 1.0)
         image = example.new_empty(output_shape(A, tuple(example.shape)))
-        stiffness = respread(scale, example.ndim, image.ndim)
-        terms, metric = [Term(scale * s, B) for s, B, _ in gram], Term(stiffness, None, True)
-    solve, near = subproblem_solver(g, System([metric], image), Context())
-    others = without(f, taken) or Zero()
-    solve_others = subproblem_solver(others, M.plus(terms), Context(memo=memo)).solve
-    return _Sides(A, stiffness, near or (lambda w: solve(stiffness * w, w)), others, solve_others)
+        penalty = respread(scale, example.ndim, image.ndim)
+        terms, metric = [Term(scale * s, B) for s, B, _ in gram], Term(penalty, None, True)
+    solve, near = solver(g, System([metric], image), Context())
+    others, K, context = without(f, taken), M.plus(terms), Context(memo=memo)
+    solve_others = K.inverse(context) if others is None else solver(others, K, context).solve
+    return _Sides(A, penalty, near or (lambda w: solve(penalty * w, w)), others, solve_others)
 
 
-def _apart(f: Function, example: Tensor) -> tuple[Function, Function, Operator | None]:
+def _apart(f: BaseFunction, example: Tensor) -> tuple[BaseFunction, BaseFunction, Operator | None]:
     """The terms of f that go to the prox's side, and those as g and A."""
     nonsmooth = smooth_and_nonsmooth(f)[1] or f
     for terms in (f, nonsmooth):
-        if prox_map(terms, 1.0) is not None:
+        if terms.prox_map(1.0) is not None:
             return terms, terms, None
     pairs = [composition(term) for term in summands(nonsmooth)]
     if len(pairs) == 1:
@@ -119,10 +132,10 @@ def _apart(f: Function, example: Tensor) -> tuple[Function, Function, Operator |
         last = sorted(summands(nonsmooth), key=lambda term: term.is_set)[-1]
         return last, last, None
     stack = Stack([A or Identity() for _, A in pairs], tuple(example.shape))
-    return nonsmooth, Separable([g for g, _ in pairs], stack.shapes), stack
+    return nonsmooth, nonsmooth._stacked(stack.shapes), stack
 
 
-def _metric(M: System, g: Function) -> Term:
+def _metric(M: System, g: BaseFunction) -> Term:
     """Between the least and the greatest curvature of M; like its last term if g allows."""
     example, last, shape = M.example, M.terms[-1].operator, None
     if accepts_diagonal(g) and last is not None:

@@ -15,11 +15,18 @@ from ..._support.precision import epsilon
 from ..._support.tensors import inner, largest, ratio, spread, total
 from ...core.run import Run
 from ...functions import Function, LeastSquares
-from ...functions.base import accepts_diagonal, composition, prox, summands, value_of
-from ...functions.separable import pieces_of
-from ...functions.structure import is_quadratic, is_smooth
 from ...operators import Operator
 from ...operators.estimates import magnitudes
+from ...structure import (
+    accepts_diagonal,
+    composition,
+    is_quadratic,
+    is_smooth,
+    pieces_of,
+    summands,
+    value_of,
+)
+from ...subproblems.choice import prox
 from ..scaling import column_weights
 
 
@@ -79,7 +86,7 @@ def recedes(run: Run, direction: Sequence[Tensor], tol: Tolerances) -> Tensor:
         for term in _terms(g, view(d), view(size), batch, tol)
     ]
     slope = work = torch.zeros_like(holds, dtype=run.example.real.dtype)
-    # The quadratic terms go first, since their prices tell what is small for the others.
+    # The quadratic terms go first, since their linear costs tell what is small for the others.
     for g, d, size in sorted(terms, key=lambda term: not is_quadratic(term[0])):
         if not holds.any():
             break
