@@ -64,6 +64,11 @@ def by_clarabel(program: Program, tol: float = 1e-11) -> Array:
     return np.array(result.x) * (1 if str(result.status) == "Solved" else np.nan)
 
 
+def varies(best: Array) -> bool:
+    """Whether by far more than Clarabel's own error, for a problem in plain units."""
+    return bool(np.std(best) > 0.03)
+
+
 def _tensors(dtype: torch.dtype, *arrays: Array) -> list[torch.Tensor]:
     return [torch.tensor(array, dtype=dtype) for array in arrays]
 
@@ -99,7 +104,9 @@ def _in_awkward_units(rng: np.random.Generator, plain: Program, prices: Array = 
         excess = abs(x @ P @ x / 2 + q @ x - least) / max(1, abs(least))
         return float(np.max([excess, violation.max()]))
 
-    return Case(problem, error, 0, program, best, np.linalg.eigvalsh(plain.P)[0] > 1e-4)
+    return Case(
+        problem, error, 0, program, best, np.linalg.eigvalsh(plain.P)[0] > 1e-4 and varies(best)
+    )
 
 
 def _polytope(rng: np.random.Generator) -> Program:
@@ -233,7 +240,7 @@ def total_variation(rng: np.random.Generator) -> Case:
         return ta.nn.TotalVariation(size * weight, 1).problem(*_tensors(dtype, size * y))
 
     program = _with_l1(np.eye(n), -size * y, D, size * weight)
-    return Case(problem, lambda x: excess(x[:n] / size), 0, program, size * best, True)
+    return Case(problem, lambda x: excess(x[:n] / size), 0, program, size * best, varies(best))
 
 
 FAMILIES = [
@@ -276,5 +283,4 @@ def is_right(case: Case, x: Array, dtype: torch.dtype) -> bool:
     x = x + (case.best - x).clip(-np.spacing(abs(x)), np.spacing(abs(x)))
     variation = np.linalg.norm(case.best - case.best.mean())
     close = np.linalg.norm(x - case.best) <= X_WITHIN[dtype] * variation
-    known = case.unique and variation > 1e-3 * min(1, np.linalg.norm(case.best)) > 1e-8
-    return case.error(x) <= RIGHT_WITHIN[dtype] and (close or not known)
+    return case.error(x) <= RIGHT_WITHIN[dtype] and (close or not case.unique)

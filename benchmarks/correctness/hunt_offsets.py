@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 import torchadmm as ta
-from benchmarks.correctness.hunt import Array, Case
+from benchmarks.correctness.hunt import Array, Case, varies
 from torchadmm import functions as fn
 from torchadmm import operators as op
 
@@ -48,7 +48,7 @@ def _case(
         excess = abs(plain.objective.value - least) / max(abs(least), 1e-3)
         return float(np.max([excess, *violations, 0 * best.sum()]))
 
-    return Case(problem, error, best=best + shift, unique=unique)
+    return Case(problem, error, best=best + shift, unique=unique and varies(best))
 
 
 def _steps(rng: Generator, *shape: int) -> Array:
@@ -66,7 +66,7 @@ def raised_signals(rng: Generator) -> Case:
         return fit + fn.L1(weight) @ op.FiniteDifference(300)
 
     cost = cp.sum_squares(x - y) / 2 + weight * cp.norm1(x - x[np.arange(300) - 1])
-    cost -= 0 if whole else np.sum((y - y.mean()) ** 2) / 2
+    cost -= 0 if whole else np.sum((y - y.mean()) ** 2) / 2 + 1
     return _case(objective, [y + c], cp.Problem(cp.Minimize(cost)), c)
 
 

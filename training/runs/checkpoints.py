@@ -48,7 +48,7 @@ class Checkpoint:
             raise FileNotFoundError(f"--ckpt_path: there is no file {path}")
         try:
             content = read_archive(path)
-            state, record = dict(content["state_dict"]), dict(content["data"])
+            state, record = dict(content["state_dict"]), dict(content.get("data", {}))
             self.step = int(content["global_step"])
             kept = [own["weights"] for own in content["callbacks"].values() if "weights" in own]
             if not content["optimizer_states"] or any(_kinds(w) != _kinds(state) for w in kept):
@@ -59,7 +59,7 @@ class Checkpoint:
             raise
         except Exception:
             raise ValueError(
-                f"{path} is damaged, or not a checkpoint of this release's `fit`. {RESTART}"
+                f"{path} is damaged, or not a checkpoint of `fit`. {RESTART}"
             ) from None
         self.path, self.state, self._record = path, state, record
 
@@ -75,7 +75,7 @@ class Checkpoint:
                 raise ValueError(f"{path} was trained with another {name}{drawn}. {remedy}")
         if _kinds(module.state_dict()) != _kinds(self.state):
             raise ValueError(f"{path} holds a network of another depth or kind. {remedy}")
-        if changed := [key for key, ours in record.items() if self._record.get(key) != ours]:
+        if changed := [key for key, ours in record.items() if self._record.get(key, ours) != ours]:
             raise ValueError(f"{path} was trained with {changed[0]}. {remedy}")
 
 
