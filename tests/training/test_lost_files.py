@@ -159,6 +159,15 @@ def test_resuming_with_changed_data_is_refused(kind, resume, refused):
     assert Path("run/model.pt").exists()
 
 
+def test_a_checkpoint_of_release_0_3_resumes_with_its_metrics():
+    checkpoint = Path(__file__).parents[1] / "fixtures/format-1-last.ckpt"
+    options = "--data.columns=20 --model.depth=3 --trainer.max_steps=110"
+    main(["fit", *options.split(), "--trainer.default_root_dir=run", f"--ckpt_path={checkpoint}"])
+    rows = Path("run/metrics.csv").read_text().splitlines()[1:]
+    assert rows[:2] == ["0,,-6.846", "100,-5.925,-11.302"]
+    assert rows[2].startswith("110,")
+
+
 def test_resuming_with_other_noise_is_refused(refused):
     main(FIT.split())
     resume = f"{TINY} --trainer.max_steps=4 --ckpt_path=run/last.ckpt --data.snr=20"

@@ -29,6 +29,18 @@ class AtomicCheckpoints(TorchCheckpointIO):
         with replacing(path) as file:
             torch.save(checkpoint | {"data": self.record}, file)
 
+    def load_checkpoint(self, path: Any, *arguments: Any, **options: Any) -> dict[str, Any]:
+        return _migrated(super().load_checkpoint(path, *arguments, **options))
+
+
+def _migrated(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """0.3 kept the metrics in a callback of their own."""
+    callbacks = checkpoint["callbacks"]
+    if table := callbacks.pop("MetricsTable", None):
+        rows = {row[0]: ",".join(map(str, row)) + "\n" for row in table["rows"]}
+        callbacks["BestModel"].update(rows=rows, stalls=callbacks["BestModel"]["idle"])
+    return checkpoint
+
 
 def data_record(settings: dict[str, Any], examples: Iterable[torch.Tensor]) -> dict[str, str]:
     """What the batches are drawn from. The values count, and not the names of their files."""
