@@ -38,7 +38,8 @@ class ConsensusADMM(Step):
         beta: The penalty, or where it starts; positive.
         tau: The dual step length, in (0, (1 + √5)/2).
         group: The process group; by default, all processes.
-        timeout: Seconds to wait for the other processes before raising `RuntimeError`.
+        timeout: Seconds to wait for the other processes before raising `RuntimeError`. On a GPU
+            the group's own timeout holds instead.
         strict: See `Step`.
         adapt: On the way to a tolerance, adapt beta for each sample, alike in all processes.
     """
@@ -109,7 +110,8 @@ class _Group(Processes):
         result = tensor.detach().clone(memory_format=torch.contiguous_format)
         try:
             work = dist.all_reduce(result, operation, self.group, async_op=True)
-            work.wait(datetime.timedelta(seconds=self.timeout))
+            # With a timeout, NCCL would block the host. Its group has a watchdog of its own.
+            work.wait(*[datetime.timedelta(seconds=self.timeout)] * tensor.is_cpu)
         except RuntimeError as error:
             raise RuntimeError(
                 f"ConsensusADMM lost contact with another process, which has died or did not "

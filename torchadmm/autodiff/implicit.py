@@ -14,7 +14,8 @@ from torch import Tensor
 
 from .._support.ambient import AMBIENT
 from .._support.parts import is_self_contained, substitute, tensors_in
-from .._support.precision import cast, full_precision
+from .._support.precision import cast
+from .._support.rounding import full_precision
 from .._support.tensors import Map, flatten, unflatten
 from .._support.torch_internals import one_by_one, transforming
 from .._support.tracing import differentiating, tracked

@@ -157,6 +157,8 @@ class Run:
         """Rows for the flattened batch as a tensor with the batch's shape, on the run's device."""
         tensor = torch.from_numpy(values.reshape((*self.layout.batch, *values.shape[1:])))
         dtype = self.example.real.dtype if tensor.is_floating_point() else tensor.dtype
+        if len(values) and not self.example.is_cpu and (values == values.flat[0]).all():
+            return self.example.new_full(tensor.shape, values.item(0), dtype=dtype)  # No wait.
         return tensor.to(dtype).to(self.example.device)
 
     def warn(self, condition: Tensor, message: str, *, error: bool = False) -> None:

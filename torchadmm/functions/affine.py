@@ -21,6 +21,7 @@ from .._support.tensors import (
 from .._support.tracing import demand_values, tracked
 from ..autodiff.implicit import Equation, Root, find_root
 from ..linalg.cache import Memo
+from ..linalg.decompositions import svd
 from ..linalg.products import matvec
 from ..linalg.rank import DEPENDENT, equilibrated
 from ..operators import Dense, Diagonal, Operator, SparseMatrix
@@ -116,7 +117,7 @@ def _pseudoinverse(matrix: Tensor, rounding: float) -> Tensor:
     """With the rank that the matrix has once its rows and columns are equilibrated."""
     matrix, one_or_nan = finite_part(matrix)
     even, rows = equilibrated(matrix.detach())
-    left, values, _ = torch.linalg.svd(even, full_matrices=False)
+    left, values, _ = svd(even)
     least = max(DEPENDENT * rounding, max(matrix.shape[-2:]) * epsilon(matrix)) * values[..., :1]
     independent = (rows * left * (values > least)[..., None, :]).mH
     inverse: Tensor = torch.linalg.pinv(independent @ matrix)

@@ -24,7 +24,8 @@ from .._support.parts import (
     recast,
     substitute,
 )
-from .._support.precision import cast, complex_dtype, epsilon, full_precision, real_dtype, tiny
+from .._support.precision import cast, complex_dtype, epsilon, real_dtype, tiny
+from .._support.rounding import full_precision
 from .._support.tensors import (
     Map,
     Scalar,

@@ -22,6 +22,7 @@ from .._support.tensors import (
 )
 from .._support.tracing import readable, tracked
 from ..linalg.cache import Factorisations
+from ..linalg.decompositions import eigvalsh
 from ..linalg.saddle import AFFORDABLE_WORK, Saddle
 from ..operators import Dense, Identity, Operator, SparseMatrix
 from ..operators.base import as_operator
@@ -285,7 +286,7 @@ def _negative(matrix: Tensor) -> float:
     shift = torch.diag_embed((slack + 1e-300).expand(symmetric.shape[:-1]))
     if not torch.linalg.cholesky_ex(symmetric + shift).info.any():
         return 0.0
-    least = torch.linalg.eigvalsh(symmetric)[..., :1]
+    least = eigvalsh(symmetric)[..., :1]
     return float(torch.where(least < -slack, least, 0).min())
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._support.precision import cast, epsilon
 from .._support.tensors import Map, Scalar, finite_part, largest, ratio, tensor_like
 from .._support.tracing import tracked
+from ..linalg.decompositions import eigh
 from ..linalg.products import matmul
 from ..structure import as_one_term
 from .base import Function
@@ -29,7 +30,7 @@ def _positive_root(v: Tensor, t: Tensor) -> Tensor:
     """The semidefinite X with X(X − V) = t·I, where V is the symmetric part of v."""
     v = _symmetric(v)
     finite, one_or_nan = finite_part(v.detach())
-    values, basis = torch.linalg.eigh(finite)
+    values, basis = eigh(finite)
     values, level = (values * one_or_nan)[..., None, :], t.detach()
     radius = torch.hypot(values / 2, level.sqrt())
     # Neither branch cancels.

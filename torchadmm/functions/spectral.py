@@ -9,9 +9,11 @@ from torch import Tensor
 
 from .._support.errors import whole_number
 from .._support.parts import Weight
-from .._support.precision import epsilon, full_precision
+from .._support.precision import epsilon
+from .._support.rounding import full_precision
 from .._support.tensors import Map, Scalar, finite_part, inner, tensor_like
 from .._support.tracing import tracked
+from ..linalg.decompositions import svd, svdvals
 from ..linalg.products import matmul
 from .base import Function
 from .sets import Set, one_for_each_sample
@@ -35,7 +37,7 @@ def _derivative(ctx: Any, nudge: Tensor, differentiable: bool) -> tuple[Tensor, 
     """
     v, threshold, left, values, right = ctx.saved_tensors
     if differentiable:
-        left, values, right = torch.linalg.svd(finite_part(v)[0], full_matrices=False)
+        left, values, right = svd(finite_part(v)[0])
     mapped, slope = ctx.change(values, threshold)
     close = 16 * epsilon(v) * values[..., :1, None]
     mean_slope = (slope[..., :, None] + slope[..., None, :]) / 2
@@ -61,7 +63,7 @@ class _SpectralMap(torch.autograd.Function):
     @staticmethod
     def forward(v: Tensor, threshold: Tensor, change: Change) -> tuple[Tensor, ...]:
         finite, one_or_nan = finite_part(v)
-        left, values, right = torch.linalg.svd(finite, full_matrices=False)
+        left, values, right = svd(finite)
         mapped = change(values, threshold)[0] * one_or_nan
         return matmul(left * mapped[..., None, :], right), left, values, right
 
@@ -107,7 +109,7 @@ class Nuclear(Function, declares={"weight": Weight()}):
 
     def _values(self, x: Tensor) -> Tensor:
         finite, one_or_nan = finite_part(x)
-        values: Tensor = torch.linalg.svdvals(finite) * one_or_nan
+        values: Tensor = svdvals(finite) * one_or_nan
         return self.weight * values[..., None, :]
 
     def prox_map(self, t: Scalar) -> Map:

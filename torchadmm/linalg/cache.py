@@ -145,11 +145,12 @@ class Record:
 
     Attributes:
         saw_tracked: Whether a matrix that was factorised has a derivative.
+        decomposes: Whether each call takes an SVD or eigenvalues of its own.
     """
 
     def __init__(self) -> None:
         self._results: dict[Hashable, Any] = {}
-        self.saw_tracked = False
+        self.saw_tracked = self.decomposes = False
 
     def playing(self) -> contextlib.AbstractContextManager[None]:
         """What is missing is computed and added."""

@@ -29,9 +29,11 @@ def conjugate_gradients(
     energy = inner(residual, direction, ndim)
     limit = 200 + 20 * rhs.shape[-ndim:].numel()
     goal = epsilon(rhs) ** 2 * inner(rhs, precondition(rhs), ndim) + reduction**2 * energy
-    for _ in range(min(limit, 20_000)):
+    # A sample that is done stands still, and on a device a read costs more than a few steps.
+    interval = 1 if rhs.is_cpu else _STEPS_BETWEEN_READS
+    for count in range(1, min(limit, 20_000) + 1):
         active = energy > goal
-        if not active.any():
+        if count % interval == 0 and not active.any():
             return x * size, True
         image = apply(direction)
         length = spread(ratio(energy, inner(direction, image, ndim)) * active, ndim)

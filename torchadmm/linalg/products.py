@@ -5,7 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.precision import full_precision, products_are_rounded
+from .._support.precision import cast
+from .._support.rounding import full_precision, is_rounded, split_product
+from .._support.tracing import tracked
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -13,24 +15,39 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     if left.dtype != right.dtype:
         dtype = torch.promote_types(left.dtype, right.dtype)
         left, right = left.to(dtype), right.to(dtype)
-    if left.dtype not in (torch.float32, torch.complex64) or torch.compiler.is_compiling():
+    if not is_rounded(left) or torch.compiler.is_exporting():
         return left @ right
-    recorded = (left.requires_grad or right.requires_grad) and torch.is_grad_enabled()
-    if recorded and products_are_rounded():
-        product: Tensor = _ExactProduct.apply(left if left.ndim > 1 else left[None], right)
-        return product if left.ndim > 1 else product.squeeze(-2)
-    return left @ right
+    if torch.compiler.is_compiling() and left.is_cpu:  # There, float64 costs least.
+        return cast(cast(left, torch.float64) @ cast(right, torch.float64), left.dtype)
+    if not tracked(left, right):
+        return _exactly(left, right)
+    kind = _ExactProduct if torch.compiler.is_compiling() else _ExactProductWithTangent
+    product: Tensor = kind.apply(left if left.ndim > 1 else left[None], right)
+    return product if left.ndim > 1 else product.squeeze(-2)
+
+
+def _exactly(left: Tensor, right: Tensor) -> Tensor:
+    if torch.compiler.is_compiling():
+        return split_product(torch.matmul, left, right)
+    with full_precision():
+        return left @ right
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """As torch's. Where that would round, `matmul` keeps no float64 copy for the backward pass."""
-    if torch.compiler.is_compiling() or not products_are_rounded():
+    """As torch's, in one kernel where it can, but unrounded and with a bias of any shape."""
+    fits = bias is None or (
+        bias.dtype == x.dtype
+        and (bias.ndim == 1 or (x.ndim == 2 and bias.shape[:-1] == x.shape[:1]))
+    )
+    if fits and x.dtype == weight.dtype and not is_rounded(x):
         return torch.nn.functional.linear(x, weight, bias)
     return matmul(x, weight.mT) if bias is None else matmul(x, weight.mT) + bias
 
 
 def matvec(matrix: Tensor, x: Tensor) -> Tensor:
-    """`matrix @ x` for each sample; one matrix product when the matrix is shared."""
+    """`matrix @ x` for each sample, on x's device; one matrix product when the matrix is shared."""
+    if matrix.device != x.device:
+        matrix = matrix.to(x.device)
     if matrix.ndim == 2:
         return matmul(x, matrix.mT)
     return matmul(x.unsqueeze(-2), matrix.mT).squeeze(-2)
@@ -43,13 +60,13 @@ class _ExactProduct(torch.autograd.Function):
 
     @staticmethod
     def forward(left: Tensor, right: Tensor) -> Tensor:
-        with full_precision():
-            return left @ right
+        return _exactly(left, right)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
         ctx.save_for_backward(*inputs)
-        ctx.save_for_forward(*inputs)
+        if not torch.compiler.is_compiling():
+            ctx.save_for_forward(*inputs)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
@@ -59,6 +76,10 @@ class _ExactProduct(torch.autograd.Function):
             if second and right.ndim == 2:
                 left, gradient = (t.reshape(-1, t.shape[-1]) for t in (left, gradient))
             return in_left, matmul(left.mH, gradient).sum_to_size(right.shape) if second else None
+
+
+class _ExactProductWithTangent(_ExactProduct):
+    """Apart, since `torch.compile` refuses a function that has a forward mode."""
 
     @staticmethod
     def jvp(ctx: Any, first: Tensor, second: Tensor) -> Tensor:

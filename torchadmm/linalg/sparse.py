@@ -45,6 +45,8 @@ class Layouts:
 
     def product(self, x: Tensor, adjoint: bool) -> Tensor:
         entries = self.entries
+        if entries.device != x.device:
+            return Layouts(entries.to(x.device)).product(x, adjoint)
         dtype, size = torch.promote_types(entries.dtype, x.dtype), entries.shape[adjoint]
         if (entries.requires_grad and torch.is_grad_enabled()) or tracked(x) or not readable(x):
             # The backward pass of a sparse product may form a dense matrix; this one cannot.

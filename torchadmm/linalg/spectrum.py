@@ -9,6 +9,7 @@ from .._support.precision import cast, is_inexact, real_dtype
 from .._support.tensors import finite_part, ratio
 from .._support.tracing import readable
 from .cache import Factorisations
+from .decompositions import eigh, svd
 
 
 class Spectrum(NamedTuple):
@@ -43,14 +44,14 @@ def _decompose(matrix: Tensor, weights: Tensor | None = None) -> Spectrum:
     exacting = dtype == torch.float64 or not is_inexact(matrix)
     gram = scaled @ scaled.mH if wide else scaled.mH @ scaled
     if exacting and not _is_well_conditioned(gram):
-        left, values, right = torch.linalg.svd(scaled, full_matrices=False)
+        left, values, right = svd(scaled)
         rotate, squares = left.flip(-1).mH, values.flip(-1).square()
         reduced = (values[..., None] * right).flip(-2)
     elif wide:
-        squares, left = torch.linalg.eigh(gram)
+        squares, left = eigh(gram)
         rotate, reduced = left.mH, left.mH @ scaled
     else:
-        squares, right = torch.linalg.eigh(gram)
+        squares, right = eigh(gram)
         values = torch.where(squares > 1e-14 * squares[..., -1:], squares, 0).sqrt()[..., None]
         rotate, reduced = (ratio(1.0, values) * right.mH) @ scaled.mH, values * right.mH
     lift = reduced

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from .._support.errors import whole_number
-from .._support.precision import full_precision
+from .._support.rounding import full_precision
 from ..core.completion import Completed, Completion, completed, known_entries
 from ..core.state import State
 from ..solver.solution import Solution

@@ -17,8 +17,9 @@ from .learned_qp import LearnedQP
 class Frozen(nn.Module):
     """A copy of a module of fixed depth, told that its parameters and buffers do not change.
 
-    The first call checks and factorises as usual. Later calls read nothing from the device and
-    factorise none of that data, so they can be captured in a CUDA graph or exported to ONNX.
+    The first call checks and factorises as usual. Later calls factorise none of that data and
+    read nothing from the device, so they can be captured in a CUDA graph or exported to ONNX. A
+    layer that decomposes its input, as `RobustPCA` does, would wait for a GPU and is refused there.
     Gradients still reach the input. After `.to()` or loading, the next call is a first again.
 
     Args:
@@ -75,6 +76,11 @@ class Frozen(nn.Module):
                 )
             with torch.no_grad(), record.playing(), values_hidden():
                 self.layer(*marked, **options)
+        if record.decomposes and not inputs[0].is_cpu:
+            raise ValueError(
+                "this module decomposes a matrix for each sample in each call, which waits for the "
+                "GPU, so it cannot be frozen there. Call the module itself."
+            )
         return record
 
     def _apply(self, *arguments: Any, **options: Any) -> Self:

@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint as recomputed
 from .._support.archives import read_tensors
 from .._support.errors import one_of, whole_number
 from .._support.parts import precision_of
-from .._support.precision import full_precision
+from .._support.rounding import full_precision
 from .._support.tensors import (
     Scalar,
     Shape,

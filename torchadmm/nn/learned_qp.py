@@ -19,7 +19,8 @@ from torch import Tensor, nn
 
 from .._support.conversion import as_scalar, as_tensor, as_variable
 from .._support.errors import whole_number
-from .._support.precision import cast, full_precision, real_dtype
+from .._support.precision import cast, real_dtype
+from .._support.rounding import full_precision
 from .._support.tensors import broadcast
 from .._support.tracing import readable
 from ..core.problem import Problem

@@ -10,7 +10,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._support.precision import cast, full_precision
+from .._support.precision import cast
+from .._support.rounding import full_precision
 from .._support.tensors import norm, ratio, squared
 from .._support.tracing import traced
 from ..linalg.products import matmul, matvec

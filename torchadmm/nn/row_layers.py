@@ -14,7 +14,7 @@ from ..core.run import run_of
 from ..core.state import State, multiplier_of
 from ..functions import Function
 from ..linalg.cache import recorded
-from ..linalg.products import matvec
+from ..linalg.products import matmul, matvec
 from ..linalg.small import solve_definite
 from ..operators import Diagonal
 from ..steps import SymmetricADMM
@@ -46,7 +46,7 @@ class RowObjective(Function, declares={"slope": Data(1)}):
         if t.ndim > 1:
             return lambda v: self._for_each_sample(v, t)
         weighted, solved = recorded("rows", (), lambda: self._factors(t))
-        return lambda v: (solved @ self._pull.addmm(weighted, v.T)).T
+        return lambda v: matmul(solved, self._pull + matmul(weighted, v.T)).T
 
     def _factors(self, t: Tensor) -> tuple[Tensor, Tensor]:
         weighted, transposed = self._rows / t[:, None], self._rows.T

@@ -21,7 +21,8 @@ from .._support.parts import (
     precision_of,
     replace,
 )
-from .._support.precision import complex_dtype, full_precision, unrounded
+from .._support.precision import complex_dtype
+from .._support.rounding import full_precision, unrounded, with_exact_convolutions
 from .._support.tensors import (
     Scalar,
     Shape,
@@ -106,6 +107,8 @@ class Operator(Part):
                 setattr(cls, name, vars(Operator)[name])
         if "as_matrix" in own:
             cls.offers_matrix = True
+        for name in () if cls.self_contained else own & {"apply", "adjoint"}:
+            setattr(cls, name, with_exact_convolutions(getattr(cls, name)))
         if issubclass(cls, nn.Module):
             setattr(cls, "apply", _also_for_modules(cls.apply))  # noqa: B010
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._support.conversion import as_tensor
 from .._support.errors import as_shape, whole_number
 from .._support.tensors import Shape, squared
+from ..linalg.decompositions import eigh, svd
 from .diagonal import Weighting
 
 _KERNEL, _LEAST_KERNEL = 6, 3
@@ -105,7 +106,7 @@ def _kernels(y: Tensor, region: Tensor) -> Tensor:
     """An orthonormal basis of the region's patches without their noise: (count, coils, k, k)."""
     coils, side = len(region), min(_KERNEL, min(region.shape[1:]) // 2)
     patches = region.unfold(1, side, 1).unfold(2, side, 1).movedim(0, 2).flatten(2).flatten(0, 1)
-    _, sizes, kernels = torch.linalg.svd(patches, full_matrices=False)
+    _, sizes, kernels = svd(patches)
     # Both bounds take some signal for noise: the first if the scan is short, the other if the coils
     # are few.
     noise = min(
@@ -141,11 +142,11 @@ def _espirit(y: Tensor, region: Tensor) -> Tensor:
 
     maps = []
     for rows in down.split(max(_ENTRIES_AT_A_TIME // (shape[1] * coils**2), 1)):
-        values, vectors = torch.linalg.eigh(torch.einsum("hi,iwcd->hwcd", rows, columns))
+        values, vectors = eigh(torch.einsum("hi,iwcd->hwcd", rows, columns))
         maps.append(vectors[..., -1] * (values[..., -1:] > _OBJECT))
     found = torch.cat(maps)
     # Each vector's phase is free. No single coil sees the whole object, but their main mode does.
-    mode = torch.linalg.svd(region.flatten(1), full_matrices=False)[0][:, 0]
+    mode = svd(region.flatten(1))[0][:, 0]
     phases = (found @ mode.conj()).angle()
     return (found * torch.exp(-1j * phases)[..., None]).movedim(-1, 0)
 

@@ -31,7 +31,7 @@ class NonuniformFourier(
 
     It is Σₙ x[n] exp(−2πi k·(n − shape // 2)) / √(the number of pixels). On the grid, that is the
     unitary transform of a centred image. Its Gram matrix is Toeplitz, and is applied by FFT.
-    It needs `pip install 'torchadmm[nufft]'`, and cufinufft on a GPU.
+    It needs `pip install 'torchadmm[nufft]'`.
 
     Args:
         trajectory: Shape (*samples, len(shape)), in cycles a pixel and in the order of the image's
@@ -91,8 +91,10 @@ class NonuniformFourier(
         """In float64, since FINUFFT in float32 is off by 2e-5 already at 360 pixels a side."""
         k = self.trajectory.to(v.device, torch.float64).reshape(-1, len(shape))
         transform = _Transform(shape, max(epsilon(v), _ROUNDING * max(*shape, 10)))
-        result = transform.product(2 * math.pi * k.T, v.to(torch.complex128), adjoint)
-        return (result / math.sqrt(math.prod(shape))).to(complex_dtype(v.dtype))
+        # FINUFFT would write outside its grid for a frequency that training has made infinite.
+        radians, one_or_nan = 2 * math.pi * k.T.nan_to_num(0, 0, 0), 1 + 0 * k.detach().sum()
+        result = transform.product(radians, v.to(torch.complex128), adjoint)
+        return (result * (one_or_nan / math.sqrt(math.prod(shape)))).to(complex_dtype(v.dtype))
 
 
 class _Transform:
@@ -110,14 +112,12 @@ class _Transform:
     def _to_samples(self, radians: Tensor, x: Tensor) -> Tensor:
         if not x.numel():
             return x.new_zeros(*x.shape[: -len(self.shape)], radians.shape[1])
-        return self.library.finufft_type2(*_checked(radians, x), isign=-1, **self.options)
+        return self.library.finufft_type2(*_plain(radians, x), isign=-1, **self.options)
 
     def _to_grid(self, radians: Tensor, y: Tensor) -> Tensor:
         if not y.numel():
             return y.new_zeros(*y.shape[:-1], *self.shape)
-        return self.library.finufft_type1(
-            *_checked(radians, y), self.shape, isign=1, **self.options
-        )
+        return self.library.finufft_type1(*_plain(radians, y), self.shape, isign=1, **self.options)
 
     def _gradient_in_frequencies(self, radians: Tensor, x: Tensor, y: Tensor) -> Tensor:
         rows = []
@@ -128,8 +128,6 @@ class _Transform:
         return torch.stack(rows)
 
 
-def _checked(radians: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-    """As FINUFFT reads them. It would write outside its grid for a frequency that is not finite."""
-    if not radians.isfinite().all():
-        raise ValueError("trajectory must be finite")
+def _plain(radians: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    """As FINUFFT reads them."""
     return radians.contiguous(), v.resolve_conj().resolve_neg().contiguous()

@@ -10,6 +10,7 @@ from .._support.parts import contents
 from .._support.precision import cast
 from .._support.tensors import Map, Scalar, finite_part, ratio, spread
 from .._support.tracing import readable
+from ..linalg.decompositions import eigh
 from ..linalg.products import matvec
 from .base import Operator, factorisations_of
 
@@ -87,13 +88,13 @@ def _diagonalise(matrices: list[Tensor], example: Tensor) -> tuple[Tensor, list[
     sizes = [m.diagonal(dim1=-2, dim2=-1).abs().sum(-1)[..., None, None] for m in matrices]
     units = [ratio(1.0, size) * matrix for size, matrix in zip(sizes, matrices, strict=True)]
     scale, balanced = _equilibrate(sum(units[1:], units[0]))
-    values, vectors = torch.linalg.eigh(balanced)
+    values, vectors = eigh(balanced)
     kept = values > _SINGULAR * values[..., -1:]
     basis = scale * vectors * torch.where(kept, values.abs().rsqrt(), 0)[..., None, :]
     if len(matrices) == 2:
         first = finite_part(basis.mH @ units[0].to(basis.dtype) @ basis)[0]
         # The shift keeps the directions that were dropped from mixing with the others.
-        basis = basis @ torch.linalg.eigh(first - torch.diag_embed((~kept).double())).eigenvectors
+        basis = basis @ eigh(first - torch.diag_embed((~kept).double()))[1]
     diagonals = [(basis.conj() * (m.to(basis.dtype) @ basis)).sum(-2).real for m in matrices]
     return (
         cast(basis, example.dtype),

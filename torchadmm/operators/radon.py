@@ -13,12 +13,14 @@ from .._support.errors import as_shape, whole_number
 from .._support.parts import Data
 from .._support.tensors import Shape
 from .._support.tracing import readable
-from ..autodiff.derivatives import adjoint_of, linearise
+from ..autodiff.derivatives import linearise
 from ..autodiff.linear import LinearMap, applied
 from .base import Shaped
 
 _POINTS_AT_A_TIME = 2**21
 """Along the rays of all images. It bounds the memory, whatever the number of angles."""
+_CACHED_PIXELS = 2**16
+"""The adjoint passes over its weights many times, so on a CPU they should stay in the cache."""
 
 
 class Radon(Shaped, declares={"angles": Data(1, decides=False)}):
@@ -89,16 +91,19 @@ class Radon(Shaped, declares={"angles": Data(1, decides=False)}):
         return torch.cat([self._sums(part, x) for part in angles.split(self._at_a_time(x))], -2)
 
     def _backprojected(self, angles: Tensor, y: Tensor) -> Tensor:
-        origin, count = y.new_zeros(*y.shape[:-2], *self.in_shape), self._at_a_time(y)
-        total = origin
-        for part, rows in zip(angles.split(count), y.split(count, -2), strict=True):
-            total = total + adjoint_of(functools.partial(self._sums, part), origin)(rows)
-        return total
+        count = max(_CACHED_PIXELS // math.prod(self.shape), 1) if y.is_cpu else self._at_a_time(y)
+        pairs = zip(angles.split(count), y.split(count, -2), strict=True)
+        return functools.reduce(torch.add, (self._smeared(part, rows) for part, rows in pairs))
 
     def _gradient_in_angles(self, angles: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        count, sums = self._at_a_time(x), functools.partial(self._sums, x=x)
+        count = self._at_a_time(x)
         pairs = zip(angles.split(count), y.split(count, -2), strict=True)
-        return torch.cat([linearise(sums, part)[1](rows)[0] for part, rows in pairs])
+        return torch.cat(
+            [
+                linearise(functools.partial(self._smeared, y=rows), part)[1](x)[0]
+                for part, rows in pairs
+            ]
+        )
 
     def _at_a_time(self, v: Tensor) -> int:
         """How many angles."""
@@ -128,3 +133,34 @@ class Radon(Shaped, declares={"angles": Data(1, decides=False)}):
         images = x.reshape(1, -1, height, width).expand(len(angles), -1, -1, -1)
         sums = functional.grid_sample(images, grid, align_corners=False).sum(-2)
         return sums.transpose(0, 1).reshape(*x.shape[:-2], len(angles), self.detectors)
+
+    def _smeared(self, angles: Tensor, y: Tensor) -> Tensor:
+        """The adjoint of `_sums`. `grid_sample`'s own is refused in CUDA's deterministic mode.
+
+        Each pixel gathers from the 3 × 3 points of the rays around it, with its bilinear weights.
+        """
+        down, right = (torch.arange(n, dtype=y.dtype, device=y.device) - n // 2 for n in self.shape)
+        turns = angles.deg2rad()[:, None, None]
+        cos, sin = turns.cos(), turns.sin()
+        across = (right * cos + self.axis) - down[:, None] * sin
+        along = right * sin + down[:, None] * cos
+        detector = across.detach().round()
+        beside, ahead = detector - across, along.detach().round() - along
+        dx, dy = beside * cos + ahead * sin, ahead * cos - beside * sin
+        # Three zeros on each side stand for all the rays that there are not.
+        padded = functional.pad(y, (3, 3)).flatten(-2)
+        firsts = (self.detectors + 6) * torch.arange(len(angles), device=y.device)[:, None, None]
+        places = (detector.clamp(-2, self.detectors + 1).long() + 3 + firsts).flatten()
+        image = y.new_zeros(())
+        for i in (-1, 0, 1):
+            weights = torch.zeros_like(dx)
+            for j in (-1, 0, 1):
+                weights.addcmul_(_dip(dx + (i * cos + j * sin)), _dip(dy + (j * cos - i * sin)))
+            rays = padded.index_select(-1, places + i).unflatten(-1, dx.shape)
+            image = image + (rays * weights).sum(-3)
+        return image
+
+
+def _dip(distance: Tensor) -> Tensor:
+    """Minus the weight of linear interpolation, in place."""
+    return distance.abs_().sub_(1).clamp_(max=0)

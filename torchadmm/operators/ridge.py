@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from .._support.precision import cast
+from .._support.rounding import is_rounded
 from .._support.tensors import Map, Scalar, respread, tensor_like
-from .._support.tracing import readable, tracked
+from .._support.tracing import readable, traced, tracked
 from ..autodiff.implicit import Root, find_root
-from ..linalg.products import matmul, matvec
+from ..linalg.products import linear, matmul, matvec
 from ..linalg.spectrum import spectrum
 from .base import Dense, Operator, output_shape, simplified
 from .pencils import differentiable_inverse
@@ -79,13 +80,20 @@ def _dense(A: Dense, target: Tensor, M: Term, example: Tensor, context: Context)
         equation = _Ridge(lambda v: corrected(v, rotated), lambda c: corrected(c / metric, 0.0))
         return lambda v: find_root(equation, (A, v, target, metric))[0]
     reduced, lift = found.reduced.mT, found.lift.mT
-    constant = lift.ndim == 2 and readable(gain) and not tracked(rotated, gain)
-    if constant and small and gain.ndim == 1:  # The whole map as one matrix.
+    constant = lift.ndim == 2 and not traced() and not tracked(rotated, gain)
+    # The whole map as one matrix saves launches, and up to this width it adds no arithmetic.
+    if constant and gain.ndim == 1 and (small or (not lift.is_cpu and columns <= 2 * rows)):
         weighted = gain[:, None] * lift
         matrix = torch.eye(columns, dtype=lift.dtype, device=lift.device) - reduced @ weighted
         offset = matmul(rotated, weighted)
-        return lambda v: matmul(v, matrix) + offset
-    batched = constant and rotated.ndim == 2 and lift.dtype == rotated.dtype and gain.ndim <= 2
+        return lambda v: linear(v, matrix.mT, offset)
+    batched = (
+        constant
+        and not is_rounded(lift)
+        and rotated.ndim == 2
+        and lift.dtype == rotated.dtype
+        and gain.ndim <= 2
+    )
     return fused if batched else lambda v: corrected(v, rotated)
 
 

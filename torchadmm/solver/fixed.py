@@ -4,7 +4,8 @@ import math
 
 import torch
 
-from .._support.precision import ROUNDING, epsilon, full_precision
+from .._support.precision import ROUNDING, epsilon
+from .._support.rounding import full_precision
 from .._support.tensors import largest
 from ..core.run import Run
 from ..core.state import State, multiplier_of

@@ -14,7 +14,8 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from .._support.precision import ROUNDING, full_precision
+from .._support.precision import ROUNDING
+from .._support.rounding import full_precision
 from .._support.tensors import Array
 from .._support.tracing import readable
 from ..core.run import Run

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from .._support.parts import replace
-from .._support.precision import full_precision
+from .._support.rounding import full_precision
 from .._support.tensors import Array
 from ..core.completion import completed
 from ..core.state import tensors_of, with_tensors
@@ -87,10 +87,10 @@ class Outcomes:
         state = with_tensors(
             self._model, [t.reshape((*shape, *t.shape[1:])) for t in self._tensors]
         )
-        counts = torch.from_numpy(np.stack([self.status, self.iterations, self.finished_by]))
-        status, iterations, finished_by = counts.to(device).reshape(3, *shape)
-        residuals = torch.from_numpy(self.residuals.T.copy()).to(self.example.real.dtype)
-        primal, dual, gap = residuals.to(device).reshape(3, *shape)
+        rows = np.stack([self.status, self.iterations, self.finished_by, *self.residuals.T])
+        table = torch.from_numpy(rows).to(device).reshape(6, *shape)
+        status, iterations, finished_by = table[:3].long()
+        primal, dual, gap = table[3:].to(self.example.real.dtype)
         history = as_history(self._records, status, primal) if self.settings.history else None
         with full_precision():
             state = completed(state) if self._is_completion else state

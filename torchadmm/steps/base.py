@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support.parts import describe
-from .._support.precision import full_precision
+from .._support.rounding import full_precision
 from ..core.base_problem import BaseProblem
 from ..core.problem import Problem
 from ..core.ranges import Ranged, as_number, check_all

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._support.precision import unrounded
+from .._support.rounding import unrounded
 from .._support.tensors import Scalar, spread, tensor_like
 from ..core.completion import Completion
 from ..core.ranges import GOLDEN_RATIO, Interval, Positive

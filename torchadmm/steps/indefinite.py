@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._support.errors import whole_number
-from .._support.precision import full_precision
+from .._support.rounding import full_precision
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
 from ..core.problem import Problem

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .._support.precision import full_precision
+from .._support.rounding import full_precision
 from ..core.base_problem import BaseProblem
 from ..core.run import Run, owned
 from ..core.state import State

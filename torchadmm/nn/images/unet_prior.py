@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._support.precision import full_precision
+from ..._support.rounding import full_precision
 from .grids import mirrored
 
 _PATCH, _PLANES = 6, 3

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...core.run import Run
 from ...functions.piecewise_linear import is_bound, piecewise_linear
 from ...functions.terms import domain_of
+from ...linalg.decompositions import svdvals
 from ...linalg.rank import DEPENDENT, equilibrated
 
 _EXACTLY_DEPENDENT = 1e-12
@@ -37,7 +38,7 @@ def has_rounded_dependence(run: Run, rounding: float) -> bool:
     parts = [run.operators[i].adjoint(basis).flatten(1 + batch_ndim) for i in coupled]
     shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
     rows = torch.cat([part.expand(*shape, -1) for part in parts], -1).movedim(0, -2)
-    values = torch.linalg.svdvals(equilibrated(rows.nan_to_num(0, 0, 0))[0])
+    values = svdvals(equilibrated(rows.nan_to_num(0, 0, 0))[0])
     shares = values / values[..., :1]
     return bool(((shares > _EXACTLY_DEPENDENT) & (shares < DEPENDENT * rounding)).any())
 

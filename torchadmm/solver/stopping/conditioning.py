@@ -23,7 +23,8 @@ from ..._support.tensors import (
     to_host,
 )
 from ...core.run import Run
-from ...functions import Function, Quadratic
+from ...functions import Function, LeastSquares, Quadratic
+from ...linalg.decompositions import eigvalsh
 from ...operators.base import Dense, factorisations_of
 from ...operators.estimates import diagonal_of
 from ...steps.base import Processes
@@ -47,10 +48,11 @@ def tolerances(run: Run, processes: Processes, tol: float, exact: bool) -> Array
         found = [_condition(A, any(A is P for P in hessians)) for A in tall]
         for f, example in zip(run.functions, run.examples, strict=False):
             for g, shape, _ in pieces_of(f, tuple(example.shape)):
-                found.append(torch.where(_is_linear(g, example.new_empty(shape)), torch.inf, 1))
-        each = [_for_samples(values, batch).double() for values in found]
-        worst = functools.reduce(torch.fmax, each).expand(batch)
-        condition = to_host(processes.largest(worst), batch)
+                if (is_linear := _is_linear(g, example.new_empty(shape))) is not None:
+                    found.append(torch.where(is_linear, torch.inf, 1))
+        if each := [_for_samples(values, batch).double() for values in found]:
+            worst = functools.reduce(torch.fmax, each).expand(batch)
+            condition = to_host(processes.largest(worst), batch)
     return (_PESSIMISM * tol**0.5 / condition).clip(tightest, tol)
 
 
@@ -59,11 +61,13 @@ def _for_samples(values: Tensor, batch: tuple[int, ...]) -> Tensor:
     return values if broadcast(values.shape, batch) == batch else values.max()
 
 
-def _is_linear(f: Function, example: Tensor) -> Tensor:
+def _is_linear(f: Function, example: Tensor) -> Tensor | None:
     """Whether an entry has a cost but no curvature. The least margin can then carry x far."""
     quadratic = portion(f, is_quadratic)
-    if quadratic is None or not all(g.is_set or is_quadratic(g) for g in summands(f)):
-        return example.new_zeros((), dtype=torch.bool)
+    if quadratic is None or type(quadratic) is LeastSquares:
+        return None
+    if not all(g.is_set or is_quadratic(g) for g in summands(f)):
+        return None
     H, q = quadratic.as_quadratic()
     flat = tensor_like(diagonal_of(H, example), example) == 0
     return largest(flat & (q is not None and q != 0), example.ndim) > 0
@@ -80,7 +84,7 @@ def _condition(A: Dense, is_hessian: bool) -> Tensor:
         else:
             M = M * ratio(1.0, norm(M.mT))[..., None, :]
             gram = M.mH @ M
-        values = torch.linalg.eigvalsh(gram).abs()
+        values = eigvalsh(gram).abs()
         shares = ratio(largest(values, 1)[..., None], values, torch.inf)
         return largest(shares if is_hessian else shares.where(shares < 1 / _DEPENDENT, 1), 1)
 

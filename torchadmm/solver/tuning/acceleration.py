@@ -1,6 +1,5 @@
 """Anderson acceleration of whole rounds of iterations, for the samples that are slow."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -68,8 +67,8 @@ class Extrapolation(PerSample):
             chosen: The samples to accelerate.
             restarted: Those whose past rounds say nothing of the next, as under a new penalty.
         """
-        masks = np.stack([restarted | ~chosen, chosen], -1)
-        plain, moved = run.upload(masks).unbind(-1)
+        afresh = restarted | ~chosen
+        plain = run.upload(afresh)
         units, reached = state_units(run, step, ends[1]), tensors_of(ends[1])
         point, image = (
             flatten([w * t for w, t in zip(units, tensors_of(end), strict=True)], plain.ndim)
@@ -77,8 +76,11 @@ class Extrapolation(PerSample):
         )
         self.anderson = self.anderson or Anderson(point, _MEMORY)
         proposal = self.anderson(point, image)
-        if masks[:, 0].any():
+        if afresh.any():
             proposal = torch.where(plain[..., None], self.anderson.image, proposal)
             self.anderson.forget(plain)
         scaled = zip(unflatten(proposal, reached), units, strict=True)
-        return chosen_state(moved, with_tensors(ends[1], [new / w for new, w in scaled]), ends[1])
+        state = with_tensors(ends[1], [new / w for new, w in scaled])
+        if chosen.all():
+            return state
+        return chosen_state(run.upload(chosen) if restarted.any() else ~plain, state, ends[1])

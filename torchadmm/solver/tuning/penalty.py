@@ -19,7 +19,7 @@ from ...operators.to_scipy import as_array
 from ...steps.base import Step
 from ...structure import has_objective, is_convex_problem
 from ..batch import Batch, Penalties, Settings
-from ..movement import Movement, measure
+from ..movement import measure
 from ..trend import ROUND
 from .equilibration import equilibrate
 
@@ -41,8 +41,8 @@ _DUAL_LEAD = 3.0
 """An easy sample is fastest with its dual residual this many times the primal; a slow one at 1."""
 _USUAL_BIAS = 200.0
 """Without an offset, the relative moves of x and λ are within this factor of each other."""
-_ANCHOR_LIFE = 3
-"""They are measured from an iterate that is renewed when the count has grown so much."""
+_ANCHOR_LIFE = 1.5
+"""They are measured anew whenever the count has grown so much."""
 _RANGE = 1e6
 """A vanishing multiplier would take β to zero. It stays within this factor of its start."""
 _SPREAD = 1e4
@@ -133,25 +133,33 @@ class Balancing(PerSample):
         wanted: A running mean of the logarithm of the factor that would level them.
         due: The count from which the penalty may change again.
         anchor: An earlier iterate, which has any offset already.
+        moves: How far λ/β has moved since then, over how far Ax has.
     """
 
     wanted: Array
     due: Array
     anchor: State | None
+    moves: Array
 
     def __init__(self, batch: Batch) -> None:
         # With a matrix, each sample that had levels of its own would need a factorisation.
         self.each_copy = not batch.has_matrices or len(batch) == 1
         self.wanted = 0 * batch.penalties.even[:, : None if self.each_copy else 1]
         self.due = np.zeros(len(batch))
-        self.anchor, self.anchored_at = None, 0
+        self.anchor, self.anchored_at, self.moves = None, 0, np.nan * self.wanted
 
     def __call__(self, batch: Batch) -> None:
         count, trend, penalties = batch.count, batch.trend, batch.penalties
         if count % ROUND or count == ROUND:
             return
         now = trend.groups if self.each_copy else trend.movement
-        imbalance = (now.imbalance() * self._offset_bias(batch, now)).reshape(len(batch), -1)
+        if count >= _ANCHOR_LIFE * self.anchored_at:
+            self._measure_moves(batch)
+        # An offset in x or λ swells its size, but not how far it moves.
+        bias = self.moves * (now.size / now.multiplier).reshape(len(batch), -1)
+        bias = np.where((bias > 0) & (bias < np.inf), bias, 1)
+        bias /= bias.clip(1 / _USUAL_BIAS, _USUAL_BIAS)
+        imbalance = now.imbalance().reshape(len(batch), -1) * bias
         logs = np.log(np.where(trend.slow | penalties.resumed, 1, _DUAL_LEAD)[:, None] * imbalance)
         # The imbalance goes with the square of the penalty.
         self.wanted = (self.wanted + np.nan_to_num(logs, posinf=10, neginf=-10) / 2) / 2
@@ -160,26 +168,22 @@ class Balancing(PerSample):
         if not change.any():
             return
         logs, changed = np.where(change, self.wanted.clip(-most, most), 0), change.any(-1)
-        self.wanted = np.where(change, 0, self.wanted)
+        self.wanted, self.moves = np.where(change, 0, self.wanted), self.moves / np.exp(logs)
         self.due = np.where(changed, _BACK_OFF * count, self.due)
         common = self._shift_levels(batch, logs) if logs.shape[-1] > 1 else logs[:, 0]
         scale = _rounded(penalties.scale * np.exp(common), batch.run)
         penalties.scale = scale.clip(penalties.first / _RANGE, penalties.first * _RANGE)
         penalties.changed = changed
 
-    def _offset_bias(self, batch: Batch, now: Movement) -> Array | float:
-        """An offset in x or λ swells its size, but not how far it has moved since an anchor."""
+    def _measure_moves(self, batch: Batch) -> None:
         anchor, state = self.anchor, batch.state
-        if batch.count >= _ANCHOR_LIFE * self.anchored_at:
-            self.anchor, self.anchored_at = state, batch.count
-        if anchor is None:
-            return 1.0
-        moves = [new - old for new, old in zip(tensors_of(state), tensors_of(anchor), strict=True)]
-        moved = measure(batch.run, batch.step, *[with_tensors(state, moves)] * 2)
-        moved = moved if self.each_copy else moved.joined()
-        bias = (moved.multiplier / now.multiplier) / (moved.size / now.size)
-        bias = np.where((bias > 0) & (bias < np.inf), bias, 1)
-        return bias / bias.clip(1 / _USUAL_BIAS, _USUAL_BIAS)
+        self.anchor, self.anchored_at = state, batch.count
+        if anchor is not None:
+            pairs = zip(tensors_of(state), tensors_of(anchor), strict=True)
+            difference = with_tensors(state, [new - old for new, old in pairs])
+            moved = measure(batch.run, batch.step, difference, difference)
+            moved = moved if self.each_copy else moved.joined()
+            self.moves = (moved.multiplier / moved.size).reshape(len(batch), -1)
 
     def _shift_levels(self, batch: Batch, logs: Array) -> Array:
         """Move each copy's penalty, but not too far from the softest. Returns the common change."""
