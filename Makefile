@@ -3,8 +3,10 @@ BIN := .venv/bin
 NEWEST := .venv-newest
 RECORD := $(BIN)/python -m benchmarks.record
 DEMO := runs/demo
+DEVICE ?= cuda
+OUT ?= runs
 
-.PHONY: demo test test-slow test-manual test-peers test-newest lint docs benchmarks
+.PHONY: demo test test-slow test-manual test-peers test-newest gpu lint docs benchmarks
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -38,6 +40,15 @@ test-peers: $(NEWEST)/installed
 
 test-newest: $(NEWEST)/installed
 	$(NEWEST)/bin/pytest --numprocesses 2
+
+# Installs nothing, since a machine with a GPU may be offline. The link names the trainer's package.
+# Deterministic mode needs the setting for cuBLAS. A failing test does not stop the measurements.
+gpu: export CUBLAS_WORKSPACE_CONFIG = :4096:8
+gpu: RUN = PYTHONPATH=.:build/gpu $(firstword $(wildcard $(BIN)/python) $(PYTHON))
+gpu:
+	mkdir -p build/gpu $(OUT) && ln -sfn ../../training build/gpu/torchadmm_training
+	$(RUN) -m pytest --quiet --device $(DEVICE) tests/steps/test_exactness.py tests/device/test_*.py; \
+	tests=$$?; $(RUN) -m benchmarks.speed.gpu $(DEVICE) $(OUT)/gpu.md && exit $$tests
 
 lint: .venv/installed
 	$(BIN)/ruff check .

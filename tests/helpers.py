@@ -1,6 +1,5 @@
 import socket
 
-import cvxpy as cp
 import numpy as np
 import torch
 
@@ -26,6 +25,8 @@ def close(got, wanted, tol=1e-9):
 
 
 def optimum(objective, constraints=()):
+    import cvxpy as cp  # A machine with a GPU may lack it, and needs the rest of this file.
+
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
     return problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
 

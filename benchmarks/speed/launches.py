@@ -18,7 +18,7 @@ def count(name: str, layer: nn.Module, data: Tensor) -> None:
         with counted() as work:
             result = layer(data)
             (result[0] if isinstance(result, tuple) else result).square().sum().backward()
-    row(name, f"{work.kernels.total():,}", work.reads.total())
+    row(name, f"{work.kernels.total():,}", work.waits)
 
 
 if __name__ == "__main__":
@@ -29,7 +29,7 @@ if __name__ == "__main__":
     P = root @ root.T / 50 + 0.1 * torch.eye(50)
     images = nn.functional.interpolate(torch.rand(8, 1, 4, 4), 32) + torch.randn(8, 1, 32, 32) / 10
     low_rank = torch.rand(8, 30, 2) @ torch.rand(8, 2, 30)
-    header("layer", "kernels", "reads")
+    header("layer", "kernels", "waits")
     count("`Lasso`, 64 signals, 250 × 500", ta.nn.Lasso(A), y)
     count("the same, `iterations=16`", ta.nn.Lasso(A, iterations=16), y)
     count("the same, `Frozen`", ta.nn.Frozen(ta.nn.Lasso(A, iterations=16)), y)

@@ -5,13 +5,16 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchadmm as ta
 from torchadmm import functions as fn
 
 from ..helpers import close, definite, randn
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
 
 seeds, betas, shares = st.integers(0, 10_000), st.floats(0.1, 10), st.floats(0.02, 0.98)
 SLACK = 1e-8

@@ -1,0 +1,169 @@
+"""On the device that `make gpu` names, everything gives what it gives on the CPU."""
+
+import contextlib
+import copy
+import re
+
+import pytest
+import torch
+from torch.nn.functional import conv2d, conv_transpose2d
+
+import torchadmm as ta
+from torchadmm import functions as fn
+from torchadmm import operators as op
+
+from ..helpers import close, randn
+from ..operators.zoo import operators
+from ..zoo import FIXED_DEPTH, SIZE, data, matrix, seeded, train_once
+
+DECOMPOSING = [name for name in FIXED_DEPTH if re.search("PCA|Graphical", name)]
+# These check a factorisation of their input in each iteration.
+CAPTURED = [name for name in FIXED_DEPTH if not re.search("Completion|PCA|Graphical|rew", name)]
+
+
+@contextlib.contextmanager
+def tf32():
+    flags = torch.backends.cuda.matmul
+    before, flags.fp32_precision = flags.fp32_precision, "tf32"
+    try:
+        yield
+    finally:
+        flags.fp32_precision = before
+
+
+@contextlib.contextmanager
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def passes(module, y):
+    y = y.clone().requires_grad_()
+    result = module(y)
+    assert result.device.type == y.device.type
+    return result, torch.autograd.grad(result.square().sum(), y)[0]
+
+
+def agree(found, expected, tol):
+    for got, wanted in zip(found, expected, strict=True):
+        assert (got.cpu() - wanted).norm() <= tol * wanted.norm()
+
+
+def test_results_and_training(make, device):
+    module, y = make().double(), data(3).double()
+    twin = make().double().to(device)
+    for _ in range(2):
+        close(twin(y.to(device)), module(y), 1e-5)
+        assert train_once(twin, y.to(device)) == pytest.approx(train_once(module, y), rel=1e-4)
+
+
+def test_float32_whatever_the_flags(make, device):
+    module, y = make().to(device), data(3).to(device)
+    plain = [t.cpu() for t in passes(module, y)]
+    # A network's own convolutions round as cuDNN likes.
+    agree(plain, passes(make(), data(3)), 1e-2)
+    for flags in (tf32, deterministic):
+        with flags():
+            agree(passes(module, y), plain, 1e-4)
+
+
+@pytest.mark.parametrize(("A", "shape"), list(operators()), ids=lambda v: type(v).__name__)
+def test_an_operator_follows_its_input(A, shape, device):
+    if "NonuniformFourier" in repr(A):
+        pytest.importorskip("cufinufft" if device.type != "cpu" else "finufft")
+        pytest.importorskip("pytorch_finufft")
+    x = randn(2, *shape)
+    y = A(x)
+    for found, expected in ((A(x.to(device)), y), (A.H(y.to(device)), A.H(y))):
+        assert found.device.type == device.type
+        close(found, expected)
+
+
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
+@pytest.mark.parametrize("kind", ["Lasso", "unrolled", "QP"])
+def test_sparse_matrices(kind, layout, device):
+    A, y = randn(SIZE, 9) * (torch.rand(SIZE, 9) < 0.5), data(3).double()
+    if kind == "QP":
+        P, rows = (M.to_sparse(layout=layout) for M in (A @ A.T + torch.eye(SIZE), A.T))
+        layer = ta.nn.QP(P, rows, -0.5, 0.5)
+    else:
+        layer = ta.nn.Lasso(A.to_sparse(layout=layout), iterations={"unrolled": 4}.get(kind))
+    expected = passes(layer, y)
+    agree(passes(layer.to(device), y.to(device)), expected, 1e-5)
+
+
+def test_more_matrices_than_cusolver_takes(device):
+    v = randn(40_000, 2, 2)
+    close(fn.PSD().prox(v.to(device), 1.0), fn.PSD().prox(v, 1.0))
+    A, y = randn(40_000, 2, 2), randn(40_000, 2)
+    fits = (fn.LeastSquares(A.to(place), y.to(place)) for place in (device, "cpu"))
+    close(*(fit.prox(fit.target, 1.0) for fit in fits))
+
+
+def test_coil_maps_from_a_scan(device):
+    y = torch.fft.fft2(torch.randn(2, 1, 1) * torch.rand(192, 192))
+    close(op.Coils.from_scan(y.to(device)).maps.abs(), op.Coils.from_scan(y).maps.abs(), 1e-3)
+
+
+def test_a_users_convolutions_converge(device):
+    filters, y = torch.randn(8, 16, 3, 3) / 12, torch.randn(8, 4, 4)
+
+    def solved(filters, y):
+        A = op.MatrixFree(
+            lambda z: conv2d(z, filters, padding=1),
+            lambda r: conv_transpose2d(r, filters, padding=1),
+            in_shape=(16, 4, 4),
+            out_shape=(8, 4, 4),
+        )
+        return ta.solve(ta.Problem([fn.LeastSquares(A, y), fn.L1(0.3)]), max_iterations=300).y
+
+    agree([solved(filters.to(device), y.to(device))], [solved(filters, y)], 1e-2)
+
+
+def test_lists_arrays_and_bases_follow_the_device(device):
+    v, A = data(2), matrix()
+    for make in (
+        lambda t: fn.Box([-0.5] * SIZE, torch.ones(SIZE).to(t)).prox(t, 1.0),
+        lambda t: fn.L1(A[0].abs().numpy()).prox(t, 1.0),
+        lambda t: fn.Simplex().prox(t, 1.0),
+        lambda t: ta.solve(ta.Problem([fn.LeastSquares(A.tolist(), t), fn.L1(0.1)])).y,
+        lambda t: ta.nn.SparseRecovery(A.to(t), 2, basis=A.numpy())(t),
+    ):
+        result = make(v.to(device))
+        assert result.device.type == device.type
+        close(result, make(v), 1e-3)
+
+
+def test_a_compiled_layer_under_tf32(device):
+    if device.type == "emulated":
+        pytest.skip("the compiler cannot trace the emulation")
+    layer, y = ta.nn.Lasso(torch.randn(64, 128), iterations=3), torch.randn(64, 64)
+    compiled = torch.compile(copy.deepcopy(layer).to(device), backend="aot_eager")
+    with tf32():
+        found = passes(compiled, y.to(device))
+    agree(found, passes(layer, y), 1e-4)
+
+
+@pytest.mark.parametrize("name", CAPTURED)
+def test_a_frozen_layer_in_a_cuda_graph(name, device):
+    if device.type != "cuda":
+        pytest.skip("needs CUDA")
+    frozen, y = ta.nn.Frozen(seeded(FIXED_DEPTH[name])()).to(device), data(3).to(device)
+    frozen(y)
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        result = frozen(y)
+    y.mul_(0.5)
+    graph.replay()
+    close(result, frozen(y), 1e-5)
+
+
+@pytest.mark.parametrize("name", DECOMPOSING)
+def test_a_layer_that_would_wait_is_not_frozen(name, device):
+    if device.type == "cpu":
+        pytest.skip("a CPU does not wait")
+    with pytest.raises(ValueError, match="waits for the GPU"):
+        ta.nn.Frozen(seeded(FIXED_DEPTH[name])()).to(device)(data(3).to(device))
