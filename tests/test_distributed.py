@@ -32,7 +32,7 @@ def test_two_processes_match_the_single_process_lasso(tmp_path):
 def test_a_cpu_tensor_in_an_nccl_group_is_named_as_the_cause(monkeypatch):
     monkeypatch.setattr(torch.distributed, "get_backend", lambda group: "nccl")
     with pytest.raises(ValueError, match="NCCL, which cannot send CPU tensors"):
-        ta.distributed.ConsensusADMM().processes.total(torch.ones(2))
+        ta.distributed.ConsensusADMM()._processes.total(torch.ones(2))
 
 
 @pytest.mark.parametrize("scenario", ["dies", "hangs"])

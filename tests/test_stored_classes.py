@@ -188,7 +188,7 @@ def test_a_stored_state_dict_gives_a_new_module_the_old_output(name, examples):
 def is_storable(kind):
     """Records, abstract bases and holders of callables appear in no file."""
     is_record = issubclass(kind, tuple)
-    return not is_record and kind is not ta.Step and getattr(kind, "self_contained", True)
+    return not is_record and kind is not ta.Step and getattr(kind, "_self_contained", True)
 
 
 def test_every_storable_class_is_in_a_fixture():

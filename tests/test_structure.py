@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import functools
 import graphlib
 import importlib
 import inspect
@@ -48,15 +49,23 @@ def signature(function):
     return str(inspect.Signature(bare))
 
 
+@functools.cache
+def public_values():
+    modules = [importlib.import_module(f"torchadmm{suffix}") for suffix in PUBLIC]
+    return [getattr(module, name) for module in modules for name in module.__all__]
+
+
 def members(name, cls):
     ours = [base for base in cls.__mro__ if base.__module__.startswith("torchadmm")]
     if issubclass(cls, int):
         yield from (f"{name}.{member.name} = {member.value}" for member in cls)
         return
     yield name + ("" if issubclass(cls, Warning) else signature(cls))
+    # Not those that it has from a public class, of ours or of torch's and Lightning's.
+    others = [base for base in cls.__mro__[1:] if base not in ours or base in public_values()]
     for member in sorted({key for base in ours for key in vars(base) if not key.startswith("_")}):
         value = getattr(cls, member)
-        if member != "extra_repr":
+        if member == "forward" or not any(hasattr(base, member) for base in others):
             yield f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"
 
 
@@ -78,12 +87,9 @@ def interface():
         yield from (f"torchadmm {command} {flag}" for flag in ours)
 
 
-def test_the_pinned_interface_is_there_and_every_name_and_flag_is_pinned():
+def test_what_is_not_private_is_exactly_the_pinned_interface():
     pinned = Path(__file__).with_name("public_interface.txt").read_text(encoding="utf-8")
-    pinned, actual = set(pinned.splitlines()), set(interface())
-    assert pinned - actual == set()
-    # A member is public only if it is pinned. The others are how the classes work together.
-    assert {line for line in actual - pinned if not re.match(r"[\w.]+\.[A-Z]\w*\.", line)} == set()
+    assert set(pinned.splitlines()) == set(interface())
 
 
 def test_only_one_file_uses_private_names_that_are_not_the_project_s_own():

@@ -46,7 +46,7 @@ class ConsensusADMM(Step):
 
     beta = Positive()
     tau = Interval(0, GOLDEN_RATIO)
-    block_count = 2
+    _block_count = 2
 
     def __init__(
         self,
@@ -61,8 +61,8 @@ class ConsensusADMM(Step):
         super().__init__(beta=beta, tau=tau, strict=strict)
         if not timeout > 0:
             raise ValueError(f"timeout must be a positive number of seconds; got {timeout!r}")
-        self.group, self.timeout, self.processes = group, timeout, _Group(group, timeout)
-        self.adapt = self.adapts_penalty = adapt
+        self.group, self.timeout, self._processes = group, timeout, _Group(group, timeout)
+        self.adapt = self._adapts_penalty = adapt
 
     def forward(self, problem: Problem, state: State) -> State:
         beta, tau = run_of(problem).values(self)
@@ -70,13 +70,13 @@ class ConsensusADMM(Step):
         L.minimize(0)
         beta = L.penalty.factor
         count = dist.get_world_size(self.group)
-        mean = self.processes.total(L.blocks[0] - L.multiplier / beta) / count
+        mean = self._processes.total(L.blocks[0] - L.multiplier / beta) / count
         L.move(1, prox(problem.functions[1], mean, 1 / (count * beta)))
         L.ascend(tau)
         return L.state()
 
-    def check_problem(self, problem: Any) -> None:
-        super().check_problem(problem)
+    def _check_problem(self, problem: Any) -> None:
+        super()._check_problem(problem)
         if not dist.is_initialized():
             raise RuntimeError(
                 "ConsensusADMM needs a process group: call torch.distributed.init_process_group()"

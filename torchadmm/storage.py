@@ -172,7 +172,7 @@ def _describe(value: Any) -> Any:
     if isinstance(value, (np.generic, np.ndarray)):
         return value.item()  # The safe loader would refuse a NumPy number.
     name = type(value).__name__
-    if _CLASSES.get(name) is not type(value) or not getattr(value, "self_contained", True):
+    if _CLASSES.get(name) is not type(value) or not getattr(value, "_self_contained", True):
         raise TypeError(
             f"ta.save stores no code, so it cannot store {name}; "
             "use torch.save(module.state_dict(), path)"
@@ -186,8 +186,8 @@ def _describe(value: Any) -> Any:
             "tied": value.tied,
             "copies": [[_describe(item) for item in own] for own in value.copies],
         }
-    if hasattr(value, "constructor_arguments"):
-        arguments = value.constructor_arguments()
+    if hasattr(value, "_constructor_arguments"):
+        arguments = value._constructor_arguments()
     else:
         arguments = {key: getattr(value, key) for key in inspect.signature(type(value)).parameters}
     return {"class": name, "arguments": {key: _describe(v) for key, v in arguments.items()}}

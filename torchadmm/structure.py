@@ -51,10 +51,13 @@ class BaseFunction(Part):
     weak_convexity: Scalar | None = None
     ndim: int = 1
     shape: Shape | None = None
-    is_potential: bool = True
-    has_objective: bool = True
-    is_set: bool = False
 
+    _is_potential: bool = True
+    """False for a monotone map that is not the gradient of any function."""
+    _has_objective: bool = True
+    """False if `prox` is no true prox, so that the answer depends on beta."""
+    _is_set: bool = False
+    """Whether it is 0 on a set and infinite outside."""
     _is_smooth = False
     """Whether to use `gradient`."""
     _is_quadratic = False
@@ -134,7 +137,7 @@ class BaseFunction(Part):
 def value_of(f: BaseFunction, x: Tensor) -> Tensor | None:
     """For an x that needs no checking; None if the function has no value."""
     try:
-        return total(f._values(x), f.ndim) if f.is_potential else None
+        return total(f._values(x), f.ndim) if f._is_potential else None
     except NotImplementedError:
         return None
 
@@ -200,7 +203,7 @@ def accepts_diagonal(f: BaseFunction) -> bool:
 
 
 def has_entry_values(f: BaseFunction) -> bool:
-    return f.separable and f.is_potential and f._has_entry_values
+    return f.separable and f._is_potential and f._has_entry_values
 
 
 def is_convex_problem(problem: object) -> bool:
@@ -211,4 +214,4 @@ def is_convex_problem(problem: object) -> bool:
 
 def has_objective(tree: object) -> bool:
     """False if a denoiser stands in for a prox, so that the answer depends on the penalty."""
-    return all(f.has_objective for f in find(tree, BaseFunction))
+    return all(f._has_objective for f in find(tree, BaseFunction))

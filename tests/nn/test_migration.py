@@ -23,7 +23,7 @@ def stored(name):
     content = torch.load(path := FIXTURES / folder / f"{stem}.pt")
     y, x = torch.load(FIXTURES / f"{folder}-outputs.pt")[stem]
     model, given = ta.load(path), content["module"]["arguments"]
-    arguments = model.constructor_arguments() | ({"snr": given["snr"]} if "snr" in given else {})
+    arguments = model._constructor_arguments() | ({"snr": given["snr"]} if "snr" in given else {})
     return model, type(model)(**arguments).to(x.real.dtype), content["state"], y, x
 
 

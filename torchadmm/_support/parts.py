@@ -77,22 +77,22 @@ class Part:
 
     Attributes:
         real_input: Whether it takes only real variables.
-        makes_complex: Whether it makes the problem complex without holding complex data.
     """
 
-    declared: ClassVar[dict[str, Data]] = {}
-    self_contained: ClassVar[bool] = False
+    _declared: ClassVar[dict[str, Data]] = {}
+    _self_contained: ClassVar[bool] = False
     real_input: bool = False
-    makes_complex: bool = False
+    _makes_complex: bool = False
+    """Whether it makes the problem complex without holding complex data."""
     # NumPy must leave `array * part` to the part.
     __array_ufunc__ = None
 
     def __init_subclass__(cls, declares: dict[str, Data] | None = None, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        cls.declared = {**cls.declared, **(declares or {})}
-        cls.self_contained = declares is not None
+        cls._declared = {**cls._declared, **(declares or {})}
+        cls._self_contained = declares is not None
 
-    def prepared_for(self, example: Tensor) -> Self:
+    def _prepared_for(self, example: Tensor) -> Self:
         """This part for one run: at the precision and on the device of `example`.
 
         Override it to compute once what every iteration needs, and keep that on a copy.
@@ -101,15 +101,15 @@ class Part:
             return _prepared(self, example)
         changes = {}
         for name, value in members(self):
-            if name in self.declared and isinstance(value, Tensor):
-                new = self.declared[name].in_range(cast(value, example.dtype, example.device))
+            if name in self._declared and isinstance(value, Tensor):
+                new = self._declared[name].in_range(cast(value, example.dtype, example.device))
             else:
                 new = _prepared(value, example)
             if _differs(new, value):
                 changes[name] = new
         return replace(self, **changes) if changes else self
 
-    def shape_for(self, name: str, index: int, shape: Shape) -> Shape:
+    def _shape_for(self, name: str, index: int, shape: Shape) -> Shape:
         """The shape of the variable of an inner part, where this part's has `shape`."""
         return shape
 
@@ -137,7 +137,7 @@ def _prepared(value: Any, example: Tensor) -> Any:
         new = [_prepared(tensor, example) for tensor in old]
         return value if _same(old, new) else substitute(value, old, new)
     if isinstance(value, Part):
-        return value.prepared_for(example)
+        return value._prepared_for(example)
     if type(value) in (tuple, list):
         items = [_prepared(item, example) for item in value]
         return value if _same(value, items) else type(value)(items)
@@ -217,7 +217,7 @@ def tensors_in(tree: Any) -> list[Tensor]:
 
 def is_self_contained(tree: Any) -> bool:
     """Whether `tensors_in` is sure to find all that it depends on."""
-    return all(part.self_contained for part in find(tree, Part))
+    return all(part._self_contained for part in find(tree, Part))
 
 
 def substitute(tree: T, old: Sequence[Any], new: Sequence[Any]) -> T:
@@ -259,19 +259,19 @@ def map_samples(
     changes = {}
     for name, value in members(part):
         new = value
-        if isinstance(value, Tensor) and name in part.declared:
-            ndim = part.declared[name].ndim
+        if isinstance(value, Tensor) and name in part._declared:
+            ndim = part._declared[name].ndim
             ndim = ndim(part) if callable(ndim) else ndim
             # Dimensions that the part does not know of, such as coils, belong to the sample too.
             own = getattr(part, "in_shape", None) or getattr(part, "shape", None) or shape
             ndim = None if ndim is None else ndim + len(shape) - len(own)
-            ndim, sizes = (len(shape), ()) if part.declared[name].grouped else (ndim, shape)
+            ndim, sizes = (len(shape), ()) if part._declared[name].grouped else (ndim, shape)
             new = change(value, f"{name} of {type(part).__name__}", ndim, sizes)
         elif isinstance(value, Part):
-            new = map_samples(value, part.shape_for(name, 0, shape), change)
+            new = map_samples(value, part._shape_for(name, 0, shape), change)
         elif isinstance(value, tuple) and value and isinstance(value[0], Part):
             items = [
-                map_samples(v, part.shape_for(name, k, shape), change) for k, v in enumerate(value)
+                map_samples(v, part._shape_for(name, k, shape), change) for k, v in enumerate(value)
             ]
             new = value if _same(value, items) else tuple(items)
         if _differs(new, value):
@@ -294,7 +294,9 @@ def precision_of(tree: Any, *others: Tensor) -> tuple[torch.dtype, torch.device]
 
 def is_complex(tree: Any) -> bool:
     parts = find(tree, Part)
-    return any(part.makes_complex for part in parts) or any(t.is_complex() for t in _data_of(parts))
+    return any(part._makes_complex for part in parts) or any(
+        t.is_complex() for t in _data_of(parts)
+    )
 
 
 def _data_of(parts: list[Part]) -> list[Tensor]:
@@ -303,7 +305,7 @@ def _data_of(parts: list[Part]) -> list[Tensor]:
         for part in parts
         for name, value in members(part)
         if isinstance(value, Tensor)
-        and (part.declared[name].decides if name in part.declared else not name.startswith("_"))
+        and (part._declared[name].decides if name in part._declared else not name.startswith("_"))
     ]
 
 

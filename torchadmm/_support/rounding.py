@@ -17,7 +17,7 @@ from torch.autograd.graph import disable_saved_tensors_hooks, saved_tensors_hook
 from torch.overrides import TorchFunctionMode
 
 from .precision import cast, doubled, inexact_tensors
-from .torch_internals import is_fake
+from .torch_internals import constant_when_compiled, is_fake
 from .tracing import tracked
 
 SINGLE = torch.float32, torch.complex64
@@ -41,7 +41,7 @@ def _allow_rounding(*flags: Any) -> bool:
     return any(each.fp32_precision not in ("none", "ieee") for each in flags)
 
 
-@torch.compiler.assume_constant_result
+@constant_when_compiled
 def flags_allow_rounding() -> bool:
     return _allow_rounding(_BACKENDS.cuda.matmul, _BACKENDS.mkldnn.matmul, _BACKENDS.mkldnn.conv)
 

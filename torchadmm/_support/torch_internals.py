@@ -69,3 +69,9 @@ def one_by_one(function: Callable[..., Sequence[Tensor]], *tensors: Tensor) -> S
             columns: Iterator[Any] = zip(*results, strict=True)
             return [torch._add_batch_dim(torch.stack(each), 0, level) for each in columns]
     raise RuntimeError("nested vectorize=True cannot pass through a solver; use torch.func instead")
+
+
+def constant_when_compiled(function: Any) -> Any:
+    """As `torch.compiler.assume_constant_result`, which would import the compiler."""
+    function._dynamo_marked_constant = True
+    return function

@@ -37,21 +37,21 @@ class BaseProblem(Part):
     functions: tuple[Function, ...] = ()
     operators: tuple[Operator, ...] = ()
     b: Tensor | None = None
-    is_completion = False
+    _is_completion = False
     """If so it has none of those three, and its blocks are the factors and their copies."""
-    dtype: torch.dtype | None = None
-    run: Any = None
+    _dtype: torch.dtype | None = None
+    _run: Any = None
     """On the copy that a step is handed: the `Run` that has prepared it."""
 
     def to(self, dtype: torch.dtype) -> Self:
         """The same problem, to be solved at this precision whatever its data's is."""
-        return replace(self, dtype=dtype, run=None)
+        return replace(self, _dtype=dtype, _run=None)
 
     def objective(self, state: State) -> Tensor:
         """The objective at `state`, for each sample."""
         raise NotImplementedError
 
-    def for_run(
+    def _for_run(
         self, example: Tensor, start: State | None, memo: Memo
     ) -> tuple[Self, list[Tensor]]:
         """A prepared copy, and an empty sample of each block and then of the multiplier.
@@ -60,9 +60,9 @@ class BaseProblem(Part):
         """
         raise NotImplementedError
 
-    def first_state(self, examples: list[Tensor]) -> State:
+    def _first_state(self, examples: list[Tensor]) -> State:
         return State(tuple(torch.zeros_like(example) for example in examples[:-1]))
 
-    def hidden_tensors(self) -> list[Tensor]:
+    def _hidden_tensors(self) -> list[Tensor]:
         """Where callables hold all the data: tensors that show its precision and device."""
         return []

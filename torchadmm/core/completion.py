@@ -32,7 +32,7 @@ class Completion(BaseProblem, declares={"matrix": Data(2), "mask": Data(2, decid
         rank: The inner size of the factors.
     """
 
-    is_completion = True
+    _is_completion = True
 
     def __init__(self, matrix: Any, mask: Any, rank: int) -> None:
         self.mask = (
@@ -61,7 +61,7 @@ class Completion(BaseProblem, declares={"matrix": Data(2), "mask": Data(2, decid
         run = Run(self, state)
         return norm(misfit(run.problem, run.start), 2).square() / 2
 
-    def for_run(
+    def _for_run(
         self, example: Tensor, start: State | None, memo: Memo
     ) -> tuple[Self, list[Tensor]]:
         mask = self.mask.to(example.device)
@@ -70,7 +70,7 @@ class Completion(BaseProblem, declares={"matrix": Data(2), "mask": Data(2, decid
         shapes = (*self.layout.shapes, self.layout.dual_shape)
         return replace(self, matrix=matrix, mask=mask), [matrix.new_empty(s) for s in shapes]
 
-    def first_state(self, examples: list[Tensor]) -> State:
+    def _first_state(self, examples: list[Tensor]) -> State:
         """Zero is a fixed point. These factors have a product of the data's size."""
         matrix, (m, n), r = self.matrix, self.matrix.shape[-2:], self.rank
         typical = ratio(norm(matrix, 2), total(self.mask, 2).to(matrix.dtype).sqrt())

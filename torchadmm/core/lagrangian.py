@@ -31,7 +31,7 @@ class Lagrangian:
     """
 
     def __init__(self, problem: Any, state: State | None, beta: Scalar) -> None:
-        run, self._alone = run_of(problem, state), problem.run is None
+        run, self._alone = run_of(problem, state), problem._run is None
         state = run.start if self._alone or state is None else state
         penalty = run.penalty
         if penalty is None or not (penalty.beta is beta or same(penalty.beta, beta)):

@@ -41,7 +41,7 @@ def as_term(matrix: Scalar | Term, example: Tensor, name: str) -> Term:
         raise ValueError(
             f"{name} must have size {example.shape[-1]} here; got shape {tuple(matrix.shape)}"
         )
-    return Term(1.0, Diagonal(matrix) if matrix.ndim == 1 else Dense(matrix).prepared_for(example))
+    return Term(1.0, Diagonal(matrix) if matrix.ndim == 1 else Dense(matrix)._prepared_for(example))
 
 
 class BlockSolver(NamedTuple):
@@ -188,14 +188,14 @@ class Penalty:
             number = self.numbers[block]
             if number and (W is None or self.full is None):
                 return [Term(number**2, W, True)]
-            found = as_terms(A.gram_operator() if W is None else A.weighted_gram(W), example)
+            found = as_terms(A.gram_operator() if W is None else A._weighted_gram(W), example)
             return [Term(*term[:2], True) if _has_no_zero(term) else term for term in found]
 
         return self.run.memo.get(("gram", block), (A, W), terms)
 
     def _norm(self, block: int) -> tuple[Scalar, float]:
         A, example = self.run.problem.operators[block], self.run.examples[block]
-        gram = A.gram_operator() if self.weights is None else A.weighted_gram(self.weights)
+        gram = A.gram_operator() if self.weights is None else A._weighted_gram(self.weights)
         values = gram.as_diagonal()
         if isinstance(values, Tensor):
             return largest(tensor_like(values, example), example.ndim), 1.0

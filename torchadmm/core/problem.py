@@ -75,10 +75,10 @@ class Problem(BaseProblem, declares={"b": Data(lambda problem: len(problem.layou
             value = value + (torch.nan if term is None else total(term, term.ndim - len(batch)))
         return value
 
-    def shape_for(self, name: str, index: int, shape: Shape) -> Shape:
+    def _shape_for(self, name: str, index: int, shape: Shape) -> Shape:
         return self.layout.shapes[index]
 
-    def for_run(
+    def _for_run(
         self, example: Tensor, start: State | None, memo: Memo
     ) -> tuple[Self, list[Tensor]]:
         layout, sized = (
@@ -116,7 +116,7 @@ class Problem(BaseProblem, declares={"b": Data(lambda problem: len(problem.layou
             return [False] * (count + 1)
         return [*(not flag for flag in real), True]
 
-    def hidden_tensors(self) -> list[Tensor]:
+    def _hidden_tensors(self) -> list[Tensor]:
         if not self._sized or any(t.ndim for t in tensors_in(self)) or is_self_contained(self):
             return []
         devices = ["cpu", "cuda"] if torch.cuda.is_initialized() else ["cpu"]
@@ -248,14 +248,14 @@ def _function_for(f: Function, example: Tensor) -> Function:
             g if g.real_input or not is_complex(g) else Composed(g, Real()) for g in summands(f)
         ]
         f = functools.reduce(Sum, terms)
-    return f.prepared_for(example)
+    return f._prepared_for(example)
 
 
 def _operator_for(A: Operator, example: Tensor, multiplier: Tensor) -> Operator:
     if multiplier.is_complex() and not example.is_complex():
         A = Product(A, Real())
-    A = A.prepared_for(example)
-    return simplified(A, example) if A.offers_matrix else A
+    A = A._prepared_for(example)
+    return simplified(A, example) if A._offers_matrix else A
 
 
 def _trials(f: Function, x: Tensor) -> list[Any]:

@@ -56,7 +56,7 @@ class Ranged:
     _most_dimensions = 0
     _optional = False
     """Whether None is allowed, for a value that the step derives from the problem."""
-    learnable = True
+    _learnable = True
     _lifted = True
     """Whether `strict=False` also frees the learned value."""
 
@@ -74,7 +74,7 @@ class Ranged:
             return self._constrain(step, raw)
         return (raw + raw.mT) / 2 if raw.ndim == 2 else raw
 
-    def convert(self, value: Any) -> Scalar | None:
+    def _convert(self, value: Any) -> Scalar | None:
         """A value as the user gave it, checked for its form."""
         if value is None and self._optional:
             return None
@@ -88,7 +88,7 @@ class Ranged:
             value = value if value.is_floating_point() else value.double()
         return value
 
-    def check(self, step: Any, value: Tensor, values: dict[str, Any]) -> None:
+    def _check(self, step: Any, value: Tensor, values: dict[str, Any]) -> None:
         """Raise unless `value` is in range, given all the step's `values`."""
         raise NotImplementedError
 
@@ -99,11 +99,11 @@ class Ranged:
         """The inverse of `_constrain`."""
         raise NotImplementedError
 
-    def anchors(self, step: Any) -> dict[str, str]:
+    def _anchors(self, step: Any) -> dict[str, str]:
         """The step's attributes that the raw value is relative to, by their state-dict keys."""
         return {}
 
-    def store(self, step: Any, values: dict[str, Any]) -> None:
+    def _store(self, step: Any, values: dict[str, Any]) -> None:
         """Keep this parameter's entry of `values` on the step, fixed or learned."""
         value = values[self._name]
         if self._name not in step.learn:
@@ -149,7 +149,7 @@ class Interval(Ranged):
     def _learned(self, step: Any) -> Range:
         return self._range
 
-    def check(self, step: Any, value: Tensor, values: dict[str, Any]) -> None:
+    def _check(self, step: Any, value: Tensor, values: dict[str, Any]) -> None:
         (low, high, ends), condition = self._admitted(step, values)
         number, rounding = float(value), 8 * epsilon(value)
         above = number > low if ends[0] == "(" else number >= low - rounding * abs(low)
@@ -177,7 +177,7 @@ class Interval(Ranged):
 class Unlearned(Interval):
     """A number that no gradient would reach."""
 
-    learnable = False
+    _learnable = False
 
 
 class Coupled(Interval):
@@ -193,9 +193,9 @@ class Coupled(Interval):
         self._partner, self._narrowed = partner, narrowed
 
     def _follows(self, step: Any) -> bool:
-        return bool(step.declared.index(self._partner) < step.declared.index(self._name))
+        return bool(step._declared.index(self._partner) < step._declared.index(self._name))
 
-    def anchors(self, step: Any) -> dict[str, str]:
+    def _anchors(self, step: Any) -> dict[str, str]:
         partly = self._name in step.learn and self._partner not in step.learn
         return {f"fixed_{self._partner}": f"fixed_{self._partner}"} if partly else {}
 
@@ -232,7 +232,7 @@ class Positive(Ranged):
     _zero = False
     _lifted = False
 
-    def check(self, step: Any, value: Tensor, values: dict[str, Any]) -> None:
+    def _check(self, step: Any, value: Tensor, values: dict[str, Any]) -> None:
         spectrum, rounding = value, 0.0
         if value.ndim == 2:
             spectrum = eigenvalues(value, self._name)
@@ -303,7 +303,7 @@ class Below(Ranged):
     _most_dimensions = 2
     _MARGIN = 1e-4
 
-    def check(self, step: Any, value: Tensor, values: dict[str, Any]) -> None:
+    def _check(self, step: Any, value: Tensor, values: dict[str, Any]) -> None:
         least = float(eigenvalues(value, self._name).min())
         room = float(eigenvalues(value.new_tensor(step.ceiling) - value, self._name).min())
         if least <= 0 or room <= 0:
@@ -349,6 +349,6 @@ def check_all(step: Any, values: dict[str, Any]) -> None:
         return
     for name, tensor in tensors.items():
         if step.strict and (tensor.ndim == 0 or tensor.isfinite().all()):
-            getattr(type(step), name).check(step, tensor, tensors)
+            getattr(type(step), name)._check(step, tensor, tensors)
         if not tensor.isfinite().all():
             raise ValueError(f"{name} must be finite; got {values[name]}")

@@ -55,14 +55,14 @@ class Run:
 
     def __init__(self, problem: BaseProblem, start: State | None = None) -> None:
         check_start(start)
-        others = problem.hidden_tensors() if start is None else tensors_of(start)
+        others = problem._hidden_tensors() if start is None else tensors_of(start)
         dtype, device = precision_of(problem, *others)
-        dtype = real_dtype(problem.dtype or dtype)
+        dtype = real_dtype(problem._dtype or dtype)
         dtype = complex_dtype(dtype) if any(t.is_complex() for t in others) else dtype
         self.example, self.memo = torch.empty((), dtype=dtype, device=device), Memo()
-        self.problem, self.examples = problem.for_run(self.example, start, self.memo)
+        self.problem, self.examples = problem._for_run(self.example, start, self.memo)
         self.layout: Layout = self.problem.layout
-        self.start = self.complete(start or self.problem.first_state(self.examples))
+        self.start = self.complete(start or self.problem._first_state(self.examples))
         self.tuning = None if start is None else start.tuning
         self.penalty_scale: Scalar | None = None
         self.penalty_weights: Diagonal | None = None
@@ -89,7 +89,7 @@ class Run:
 
     def for_step(self) -> Any:
         """The prepared problem, from which `run_of` leads back here. Kept, it would be a cycle."""
-        return replace(self.problem, run=self)
+        return replace(self.problem, _run=self)
 
     def complete(self, state: State) -> State:
         """Check a state against the shapes of one sample, and widen it and the batch to fit."""
@@ -118,14 +118,14 @@ class Run:
         if step is not self._step:
 
             def read() -> list[Any]:
-                return [like(getattr(step, name), self.example) for name in step.declared]
+                return [like(getattr(step, name), self.example) for name in step._declared]
 
             self._step, self._values = step, recorded("values", (), read) if step.learn else read()
         return self._values
 
     def switch(self, problem: BaseProblem) -> None:
         """Go on with another problem of the same shapes, as a layer with its own prior does."""
-        self.problem, examples = problem.for_run(self.example, self.start, self.memo)
+        self.problem, examples = problem._for_run(self.example, self.start, self.memo)
         shapes, known = ([tuple(t.shape) for t in each] for each in (examples, self.examples))
         if shapes != known:
             raise ValueError(
@@ -187,9 +187,9 @@ def _like(tensor: Tensor, example: Tensor) -> Tensor:
 
 def run_of(problem: BaseProblem, start: State | None = None) -> Run:
     """The one that a step's problem came from, or else a new one."""
-    return Run(problem, start) if problem.run is None else problem.run
+    return Run(problem, start) if problem._run is None else problem._run
 
 
 def problem_of(problem: Any) -> Any:
     """Without its run: a step may hand the problem that it was given to `solve`."""
-    return problem if getattr(problem, "run", None) is None else problem.run.problem
+    return problem if getattr(problem, "_run", None) is None else problem._run.problem

@@ -79,7 +79,7 @@ def _is_direct(objective: Function, kept: list[Function]) -> bool:
     example = torch.empty(_shape_of(objective), dtype=dtype, device=device)
     terms = [Term(1.0)]
     for term in summands(objective):
-        stays, term = any(term is known for known in kept), term.prepared_for(example)
+        stays, term = any(term is known for known in kept), term._prepared_for(example)
         A = composition(term)[1] or Identity()
         terms += as_terms(term.as_quadratic()[0] if stays else A.gram_operator(), example)
     return System(terms, example).method() != "iteration"

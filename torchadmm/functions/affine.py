@@ -56,11 +56,11 @@ class Affine(Set, declares={"b": Data(lambda f: f.A.out_shape and len(f.A.out_sh
         self.separable = self.shape is None and is_number(self.A.as_diagonal(), 1)  # One point.
         self._rounding = 0.0
 
-    def prepared_for(self, example: Tensor) -> Self:
+    def _prepared_for(self, example: Tensor) -> Self:
         # Rows that depend on each other up to float32's rounding must still do so in float64.
         known = [epsilon(t) for t in (example, *tensors_in(self)) if is_inexact(t)]
         rounding = max([self._rounding, *known])
-        return replace(super().prepared_for(example), _rounding=rounding, _memo=Memo())
+        return replace(super()._prepared_for(example), _rounding=rounding, _memo=Memo())
 
     def _composition(self) -> tuple[Any, Operator | None]:
         return (self, None) if self.separable else (Affine(1.0, self.b), self.A)
@@ -68,7 +68,7 @@ class Affine(Set, declares={"b": Data(lambda f: f.A.out_shape and len(f.A.out_sh
     def as_polyhedral(self) -> Polyhedral | None:
         return Polyhedral(self.b, self.b) if self.separable and not self.b.is_complex() else None
 
-    def project(self, v: Tensor) -> Tensor:
+    def _project(self, v: Tensor) -> Tensor:
         if self.separable:
             return self.b + torch.zeros_like(v)
         example = v.new_empty(v.shape[-self.ndim :])
@@ -103,7 +103,7 @@ def _projection(A: Operator, b: Tensor, example: Tensor, rounding: float) -> Map
         return lambda v: (v - matvec(lift, matvec(matrix, v) - b)).to(v.dtype)
     # A user's callable may know no other precision.
     dtype = torch.float64 if is_self_contained(A) else example.dtype
-    A = A.prepared_for(cast(example, dtype))
+    A = A._prepared_for(cast(example, dtype))
     equation = _Cogram(A, cast(example, dtype), rounding)
 
     def project(v: Tensor) -> Tensor:

@@ -90,14 +90,11 @@ class Function(BaseFunction):
         ndim: How many trailing dimensions it acts on. It is summed over any further dimensions
             of the variable.
         shape: The last sizes of one sample of the variable, if the function fixes them.
-        is_set: Whether it is 0 on a set and infinite outside.
-        is_potential: False for a monotone map that is not the gradient of any function.
-        has_objective: False if `prox` is no true prox, so that the answer depends on beta.
     """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if cls.self_contained:
+        if cls._self_contained:
             return
         # The traits of a user's class follow from the methods that it writes.
         own, had_prox = own_members(cls, Function), cls.prox_map is not BaseFunction.prox_map
@@ -121,7 +118,7 @@ class Function(BaseFunction):
             return nn.Module.__call__(self, x)
         function, x = _aligned(_as_parent(self, "__call__"), x, "x")
         with full_precision():
-            if not function.is_potential:
+            if not function._is_potential:
                 return function.gradient(x)
             return total(function._values(x), function.ndim)
 
@@ -187,7 +184,7 @@ def _as_parent(f: Function, method: str) -> Function:
 
 def is_empty(f: Function, example: Tensor) -> Tensor | None:
     """For each sample, whether its bounds or equations exclude every point; None if they cannot."""
-    sets = [g for g in summands(f) if g.is_set]
+    sets = [g for g in summands(f) if g._is_set]
     boxes = [g.as_polyhedral() for g in sets]
     bounds, found = [bound for box in boxes if box is not None for bound in box[:2]], []
     if len(bounds) > 2 or any(isinstance(bound, Tensor) for bound in bounds):
@@ -227,7 +224,7 @@ def _aligned(f: Function, x: Any, name: str) -> tuple[Function, Tensor]:
     x = cast(x, dtype, device)
     if is_complex(f) and not f.real_input:
         x = x.to(complex_dtype(dtype))
-    return f.prepared_for(x), x
+    return f._prepared_for(x), x
 
 
 def as_function(function: Any, name: str) -> Function:
@@ -263,7 +260,7 @@ class Combination(Function, declares={}):
         return substitute(self, self._parts(), [f.adapted_to(updates) for f in self._parts()])
 
     def _inherit(self, *traits: str) -> None:
-        for trait in ("is_set", "is_potential", "has_objective", "_is_smooth", *traits):
+        for trait in ("_is_set", "_is_potential", "_has_objective", "_is_smooth", *traits):
             setattr(self, trait, all(getattr(f, trait) for f in self._parts()))
         self._adapts = any(f._adapts for f in self._parts())
 
@@ -352,7 +349,7 @@ def _scaled(f: Function, scale: Any) -> Function:
     scale = Weight().checked(scale, "the factor of a function")
 
     def one(term: Function) -> Function:
-        if term.is_set:
+        if term._is_set:
             return term
         inner, A = composition(term)
         if A is None:
@@ -405,7 +402,7 @@ class Scaled(Combination, declares={"scale": Weight()}):
 
     def _prox_map_with(self, other: Function, t: Scalar) -> Map | None:
         length = t * self.positive_scale()
-        return self.function._prox_map_with(other, length) if other.is_set else None
+        return self.function._prox_map_with(other, length) if other._is_set else None
 
     def _minimizer(self, M: System, context: Context) -> Minimizer | None:
         """The factor of a quadratic moves to M, where it costs no factorisation."""
@@ -481,7 +478,7 @@ class Composed(Combination, declares={}):
     def _parts(self) -> Sequence[Function]:
         return (self.function,)
 
-    def shape_for(self, name: str, index: int, shape: Shape) -> Shape:
+    def _shape_for(self, name: str, index: int, shape: Shape) -> Shape:
         return output_shape(self.operator, shape) if name == "function" else shape
 
     def _composition(self) -> tuple[Any, Operator]:
@@ -514,7 +511,7 @@ class Composed(Combination, declares={}):
 
     def _values(self, x: Tensor) -> Tensor:
         image, ndim = self.operator.apply(x), self.ndim + _added(self.operator)
-        near = self.function.prox_map(1.0) if self.is_set else None
+        near = self.function.prox_map(1.0) if self._is_set else None
         if near is not None:  # The product's own rounding must not put it outside.
             inside = near(image)
             slack = spread(1000 * epsilon(x) * largest(image.abs(), ndim), ndim)
@@ -529,7 +526,7 @@ class Composed(Combination, declares={}):
         (H, q), A = self.function.as_quadratic(), self.operator
         if q is not None and A.out_shape:
             q = q.expand(*q.shape[: -len(A.out_shape)], *A.out_shape)
-        return A.weighted_gram(H), None if q is None else A.adjoint(q)
+        return A._weighted_gram(H), None if q is None else A.adjoint(q)
 
 
 class Separable(Combination, declares={}):
@@ -549,7 +546,7 @@ class Separable(Combination, declares={}):
     def __repr__(self) -> str:
         return f"Separable({', '.join(map(repr, self.functions))})"
 
-    def shape_for(self, name: str, index: int, shape: Shape) -> Shape:
+    def _shape_for(self, name: str, index: int, shape: Shape) -> Shape:
         return self.shapes[index]
 
     def _values(self, x: Tensor) -> Tensor:

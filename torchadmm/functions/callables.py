@@ -70,7 +70,7 @@ class Monotone(_FromCallable):
     """
 
     weak_convexity = 0.0
-    is_potential = False
+    _is_potential = False
 
     def gradient(self, x: Tensor) -> Tensor:
         return self._like_input(x)
@@ -88,7 +88,7 @@ class Denoiser(_FromCallable):
     """
 
     weak_convexity = math.inf
-    has_objective = False
+    _has_objective = False
 
     def __init__(
         self,

@@ -169,7 +169,7 @@ class LeastSquares(_Affine, declares={"target": Data(lambda f: _rows(f.A))}):
         near, length = ridge(A, target, diagonal, M.example, context), 1 / entries(diagonal)
         return None if near is None else Minimizer(lambda c, start: near(c * length), near)
 
-    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """With one product for both."""
         misfit = self.A.apply(x) - self.target
         value = norm(misfit, _rows(self.A) or self.ndim).square() / 2
@@ -196,15 +196,15 @@ class Quadratic(_Affine, declares={"q": Data(lambda f: _rows(f.P))}):
         self.P = _monotone(P, "P", "positive semidefinite")
         self.q = self._set_up(self.P, q, ("P", "q"))
 
-    def prepared_for(self, example: Tensor) -> Self:
-        f = super().prepared_for(example)
+    def _prepared_for(self, example: Tensor) -> Self:
+        f = super()._prepared_for(example)
         if type(f.P) is Dense:
             return replace(f, P=replace(f.P, matrix=(f.P.matrix + f.P.matrix.mH) / 2))
         if type(f.P) is SparseMatrix:
-            rows = None if tracked(f.P.matrix) or not readable(example) else f.P.layouts().scipy()
-            if rows is None or (rows != f.P.layouts().scipy(adjoint=True)).nnz:
+            rows = None if tracked(f.P.matrix) or not readable(example) else f.P._layouts().scipy()
+            if rows is None or (rows != f.P._layouts().scipy(adjoint=True)).nnz:
                 both = f.P.matrix + f.P.matrix.t().conj_physical()
-                return replace(f, P=SparseMatrix(both * 0.5).prepared_for(example))
+                return replace(f, P=SparseMatrix(both * 0.5)._prepared_for(example))
         return f
 
     def _values(self, x: Tensor) -> Tensor:
@@ -231,7 +231,7 @@ class AffineMap(_Affine, declares={"q": Data(lambda f: _rows(f.M))}):
         q: Shape (..., n).
     """
 
-    is_potential = False
+    _is_potential = False
 
     def __init__(self, M: Any, q: Any = 0.0) -> None:
         self.M = _monotone(M, "M", "monotone (M + Mᵀ positive semidefinite)")
@@ -259,7 +259,7 @@ def _monotone(value: Any, name: str, wanted: str) -> Operator:
         entries = operator.matrix.detach().to_sparse_coo().coalesce()
         inputs = [entries.values(), entries.indices()]
         if not Factorisations(inputs[0]).factorise(
-            "monotone", inputs, lambda: _is_sparse_monotone(operator.layouts().scipy())
+            "monotone", inputs, lambda: _is_sparse_monotone(operator._layouts().scipy())
         ):
             raise ValueError(
                 f"{name} must be {wanted}, but has a negative eigenvalue. "

@@ -81,5 +81,5 @@ class PSD(Set, declares={}):
 
     ndim = 2
 
-    def project(self, v: Tensor) -> Tensor:
+    def _project(self, v: Tensor) -> Tensor:
         return _positive_root(v, tensor_like(0.0, v))

@@ -65,19 +65,19 @@ class Set(Function, declares={}):
     """What all sets share."""
 
     weak_convexity = 0.0
-    is_set = _has_entry_values = True
+    _is_set = _has_entry_values = True
 
-    def project(self, v: Tensor) -> Tensor:
+    def _project(self, v: Tensor) -> Tensor:
         """The nearest point of the set."""
         raise NotImplementedError
 
     def prox_map(self, t: Scalar) -> Map:
-        return self.project
+        return self._project
 
     def _values(self, x: Tensor) -> Tensor:
         if self.separable:
-            return indicator(self.project(x) == x, x)
-        distance, size = (largest(v.abs(), self.ndim) for v in (self.project(x) - x, x))
+            return indicator(self._project(x) == x, x)
+        distance, size = (largest(v.abs(), self.ndim) for v in (self._project(x) - x, x))
         return as_one_term(indicator(distance <= 1000 * epsilon(x) * size, x), self.ndim)
 
 
@@ -113,7 +113,7 @@ class Box(Set, declares={"lower": LOWER, "upper": UPPER}):
         if (lower > upper).any():
             raise ValueError("lower must not exceed upper: the box is empty")
 
-    def project(self, v: Tensor) -> Tensor:
+    def _project(self, v: Tensor) -> Tensor:
         if not isinstance(self.lower, Tensor) and not isinstance(self.upper, Tensor):
             return v.clamp(self.lower, self.upper)
         lower, upper = tensor_like(self.lower, v), tensor_like(self.upper, v)
@@ -123,7 +123,7 @@ class Box(Set, declares={"lower": LOWER, "upper": UPPER}):
 
     def _prox_map_with(self, other: Function, t: Scalar) -> Map | None:
         near = other.prox_map(t) if other.separable and is_convex(other) else None
-        return None if near is None else lambda v: self.project(near(v))
+        return None if near is None else lambda v: self._project(near(v))
 
     def as_polyhedral(self) -> Polyhedral:
         return Polyhedral(self.lower, self.upper)
@@ -155,7 +155,7 @@ class Ball(Set, declares={"radius": Weight()}):
     def __init__(self, radius: Any = 1.0) -> None:
         self.radius = one_for_each_sample(radius, "radius", 1)
 
-    def project(self, v: Tensor) -> Tensor:
+    def _project(self, v: Tensor) -> Tensor:
         length = norm(v)[..., None]
         return v * torch.where(length > self.radius, ratio(self.radius, length), 1)
 
@@ -172,7 +172,7 @@ class Simplex(Set, declares={"total": Weight()}):
     def __init__(self, total: Any = 1.0) -> None:
         self.total = one_for_each_sample(total, "total", 1)
 
-    def project(self, v: Tensor) -> Tensor:
+    def _project(self, v: Tensor) -> Tensor:
         v = v - v.detach().amax(-1, keepdim=True)  # Keeps the sum exact when v is large.
         counts = torch.arange(1, v.shape[-1] + 1, device=v.device)
         levels = (_running_sum(v.sort(-1, descending=True).values) - self.total) / counts
@@ -184,7 +184,7 @@ class SecondOrderCone(Set, declares={}):
 
     real_input = True
 
-    def project(self, v: Tensor) -> Tensor:
+    def _project(self, v: Tensor) -> Tensor:
         unit = v.detach().abs().amax(-1, keepdim=True).clamp(min=tiny(v))  # Squares may overflow.
         height, rest = v[..., :1] / unit, v[..., 1:] / unit
         square = rest.square().sum(-1, keepdim=True)
@@ -234,7 +234,7 @@ class Boolean(Set, declares={}):
     weak_convexity = math.inf
     separable = real_input = True
 
-    def project(self, v: Tensor) -> Tensor:
+    def _project(self, v: Tensor) -> Tensor:
         return v.clamp(0, 1).round()
 
     def _prox_map_with(self, other: Function, t: Scalar) -> Map | None:

@@ -132,7 +132,7 @@ class Rank(Set, declares={}):
     def __init__(self, k: int) -> None:
         self.k = whole_number(k, "k", least=0)
 
-    def project(self, v: Tensor) -> Tensor:
+    def _project(self, v: Tensor) -> Tensor:
         def truncate(values: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
             kept = (torch.arange(values.shape[-1], device=values.device) < self.k).to(values.dtype)
             return values * kept, kept

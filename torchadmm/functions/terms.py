@@ -16,4 +16,4 @@ def terms_of(f: Function, belongs: Callable[[Function], bool]) -> Function | Non
 
 
 def domain_of(f: Function) -> Function | None:
-    return terms_of(f, lambda term: term.is_set)
+    return terms_of(f, lambda term: term._is_set)

@@ -1,10 +1,13 @@
 """Batched Krylov solvers. Each sample stops by itself."""
 
+import itertools
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 from .._support.precision import epsilon, tiny
-from .._support.tensors import Map, inner, norm, ratio, spread
+from .._support.tensors import Map, Scalar, inner, norm, ratio, spread
 
 _BASIS_ENTRIES = 30_000_000
 """GMRES lengthens its cycles while they stall, until the basis takes a few hundred megabytes."""
@@ -24,25 +27,51 @@ def conjugate_gradients(
     # Unit right-hand sides keep the squares below clear of overflow and underflow.
     size = spread(norm(rhs, ndim), ndim)
     rhs, x = rhs * ratio(1.0, size), start * ratio(1.0, size)
-    residual = rhs - apply(x)
-    direction = precondition(residual)
-    energy = inner(residual, direction, ndim)
-    limit = 200 + 20 * rhs.shape[-ndim:].numel()
-    goal = epsilon(rhs) ** 2 * inner(rhs, precondition(rhs), ndim) + reduction**2 * energy
+    floor = epsilon(rhs) ** 2 * inner(rhs, precondition(rhs), ndim)
+    limit = min(200 + 20 * rhs.shape[-ndim:].numel(), 20_000)
     # A sample that is done stands still, and on a device a read costs more than a few steps.
     interval = 1 if rhs.is_cpu else _STEPS_BETWEEN_READS
-    for count in range(1, min(limit, 20_000) + 1):
-        active = energy > goal
+    iterates = _iterates(apply, x, rhs - apply(x), precondition, ndim, floor, reduction)
+    for count, (x, active) in enumerate(itertools.islice(iterates, limit), 1):
         if count % interval == 0 and not active.any():
             return x * size, True
+    return x * size, False
+
+
+def fixed_cg(apply: Map, rhs: Tensor, precondition: Map | None, steps: int, ndim: int) -> Tensor:
+    """So many steps of conjugate gradients from zero: differentiable, and with no read."""
+    # Below this the residual is rounding, and the quotients' derivatives would overflow.
+    floor, reduction = 1e-18, epsilon(rhs)
+    x = torch.zeros_like(rhs)
+    iterates = _iterates(apply, x, rhs, precondition or (lambda r: r), ndim, floor, reduction)
+    for _ in range(steps + 1):
+        x, _active = next(iterates)
+    return x
+
+
+def _iterates(
+    apply: Map,
+    x: Tensor,
+    residual: Tensor,
+    precondition: Map,
+    ndim: int,
+    floor: Scalar,
+    reduction: float,
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each x from the start on, with the samples whose residual is not yet small enough."""
+    direction = precondition(residual)
+    energy = inner(residual, direction, ndim)
+    goal = floor + reduction**2 * energy
+    while True:
+        active = energy > goal
+        yield x, active
         image = apply(direction)
-        length = spread(ratio(energy, inner(direction, image, ndim)) * active, ndim)
+        length = spread(ratio(energy, inner(direction, image, ndim) * active), ndim)
         x = torch.addcmul(x, length, direction)
         residual = torch.addcmul(residual, length, image, value=-1)
         scaled = precondition(residual)
         previous, energy = energy, inner(residual, scaled, ndim)
-        direction = torch.addcmul(scaled, spread(ratio(energy, previous) * active, ndim), direction)
-    return x * size, False
+        direction = torch.addcmul(scaled, spread(ratio(energy, previous * active), ndim), direction)
 
 
 def gmres(

@@ -24,5 +24,5 @@ class _Deferred(Function, declares={}):
         self.make, self.arguments, self.first = make, arguments, make(*arguments)
         self.ndim, self.separable = self.first.ndim, self.first.separable
 
-    def prepared_for(self, example: Tensor) -> Any:
-        return self.make(*self.arguments).prepared_for(example)
+    def _prepared_for(self, example: Tensor) -> Any:
+        return self.make(*self.arguments)._prepared_for(example)

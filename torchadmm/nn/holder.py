@@ -74,7 +74,7 @@ class Holder(nn.Module):
             and describe(value) != describe(defaults[name].default)
         )
 
-    def constructor_arguments(self) -> dict[str, Any]:
+    def _constructor_arguments(self) -> dict[str, Any]:
         """What, with the state dict, rebuilds this layer."""
         arguments: dict[str, Any] = {}
         for name in list(inspect.signature(type(self).__init__).parameters)[1:]:
@@ -139,7 +139,7 @@ class Holder(nn.Module):
         changes: dict[str, Any] = {}
         for name, value in members(template):
             if value is ...:
-                value, declared = getattr(self, f"{prefix}_{name}"), template.declared.get(name)
+                value, declared = getattr(self, f"{prefix}_{name}"), template._declared.get(name)
                 if declared is not None and in_range:
                     value = _argument(declared, value) if as_argument else declared.in_range(value)
                 changes[name] = value

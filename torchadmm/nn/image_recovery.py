@@ -158,7 +158,7 @@ class ImageRecovery(Holder):
 
     def with_operator(self, operator: Any) -> "ImageRecovery":
         """A copy that has learned the same, for another operator."""
-        arguments = self.constructor_arguments() | {"operator": operator}
+        arguments = self._constructor_arguments() | {"operator": operator}
         other = ImageRecovery(**arguments).to(self.carry.device)
         learned = copy.deepcopy((self.step, self.carry, self.prior, self.schedule))
         other.step, other.carry, other.prior, other.schedule = learned

@@ -230,7 +230,7 @@ class LearnedQP(nn.Module):
         check_start(start)
         if start is None:
             free = self.whitening.unconstrained_rows(samples)
-            inside = Box(samples.lower, samples.upper).project(free)
+            inside = Box(samples.lower, samples.upper)._project(free)
             # With rows of unit length, this is the multiplier of a row that is active alone.
             return State((free, inside), inside - free)
         (q, lower, upper), shape = data, (*batch, len(self.A))

@@ -39,7 +39,7 @@ class RowObjective(Function, declares={"slope": Data(1)}):
         self._curvature, self.slope = whitening.curvature[:seen].double().diag(), slope[:, :seen]
         self._pull = -self.slope.T
 
-    def prepared_for(self, example: Tensor) -> Self:
+    def _prepared_for(self, example: Tensor) -> Self:
         return self  # The matrices stay in float64.
 
     def prox_map(self, t: Any) -> Map:

@@ -267,9 +267,9 @@ def _as_matrix(value: Any, name: str) -> Tensor:
 
 def _check_step(step: Step) -> None:
     name = type(step).__name__
-    if step.block_count not in (None, 2) or step.problem_type is not Problem:
+    if step._block_count not in (None, 2) or step._problem_type is not Problem:
         raise ValueError(f"step must be one for two blocks; got {name}")
-    values = [getattr(step, parameter) for parameter in step.declared]
+    values = [getattr(step, parameter) for parameter in step._declared]
     if not isinstance(step, PredictionCorrection) and any(
         isinstance(value, Tensor) and value.ndim == 2 for value in values
     ):

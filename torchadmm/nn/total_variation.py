@@ -37,8 +37,8 @@ class _Inside(Function, declares={}):
         self.penalty, self.size = penalty, size
         self.ndim, self.separable = len(size) + 1, penalty.separable
 
-    def prepared_for(self, example: Tensor) -> Self:
-        return replace(super().prepared_for(example), _counted=inside(self.size, example))
+    def _prepared_for(self, example: Tensor) -> Self:
+        return replace(super()._prepared_for(example), _counted=inside(self.size, example))
 
     def _values(self, x: Tensor) -> Tensor:
         return self.penalty._values(x * self._counted)

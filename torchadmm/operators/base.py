@@ -53,12 +53,12 @@ _POWER_ITERATIONS = 100
 _STRUCTURE = (
     "adjoint",
     "as_matrix",
-    "offers_matrix",
+    "_offers_matrix",
     "as_diagonal",
     "as_filter",
     "gram_operator",
     "cogram_operator",
-    "weighted_gram",
+    "_weighted_gram",
     "entrywise_power",
     "norm",
     "for_output",
@@ -86,13 +86,13 @@ class Operator(Part):
         in_shape: The shape of one sample of the input.
         out_shape: The shape of one sample of the output.
         H: The adjoint.
-        offers_matrix: Whether `as_matrix` works; true for a class that defines it.
     """
 
     in_shape: Shape | None = None
     out_shape: Shape | None = None
-    offers_matrix: bool = False
-    stays_a_product = False
+    _offers_matrix: bool = False
+    """Whether `as_matrix` works; true for a class that defines it."""
+    _stays_a_product = False
     """Whether its factors are worth more than its matrix, as they are cached or sparse."""
     H = _AdjointOf()
 
@@ -101,13 +101,13 @@ class Operator(Part):
         parent = next(c for c in cls.__mro__[1:] if issubclass(c, Operator))
         own = own_members(cls, Operator)
         has_new_map = "apply" in own or (issubclass(parent, nn.Module) and "forward" in own)
-        if has_new_map and parent.apply is not Operator.apply and not cls.self_contained:
+        if has_new_map and parent.apply is not Operator.apply and not cls._self_contained:
             # What a parent says of its own map need not hold for another.
             for name in set(_STRUCTURE) - own:
                 setattr(cls, name, vars(Operator)[name])
         if "as_matrix" in own:
-            cls.offers_matrix = True
-        for name in () if cls.self_contained else own & {"apply", "adjoint"}:
+            cls._offers_matrix = True
+        for name in () if cls._self_contained else own & {"apply", "adjoint"}:
             setattr(cls, name, with_exact_convolutions(getattr(cls, name)))
         if issubclass(cls, nn.Module):
             setattr(cls, "apply", _also_for_modules(cls.apply))  # noqa: B010
@@ -141,7 +141,7 @@ class Operator(Part):
         dtype, device = precision_of(self)
         dtype = complex_dtype(dtype) if is_complex(self) and not self.real_input else dtype
         example = torch.empty(self.in_shape or (), dtype=dtype, device=device)
-        return estimated_norm(self.prepared_for(example), example)
+        return estimated_norm(self._prepared_for(example), example)
 
     def gram_operator(self) -> "Operator":
         """AᴴA. Override it if that is simple: `Identity()` says the columns are orthonormal."""
@@ -151,7 +151,7 @@ class Operator(Part):
         """AAᴴ. If it is diagonal or a filter, least squares with A needs no inner iteration."""
         return Normal(Adjoint(self))
 
-    def weighted_gram(self, weight: "Operator") -> "Operator":
+    def _weighted_gram(self, weight: "Operator") -> "Operator":
         """AᴴWA."""
         values, ndim = weight.as_diagonal(), len(self.out_shape or (1,))
         if values is None or not is_uniform(values, ndim):
@@ -263,7 +263,7 @@ def as_operator(value: Any, name: str, *, vector_is_diagonal: bool = False) -> O
     """From a number, a matrix or an operator."""
     if isinstance(value, Operator):
         if (
-            not (value.self_contained or isinstance(value, Diagonal))
+            not (value._self_contained or isinstance(value, Diagonal))
             and value.as_diagonal() is None
         ):
             if value.in_shape is None or value.out_shape is None:
@@ -289,13 +289,13 @@ def as_operator(value: Any, name: str, *, vector_is_diagonal: bool = False) -> O
 
 def simplified(A: Operator, example: Tensor) -> Operator:
     """A prepared operator as one diagonal, filter or matrix, where it is one."""
-    if isinstance(A, (Diagonal, Dense, Filtering)) and A.self_contained:
-        return A.prepared_for(example) if isinstance(A, Diagonal) else A
+    if isinstance(A, (Diagonal, Dense, Filtering)) and A._self_contained:
+        return A._prepared_for(example) if isinstance(A, Diagonal) else A
     values = A.as_diagonal()
     if values is not None:
         return Diagonal(like(values, example))
-    if A.offers_matrix:
-        return A if A.stays_a_product else derived(matrix_of(A, 0, example), A)
+    if A._offers_matrix:
+        return A if A._stays_a_product else derived(matrix_of(A, 0, example), A)
     found = A.as_filter(example) if isinstance(A, Composite) else None
     if found is not None and A.in_shape and A.out_shape:
         return Filtering(found, A.in_shape, A.out_shape)
@@ -322,7 +322,7 @@ class Diagonal(Operator, declares={"values": Data()}):
     """
 
     shape: Shape | None = None
-    segments: tuple[int, ...] = ()
+    _segments: tuple[int, ...] = ()
     """The lengths of the stretches on which it is constant, if it is a `Segments`."""
 
     def __init__(self, values: Any) -> None:
@@ -351,11 +351,11 @@ class Diagonal(Operator, declares={"values": Data()}):
 
     cogram_operator = gram_operator
 
-    def weighted_gram(self, weight: Operator) -> Operator:
+    def _weighted_gram(self, weight: Operator) -> Operator:
         square, other = self.entrywise_power(2), weight.as_diagonal()
         if not shape_of(square.values):
             return square @ weight
-        return super().weighted_gram(weight) if other is None else Diagonal(square.values * other)
+        return super()._weighted_gram(weight) if other is None else Diagonal(square.values * other)
 
 
 class Identity(Diagonal, declares={}):
@@ -385,7 +385,7 @@ class Dense(Operator, declares={"matrix": Data(2)}):
         matrix: Shape (..., m, n); leading dimensions give each sample its own matrix.
     """
 
-    factorisations: Factorisations | None = None
+    _factorisations: Factorisations | None = None
 
     def __init__(self, matrix: Any) -> None:
         self.matrix = as_tensor(matrix, "matrix")
@@ -393,9 +393,9 @@ class Dense(Operator, declares={"matrix": Data(2)}):
             raise ValueError(f"matrix must have shape (..., m, n); got {tuple(self.matrix.shape)}")
         self.out_shape, self.in_shape = (self.matrix.shape[-2],), (self.matrix.shape[-1],)
 
-    def prepared_for(self, example: Tensor) -> Self:
+    def _prepared_for(self, example: Tensor) -> Self:
         # The cast of a run is gone after it, so the factorisations stay with the original.
-        return replace(super().prepared_for(example), factorisations=factorisations_of(self))
+        return replace(super()._prepared_for(example), _factorisations=factorisations_of(self))
 
     def apply(self, x: Tensor) -> Tensor:
         return matvec(self.matrix, x)
@@ -407,7 +407,7 @@ class Dense(Operator, declares={"matrix": Data(2)}):
         if tracked(self.matrix) or not self.matrix.shape[-2]:
             finite, one_or_nan = finite_part(as_variable(self.matrix, "matrix"))
             return unrounded(lambda A: torch.linalg.matrix_norm(A, 2), finite) * one_or_nan[..., 0]
-        top = spectrum(self.matrix, None, self.factorisations).lift[..., -1]
+        top = spectrum(self.matrix, None, self._factorisations).lift[..., -1]
         return norm(matvec(self.matrix, top * ratio(1.0, norm(top))[..., None]))
 
     def as_matrix(self) -> Tensor:
@@ -425,13 +425,13 @@ def factorisations_of(tree: Any) -> Factorisations | None:
     matrices = find(tree, Dense)
     if not matrices:
         return None
-    return matrices[0].factorisations or Factorisations(matrices[0].matrix)
+    return matrices[0]._factorisations or Factorisations(matrices[0].matrix)
 
 
 def derived(matrix: Tensor, source: Any) -> Dense:
     """An operator for a matrix that is computed from `source` in each run."""
     return replace(
-        Dense(matrix), factorisations=factorisations_of(source) or Factorisations(matrix)
+        Dense(matrix), _factorisations=factorisations_of(source) or Factorisations(matrix)
     )
 
 
@@ -442,7 +442,7 @@ class SparseMatrix(Operator, declares={"matrix": Data(2)}):
         matrix: Two-dimensional, in any sparse layout.
     """
 
-    _layouts: Layouts | None = None
+    _known: Layouts | None = None
 
     def __init__(self, matrix: Any) -> None:
         if not is_sparse(matrix) or matrix.ndim != 2:
@@ -450,22 +450,22 @@ class SparseMatrix(Operator, declares={"matrix": Data(2)}):
         self.matrix = matrix if isinstance(matrix, Tensor) else from_scipy(matrix)
         self.out_shape, self.in_shape = (matrix.shape[0],), (matrix.shape[1],)
 
-    def prepared_for(self, example: Tensor) -> Self:
-        layouts = Layouts(super().prepared_for(example).matrix)
-        return replace(self, matrix=layouts.entries, _layouts=layouts)
+    def _prepared_for(self, example: Tensor) -> Self:
+        layouts = Layouts(super()._prepared_for(example).matrix)
+        return replace(self, matrix=layouts.entries, _known=layouts)
 
     def apply(self, x: Tensor) -> Tensor:
-        return self.layouts().product(x, adjoint=False)
+        return self._layouts().product(x, adjoint=False)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.layouts().product(y, adjoint=True)
+        return self._layouts().product(y, adjoint=True)
 
     def entrywise_power(self, power: int) -> Operator:
-        layouts = Layouts(self.layouts().magnitudes(power))
-        return replace(self, matrix=layouts.entries, _layouts=layouts)
+        layouts = Layouts(self._layouts().magnitudes(power))
+        return replace(self, matrix=layouts.entries, _known=layouts)
 
-    def layouts(self) -> Layouts:
-        known = self._layouts
+    def _layouts(self) -> Layouts:
+        known = self._known
         return known if known and known.entries is self.matrix else Layouts(self.matrix)
 
 
@@ -500,15 +500,15 @@ def matrix_of(A: Operator, size: int, example: Tensor) -> Tensor:
     values = A.as_diagonal()
     if values is None:
         matrix = as_tensor(A.as_matrix(), "as_matrix()")
-        return matrix if A.self_contained else tensor_like(matrix, example)
+        return matrix if A._self_contained else tensor_like(matrix, example)
     diagonal = torch.atleast_1d(tensor_like(values, example))
     return torch.diag_embed(diagonal.expand(*diagonal.shape[:-1], size))
 
 
 def _explicit(*operators: Operator) -> bool:
     """Whether they are matrices and diagonals on vectors, and not all of them diagonals."""
-    known = all(A.offers_matrix or A.as_diagonal() is not None for A in operators)
-    return known and any(A.offers_matrix for A in operators)
+    known = all(A._offers_matrix or A.as_diagonal() is not None for A in operators)
+    return known and any(A._offers_matrix for A in operators)
 
 
 def _number(A: Operator) -> Scalar | None:
@@ -536,10 +536,10 @@ def check_channels(A: Operator, shape: Shape, source: Operator) -> None:
 class Composite(Operator):
     """One that is made of others. It keeps what structure it can, and a run multiplies it out."""
 
-    def prepared_for(self, example: Tensor) -> Any:
-        prepared = super().prepared_for(example)
+    def _prepared_for(self, example: Tensor) -> Any:
+        prepared = super()._prepared_for(example)
         # Applying a few differences is cheaper than an FFT, so only several filters are merged.
-        merged = prepared.offers_matrix or prepared.as_diagonal() is not None or prepared.merges()
+        merged = prepared._offers_matrix or prepared.as_diagonal() is not None or prepared.merges()
         return simplified(prepared, example) if merged else prepared
 
     def merges(self) -> bool:
@@ -577,12 +577,12 @@ class Product(Composite, declares={}):
         self.real_input = self.right.real_input or (
             self.left.real_input and not is_complex(self.right)
         )
-        self.offers_matrix = _explicit(self.left, self.right) and len(middle or ()) == 1
+        self._offers_matrix = _explicit(self.left, self.right) and len(middle or ()) == 1
 
     def __repr__(self) -> str:
         return f"({self.left!r} @ {self.right!r})"
 
-    def shape_for(self, name: str, index: int, shape: Shape) -> Shape:
+    def _shape_for(self, name: str, index: int, shape: Shape) -> Shape:
         return output_shape(self.right, shape) if name == "left" else shape
 
     def apply(self, x: Tensor) -> Tensor:
@@ -592,15 +592,15 @@ class Product(Composite, declares={}):
         return self.right.adjoint(self.left.adjoint(y))
 
     def gram_operator(self) -> Operator:
-        return self.right.weighted_gram(self.left.gram_operator())
+        return self.right._weighted_gram(self.left.gram_operator())
 
     def cogram_operator(self) -> Operator:
         if self.left.in_shape and self.right.out_shape not in (None, self.left.in_shape):
             return super().cogram_operator()
-        return Adjoint(self.left).weighted_gram(self.right.cogram_operator())
+        return Adjoint(self.left)._weighted_gram(self.right.cogram_operator())
 
-    def weighted_gram(self, weight: Operator) -> Operator:
-        return self.right.weighted_gram(self.left.weighted_gram(weight))
+    def _weighted_gram(self, weight: Operator) -> Operator:
+        return self.right._weighted_gram(self.left._weighted_gram(weight))
 
     def as_diagonal(self) -> Scalar | None:
         left, right = self.left.as_diagonal(), self.right.as_diagonal()
@@ -650,7 +650,7 @@ class OperatorSum(Composite, declares={}):
         shapes = max(pairs, key=lambda pair: len(pair[0] or ())) if pairs else (None, None)
         self.in_shape, self.out_shape = shapes
         self.real_input = self.first.real_input or self.second.real_input
-        self.offers_matrix = _explicit(self.first, self.second) and len(self.in_shape or ()) == 1
+        self._offers_matrix = _explicit(self.first, self.second) and len(self.in_shape or ()) == 1
         if not self.in_shape:
             return
         for A in (self.first, self.second):
@@ -691,7 +691,7 @@ class OperatorSum(Composite, declares={}):
         return Filter(found.response + number, found.ndim, found.real and not number.is_complex())
 
     def as_matrix(self) -> Tensor:
-        example = (self.first if self.first.offers_matrix else self.second).as_matrix()
+        example = (self.first if self.first._offers_matrix else self.second).as_matrix()
         first, second = (
             matrix_of(A, example.shape[-1], example) for A in (self.first, self.second)
         )
@@ -702,13 +702,13 @@ class Adjoint(Composite, declares={}):
     """`operator.H`."""
 
     def __init__(self, operator: Operator) -> None:
-        self.operator, self.offers_matrix = operator, operator.offers_matrix
+        self.operator, self._offers_matrix = operator, operator._offers_matrix
         self.in_shape, self.out_shape = operator.out_shape, operator.in_shape
 
     def __repr__(self) -> str:
         return f"{self.operator!r}.H"
 
-    def shape_for(self, name: str, index: int, shape: Shape) -> Shape:
+    def _shape_for(self, name: str, index: int, shape: Shape) -> Shape:
         return output_shape(self, shape)
 
     def apply(self, x: Tensor) -> Tensor:
@@ -721,7 +721,7 @@ class Adjoint(Composite, declares={}):
         return self.operator.norm()
 
     def gram_operator(self) -> Operator:
-        return Normal(self) if self.offers_matrix else self.operator.cogram_operator()
+        return Normal(self) if self._offers_matrix else self.operator.cogram_operator()
 
     def cogram_operator(self) -> Operator:
         return self.operator.gram_operator()
@@ -745,16 +745,16 @@ class Adjoint(Composite, declares={}):
 class Normal(Composite, declares={}):
     """AᴴWA, left as a product."""
 
-    stays_a_product = True
+    _stays_a_product = True
 
     def __init__(self, factor: Operator, weight: Operator | None = None) -> None:
         self.factor, self.weight = factor, weight
         self.in_shape = self.out_shape = factor.in_shape or (weight.in_shape if weight else None)
-        self.offers_matrix = (
+        self._offers_matrix = (
             _explicit(factor, weight or Diagonal(1.0)) and len(factor.out_shape or (1,)) == 1
         )
 
-    def shape_for(self, name: str, index: int, shape: Shape) -> Shape:
+    def _shape_for(self, name: str, index: int, shape: Shape) -> Shape:
         return output_shape(self.factor, shape) if name == "weight" else shape
 
     def apply(self, x: Tensor) -> Tensor:

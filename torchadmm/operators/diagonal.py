@@ -27,7 +27,7 @@ class Segments(Diagonal, declares={"levels": Data(1)}):
             for level, size in zip(levels.split(1, -1), sizes, strict=True)
         ]
         super().__init__(torch.cat(pieces, -1))
-        self.levels, self.segments = levels, tuple(sizes)
+        self.levels, self._segments = levels, tuple(sizes)
 
 
 def diagonal_pieces(diagonal: Operator, shapes: Sequence[Shape]) -> list[Diagonal]:

@@ -42,8 +42,8 @@ class _Kernels(ByFFT, declares={"response": Data(lambda A: len(A.in_shape) + 2, 
                 f"got {tuple(tensor.shape)}"
             )
 
-    def prepared_for(self, example: Tensor) -> Self:
-        plain = replace(super().prepared_for(example), response=None)
+    def _prepared_for(self, example: Tensor) -> Self:
+        plain = replace(super()._prepared_for(example), response=None)
         return replace(plain, response=_Kernels._filter(plain, example).response)
 
     def _filter(self, example: Tensor) -> Filter:

@@ -42,7 +42,7 @@ class NonuniformFourier(
         (..., *shape) to (..., *samples).
     """
 
-    makes_complex = True
+    _makes_complex = True
 
     def __init__(self, trajectory: Any, shape: Shape | int) -> None:
         self.trajectory, self.in_shape = as_tensor(trajectory, "trajectory"), as_shape(shape)
@@ -70,10 +70,10 @@ class NonuniformFourier(
     def gram_operator(self) -> Operator:
         return self._toeplitz(1.0)
 
-    def weighted_gram(self, weight: Operator) -> Operator:
+    def _weighted_gram(self, weight: Operator) -> Operator:
         values = weight.as_diagonal()
         if values is None or is_uniform(values, len(self.out_shape)):
-            return super().weighted_gram(weight)
+            return super()._weighted_gram(weight)
         return self._toeplitz(values)
 
     def _toeplitz(self, weights: Any) -> Operator:

@@ -57,7 +57,7 @@ def as_sparse(A: Operator, example: Tensor, batch_ndim: int, most: float) -> Spa
     rounding = 8 * epsilon(example) * (abs(matrix) @ as_array(x))
     if image.shape != rounding.shape or (abs(matrix @ as_array(x) - image) > rounding).any():
         return None
-    return SparseMatrix(matrix).prepared_for(example)
+    return SparseMatrix(matrix)._prepared_for(example)
 
 
 def _probed(A: Operator, example: Tensor, batch_ndim: int, most: float) -> ScipyMatrix | None:

@@ -21,7 +21,7 @@ class Real(Operator, declares={}):
     def gram_operator(self) -> Operator:
         return Identity()
 
-    def weighted_gram(self, weight: Operator) -> Operator:
+    def _weighted_gram(self, weight: Operator) -> Operator:
         return RealPart(weight)
 
     def entrywise_power(self, power: int) -> Operator:
@@ -31,10 +31,10 @@ class Real(Operator, declares={}):
 class RealPart(Composite, declares={}):
     """x ↦ Re(Wx), for a real x."""
 
-    stays_a_product = True
+    _stays_a_product = True
 
     def __init__(self, operator: Operator) -> None:
-        self.operator, self.offers_matrix = operator, operator.offers_matrix
+        self.operator, self._offers_matrix = operator, operator._offers_matrix
         self.in_shape, self.out_shape = operator.in_shape, operator.out_shape
 
     def apply(self, x: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ _SMALL = 64
 
 def ridge(A: Operator, target: Tensor, M: Term, example: Tensor, context: Context) -> Map | None:
     """The map from v to x, if the structure of A gives one that needs no inner iteration."""
-    if A.offers_matrix and (example.ndim == 1 or M.operator is None):
+    if A._offers_matrix and (example.ndim == 1 or M.operator is None):
         explicit = context.memo.get("explicit", (A,), lambda: simplified(A, example))
         return (
             _dense(explicit, target, M, example, context) if isinstance(explicit, Dense) else None
@@ -62,7 +62,7 @@ def _dense(A: Dense, target: Tensor, M: Term, example: Tensor, context: Context)
         near = _by_cholesky(A, target, weights, M.scale, context)
         if near is not None:
             return near
-    found = spectrum(A.matrix, weights, A.factorisations)
+    found = spectrum(A.matrix, weights, A._factorisations)
     rotated = context.memo.get("rotated", (found, target), lambda: matvec(found.rotate, target))
     gain = 1 / (found.squares + M.scale)
 

@@ -55,11 +55,11 @@ class Stack(Operator, declares={}):
     def gram_operator(self) -> Operator:
         return self._sum([A.gram_operator() for A in self.operators])
 
-    def weighted_gram(self, weight: Operator) -> Operator:
+    def _weighted_gram(self, weight: Operator) -> Operator:
         if weight.as_diagonal() is None:
-            return super().weighted_gram(weight)
+            return super()._weighted_gram(weight)
         pairs = zip(self.operators, diagonal_pieces(weight, self.shapes), strict=True)
-        return self._sum([A.weighted_gram(piece) for A, piece in pairs])
+        return self._sum([A._weighted_gram(piece) for A, piece in pairs])
 
     def _sum(self, grams: list[Operator]) -> Operator:
         return functools.reduce(OperatorSum, grams)

@@ -68,12 +68,12 @@ def as_terms(A: Operator, example: Tensor, scale: Scalar = 1.0) -> list[Term]:
         case Product() if (left := A.left.as_diagonal()) is not None:
             if is_uniform(left, example.ndim):
                 return as_terms(A.right, example, scale * left)
-        case OperatorSum(offers_matrix=False):
+        case OperatorSum(_offers_matrix=False):
             return as_terms(A.first, example, scale) + as_terms(A.second, example, scale)
-        case RealPart(offers_matrix=False):
+        case RealPart(_offers_matrix=False):
             terms = as_terms(A.operator, example, scale)
             return [Term(s.real, B and simplified(RealPart(B), example), d) for s, B, d in terms]
-    A = A if A.offers_matrix and tensors_in(A) and A.self_contained else simplified(A, example)
+    A = A if A._offers_matrix and tensors_in(A) and A._self_contained else simplified(A, example)
     values = A.as_diagonal()
     if values is not None and is_uniform(values, example.ndim):
         return [Term(scale * values, None, not isinstance(values, Tensor) and values > 0)]
@@ -138,7 +138,7 @@ class System(Part, declares={}):
         filters = [A.as_filter(self.example) for A in operators]
         if all(_is_circulant(found, filters[0]) for found in filters):
             return "fft"
-        explicit = all(A is not None and A.offers_matrix for _, A, _ in self.coupled)
+        explicit = all(A is not None and A._offers_matrix for _, A, _ in self.coupled)
         return "matrix" if explicit else "iteration"
 
     def inverse(self, context: Context) -> Solver:
@@ -183,7 +183,8 @@ class System(Part, declares={}):
 
         def matrices() -> list[Tensor]:
             return [
-                matrix_of(A.prepared_for(double), self.example.shape[-1], double) for A in operators
+                matrix_of(A._prepared_for(double), self.example.shape[-1], double)
+                for A in operators
             ]
 
         # Two symmetric terms have one factorisation, in which the scales stay differentiable.

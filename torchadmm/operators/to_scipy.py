@@ -27,7 +27,7 @@ def to_scipy(A: Operator, size: int) -> ScipyMatrix | None:
             return None
         return sp.diags_array(np.broadcast_to(as_array(values).reshape(-1), size), format="csr")
     if type(A) is SparseMatrix:
-        return A.layouts().scipy().astype(float, copy=False)
+        return A._layouts().scipy().astype(float, copy=False)
     if type(A) is Dense:
         return sp.csr_array(as_array(A.matrix)) if A.matrix.ndim == 2 else None
     match A:

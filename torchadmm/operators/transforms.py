@@ -29,7 +29,7 @@ class MaskedFourier(Shaped, declares={"mask": Data(lambda A: A.ndim, decides=Fal
             shape (W,) or (1, W) then picks whole columns, as in Cartesian MRI.
     """
 
-    makes_complex = True
+    _makes_complex = True
 
     def __init__(
         self,

@@ -56,7 +56,7 @@ class _Window(Shaped):
         ]
         return torch.nn.functional.pad(x, [p for pair in sides[::-1] for p in pair])
 
-    def prepared_for(self, example: Tensor) -> Self:
+    def _prepared_for(self, example: Tensor) -> Self:
         return replace(self, _one=example.real.new_ones(()))
 
     def _mask(self) -> Operator:
@@ -156,7 +156,7 @@ class Blockwise(Shaped, declares={}):
     def matrix(self) -> Tensor:
         return self.each.matrix
 
-    def shape_for(self, name: str, index: int, shape: Shape) -> Shape:
+    def _shape_for(self, name: str, index: int, shape: Shape) -> Shape:
         return self.each.in_shape or ()
 
     def apply(self, x: Tensor) -> Tensor:

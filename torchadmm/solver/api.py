@@ -163,7 +163,7 @@ def check_limits(tol: float | None, max_iterations: int) -> int:
 
 
 def default_step(problem: BaseProblem, tuned: bool) -> Step:
-    if problem.is_completion:
+    if problem._is_completion:
         return CompletionADMM()
     count = len(problem.functions)
     if count == 1:

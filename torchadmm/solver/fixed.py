@@ -58,9 +58,9 @@ def _tested(run: Run, step: Step, state: State, settings: Settings) -> tuple[Res
     """With blocks or a multiplier that are mere rounding taken as zero; and the tolerance."""
     eps = epsilon(run.example)
     tol = default_tolerance(run.example) if math.isnan(settings.tol) else settings.tol
-    if not run.problem.is_completion:
+    if not run.problem._is_completion:
         pairs = zip([*state.blocks, multiplier_of(state)], run.examples, strict=True)
         *sizes, multiplier = torch.broadcast_tensors(*(largest(t.abs(), e.ndim) for t, e in pairs))
         blocks, multiplier = torch.stack(sizes).amax(0), multiplier / plain_beta(run, step)
         state = zeroed(state, *negligible(blocks, multiplier, 0.0, ROUNDING * eps))
-    return judge(run, state, step.processes, tol, Rounding.of(state.x, eps)), tol
+    return judge(run, state, step._processes, tol, Rounding.of(state.x, eps)), tol

@@ -81,7 +81,7 @@ def _prepared(run: Run, layers: Layers, settings: Settings, scale: Array | None)
     batch.head_start, batch.finishers = finishers_for(batch)
     tight = tolerances(
         run,
-        batch.step.processes,
+        batch.step._processes,
         settings.tol,
         exact=batch.head_start is not None and settings.tol <= 1e-4,
     )

@@ -70,11 +70,11 @@ def plain_beta(run: Run, step: Step) -> Scalar:
 
 
 def measure(run: Run, step: Step, before: State, after: State) -> Movement:
-    completion = run.problem.is_completion
+    completion = run.problem._is_completion
     lengths = _completion(before, after) if completion else _lengths(run, before, after)
     beta = plain_beta(run, step)
     lengths[1] = lengths[1] / spread(beta, 1)
-    stacked = step.processes.largest(torch.stack(torch.broadcast_tensors(*lengths)))
+    stacked = step._processes.largest(torch.stack(torch.broadcast_tensors(*lengths)))
     table = stacked.cpu().numpy().astype(float).reshape(len(lengths), -1, stacked.shape[-1])
     residual, multiplier, change, uncancelled, *sizes = table
     # A few loose bounds make b and one block huge together, and must not hide the other rows.
@@ -94,8 +94,8 @@ def _lengths(run: Run, before: State, after: State) -> list[Tensor]:
         root = run.memo.get("root", (weights,), values.sqrt)
 
     def length(v: Tensor, scale: float = 1.0) -> Tensor:
-        if weights and weights.segments:
-            found = torch.stack([norm(piece) for piece in v.split(weights.segments, -1)], -1)
+        if weights and weights._segments:
+            found = torch.stack([norm(piece) for piece in v.split(weights._segments, -1)], -1)
         else:
             found = norm(v, ndim)[..., None]
         return found if abs(scale) == 1 else abs(scale) * found

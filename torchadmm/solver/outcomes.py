@@ -32,7 +32,7 @@ class Outcomes:
         known, self.weights = whole.penalties, whole.run.penalty_weights
         self.penalties = replace(known, scale=known.scale.copy(), levels=known.levels.copy())
         self.convex = is_convex_problem(whole.run.problem)
-        self._is_completion = whole.run.problem.is_completion
+        self._is_completion = whole.run.problem._is_completion
         self._tensors: list[Tensor] = []
         self._records: list[Tensor] = []
 

@@ -46,7 +46,7 @@ def rules_for(batch: Batch) -> list[Check]:
     rules: list[Check] = [crossed_bounds, converged, not_finite]
     rules += [CertificateSearch(len(batch))] if can_be_certified(batch) else []
     rules += [diverged]
-    rules += [] if batch.run.problem.is_completion else [LeastResidual(len(batch))]
+    rules += [] if batch.run.problem._is_completion else [LeastResidual(len(batch))]
     return [*rules, precision_limit, iteration_limit]
 
 

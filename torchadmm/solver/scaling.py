@@ -16,7 +16,9 @@ def column_weights(run: Run, block: int, weights: Operator | None) -> Tensor:
     def compute() -> Tensor:
         if (number := number_of(A)) is not None and weights is None:
             return tensor_like(number**2 or 1.0, example)
-        gram = Normal(A, weights) if A.offers_matrix else A.weighted_gram(weights or Diagonal(1.0))
+        gram = (
+            Normal(A, weights) if A._offers_matrix else A._weighted_gram(weights or Diagonal(1.0))
+        )
         return filled(tensor_like(diagonal_of(gram, example), example), example.ndim)
 
     return run.memo.get(("columns", block), (A, weights), compute)

@@ -32,7 +32,7 @@ class ADMM(Step):
 
     beta = ForEachRow()
     tau = Interval(0, GOLDEN_RATIO)
-    block_count = 2
+    _block_count = 2
 
     def __init__(
         self, beta: Scalar = 1.0, tau: Scalar = 1.0, *, learn: Learn = False, strict: bool = True

@@ -40,40 +40,38 @@ class Step(nn.Module):
         strict: False lifts the ranges, for experiments. A learned beta stays positive.
         **parameters: The value of each declared parameter; read back as attributes.
 
-    Attributes:
-        declared: The names of its parameters.
-        block_count: How many blocks it needs, or None for any number.
-        adapts_penalty: Whether `solve` may rescale beta on the way to a tolerance.
-
     Shape:
         The state's tensors have the problem's batch dimensions, then one sample's shape.
     """
 
-    declared: tuple[str, ...] = ()
-    block_count: int | None = None
-    problem_type: type[BaseProblem] = Problem
-    processes = Processes()
-    adapts_penalty = False
+    _declared: tuple[str, ...] = ()
+    """The names of its parameters."""
+    _block_count: int | None = None
+    """How many blocks it needs, or None for any number."""
+    _problem_type: type[BaseProblem] = Problem
+    _processes = Processes()
+    _adapts_penalty = False
+    """Whether `solve` may rescale beta on the way to a tolerance."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         added = [name for name, value in vars(cls).items() if isinstance(value, Ranged)]
-        cls.declared = tuple(dict.fromkeys([*cls.declared, *added]))
+        cls._declared = tuple(dict.fromkeys([*cls._declared, *added]))
 
     def __init__(self, *, learn: Learn = False, strict: bool = True, **parameters: Any) -> None:
         super().__init__()
-        if set(parameters) != set(self.declared):
-            raise TypeError(f"expected values for {self.declared}; got {tuple(parameters)}")
+        if set(parameters) != set(self._declared):
+            raise TypeError(f"expected values for {self._declared}; got {tuple(parameters)}")
         self.strict = strict
         self.learn = self._learned_names(learn, parameters)
         self._assign(**parameters)
 
     def __call__(self, problem: Any, state: State | None = None) -> State:
-        within_a_run = getattr(problem, "run", None) is not None and state is not None
+        within_a_run = getattr(problem, "_run", None) is not None and state is not None
         if within_a_run:
             result = super().__call__(problem, state)
         else:
-            self.check_problem(problem)
+            self._check_problem(problem)
             with full_precision():
                 run = run_of(problem, state)
                 result = super().__call__(run.for_step(), run.start)
@@ -84,7 +82,7 @@ class Step(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         # nn.Module would register an nn.Parameter under the name, past its range.
-        if name in self.declared:
+        if name in self._declared:
             self._assign(**{name: value})
         else:
             super().__setattr__(name, value)
@@ -99,16 +97,16 @@ class Step(nn.Module):
         names = inspect.signature(type(self).__init__).parameters
         return [name for name in names if name not in ("learn", "strict") and hasattr(self, name)]
 
-    def constructor_arguments(self) -> dict[str, Any]:
+    def _constructor_arguments(self) -> dict[str, Any]:
         """Constructor arguments that, with the state dict, rebuild this step."""
         values = {name: getattr(self, name) for name in self._signature()}
-        for name in self.declared:
+        for name in self._declared:
             if isinstance(getattr(self, f"fixed_{name}", None), float):
                 values[name] = as_number(values[name], name)  # It may follow a learned one.
         return {**values, "learn": self.learn, "strict": self.strict}
 
     def _learned_names(self, learn: Learn, values: dict[str, Any]) -> tuple[str, ...]:
-        offered = [name for name in self.declared if getattr(type(self), name).learnable]
+        offered = [name for name in self._declared if getattr(type(self), name)._learnable]
         if isinstance(learn, bool):
             learn = [name for name in offered if learn and values[name] is not None]
         names = [learn] if isinstance(learn, str) else list(learn)
@@ -123,19 +121,19 @@ class Step(nn.Module):
         return tuple(name for name in offered if name in names)
 
     def _assign(self, **changes: Any) -> None:
-        ranges: dict[str, Ranged] = {name: getattr(type(self), name) for name in self.declared}
+        ranges: dict[str, Ranged] = {name: getattr(type(self), name) for name in self._declared}
         values: dict[str, Any] = {
-            name: ranges[name].convert(changes[name]) if name in changes else getattr(self, name)
-            for name in self.declared
+            name: ranges[name]._convert(changes[name]) if name in changes else getattr(self, name)
+            for name in self._declared
         }
         check_all(self, values)
         # Fixed values first, since a learned one is stored relative to the range that they leave.
-        for name in sorted(self.declared, key=lambda name: name in self.learn):
-            ranges[name].store(self, values)
+        for name in sorted(self._declared, key=lambda name: name in self.learn):
+            ranges[name]._store(self, values)
 
     def _anchors(self) -> dict[str, str]:
         """Plain numbers that the state dict must carry for the raw values to keep their meaning."""
-        found = [getattr(type(self), name).anchors(self) for name in self.declared]
+        found = [getattr(type(self), name)._anchors(self) for name in self._declared]
         pairs = [pair for anchors in found for pair in anchors.items()]
         return {key: name for key, name in pairs if isinstance(getattr(self, name), float)}
 
@@ -152,21 +150,21 @@ class Step(nn.Module):
                 setattr(self, name, float(state_dict.pop(prefix + key)))
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
-    def check_problem(self, problem: Any) -> None:
+    def _check_problem(self, problem: Any) -> None:
         """Raise unless the step can run on it."""
         name = type(self).__name__
-        if not isinstance(problem, self.problem_type):
+        if not isinstance(problem, self._problem_type):
             raise TypeError(
-                f"{name} needs a ta.{self.problem_type.__name__}; got {type(problem).__name__}"
+                f"{name} needs a ta.{self._problem_type.__name__}; got {type(problem).__name__}"
             )
-        if not problem.is_completion and self.block_count not in (None, len(problem.functions)):
+        if not problem._is_completion and self._block_count not in (None, len(problem.functions)):
             count = len(problem.functions)
             advice = {1: "IndefiniteALM", 2: "ADMM"}.get(count, f"PredictionCorrection({count})")
             raise ValueError(
-                f"{name} needs a problem with {self.block_count} "
-                f"block{'s' * (self.block_count != 1)}; this one has {count}. Use {advice}."
+                f"{name} needs a problem with {self._block_count} "
+                f"block{'s' * (self._block_count != 1)}; this one has {count}. Use {advice}."
             )
 
-    def stationary(self, problem: Any, state: State) -> State:
+    def _stationary(self, problem: Any, state: State) -> State:
         """A map with this step's fixed points that is differentiable there."""
         return self(problem, state)

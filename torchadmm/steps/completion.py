@@ -34,7 +34,7 @@ class CompletionADMM(Step):
     alpha = Positive()
     beta = Positive()
     tau = Interval(0, GOLDEN_RATIO)
-    problem_type = Completion
+    _problem_type = Completion
 
     def __init__(
         self,

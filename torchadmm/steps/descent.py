@@ -40,7 +40,7 @@ class DescentADMM(Step):
     gamma = Interval(0, 2)
     R = Definite()
     S = Definite()
-    block_count = 2
+    _block_count = 2
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class DescentADMM(Step):
             smooth = terms_of(problem.functions[1], is_smooth)
             nonsmooth = terms_of(problem.functions[1], is_nonsmooth)
             push: Scalar = 0.0
-            if nonsmooth is not None and nonsmooth.is_set:
+            if nonsmooth is not None and nonsmooth._is_set:
                 excess = -B.adjoint(L.multiplier) - proximal.apply(dy)
                 excess = excess if smooth is None else excess + smooth.gradient(L.blocks[1])
                 push = spread(length, Gy.example.ndim) * excess
@@ -90,7 +90,7 @@ class DescentADMM(Step):
         L.ascend()
         return L
 
-    def stationary(self, problem: Problem, state: State) -> State:
+    def _stationary(self, problem: Problem, state: State) -> State:
         # α has no derivative at a solution; the predictor has the same fixed points.
         return self._predict(problem, state).state()
 

@@ -38,7 +38,7 @@ class IndefiniteADMM(Step):
     gamma = Coupled(0, 1, "tau", lambda tau: (0, 2 - 1 / tau, "(]"))
     tau = Coupled(0.5, 1, "gamma", lambda gamma: (1 / (2 - gamma), 1, "[)"))
     D = Definite(optional=True)
-    block_count = 2
+    _block_count = 2
 
     def __init__(
         self,
@@ -72,7 +72,7 @@ class IndefiniteADMM(Step):
 
         λ̃ = λ − β(Ax⁺ + By − b) is the multiplier after a full step.
         """
-        self.check_problem(problem)
+        self._check_problem(problem)
         with full_precision():
             run = Run(problem, start)
             state, gamma = run.start, run.values(self)[1]

@@ -31,7 +31,7 @@ class IndefiniteALM(Step):
     gamma = Coupled(0, 2, "tau", lambda tau: (0, 4 * tau - 2, "()"))
     tau = Coupled(0.5, 1, "gamma", lambda gamma: ((2 + gamma) / 4, 1, "()"))
     D = Definite(optional=True)
-    block_count = 1
+    _block_count = 1
 
     def __init__(
         self,

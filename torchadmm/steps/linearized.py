@@ -36,16 +36,16 @@ class _MultipleOfBeta(Positive):
 
     _optional = True
 
-    def store(self, step: Any, values: dict[str, Any]) -> None:
+    def _store(self, step: Any, values: dict[str, Any]) -> None:
         moves = values["r"] is not None and ("beta" in step.learn or "r" in step.learn)
         if moves and np.ndim(values["beta"]):
             raise ValueError("to learn beta or r with a beta for each row, leave r=None")
         step.least_ratio = (
             as_number(values["r"], "r") / as_number(values["beta"], "beta") if moves else None
         )
-        super().store(step, values)
+        super()._store(step, values)
 
-    def anchors(self, step: Any) -> dict[str, str]:
+    def _anchors(self, step: Any) -> dict[str, str]:
         return {"_least_ratio": "least_ratio"}
 
     def __get__(self, step: Any, owner: type | None = None) -> Any:
@@ -80,7 +80,7 @@ class LinearizedADMM(Step):
     beta = ForEachRow()
     tau = Interval(0.75, 1, "(]")
     r = _MultipleOfBeta()
-    block_count = 2
+    _block_count = 2
     least_ratio: float | None
 
     def __init__(

@@ -32,13 +32,13 @@ class CenteredState(State):
 class _Smoothing(Coupled):
     """γ. Its bound 1/ρ depends on the problem; 1 is safe for MCP with a ≥ 1 and SCAD with a ≥ 2."""
 
-    def store(self, step: Any, values: dict[str, Any]) -> None:
+    def _store(self, step: Any, values: dict[str, Any]) -> None:
         step.first_gamma = as_number(values["gamma"], "gamma")
-        super().store(step, values)
+        super()._store(step, values)
 
-    def anchors(self, step: Any) -> dict[str, str]:
+    def _anchors(self, step: Any) -> dict[str, str]:
         own = {"_first_gamma": "first_gamma"} if "gamma" in step.learn else {}
-        return {**super().anchors(step), **own}
+        return {**super()._anchors(step), **own}
 
     def _learned(self, step: Any) -> Range:
         low, high, _ = super()._learned(step)
@@ -75,7 +75,7 @@ class MoreauADMM(Step):
     alpha = Coupled(0, math.inf, "gamma", lambda gamma: (gamma, 2 * gamma, "[)"))
     sigma = Unlearned(0, 1)
     delta = Unlearned(0, 1)
-    block_count = 2
+    _block_count = 2
     first_gamma: float
 
     def __init__(

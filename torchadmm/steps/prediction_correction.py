@@ -66,7 +66,7 @@ class PredictionCorrection(Step):
     ) -> None:
         if predictor not in ("sequential", "parallel"):
             raise ValueError(f"predictor must be 'sequential' or 'parallel'; got {predictor!r}")
-        self.blocks = self.block_count = whole_number(blocks, "blocks", least=2)
+        self.blocks = self._block_count = whole_number(blocks, "blocks", least=2)
         self.predictor = predictor
         Q = np.array(self.prediction_matrix().tolist(), dtype=np.float64)
         if Q.shape != (blocks, blocks):

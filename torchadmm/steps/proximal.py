@@ -29,7 +29,7 @@ class ProximalADMM(Step):
     beta = Definite(lifted=False)
     D = Definite(zero=True)
     Dx = Definite(zero=True)
-    block_count = 2
+    _block_count = 2
 
     def __init__(
         self,

@@ -40,7 +40,7 @@ class SymmetricADMM(Step):
     beta = ForEachRow()
     gamma = Coupled(-1, 1, "tau", _gamma_given)
     tau = Coupled(0, GOLDEN_RATIO, "gamma", _tau_given)
-    block_count = 2
+    _block_count = 2
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class SymmetricADMM(Step):
         L.ascend(tau)
         return L.state()
 
-    def stationary(self, problem: Problem, state: State) -> State:
+    def _stationary(self, problem: Problem, state: State) -> State:
         # Plain ADMM has the same fixed points, and is cheaper to differentiate.
         L = Lagrangian(problem, state, run_of(problem).values(self)[0])
         L.minimize(0)

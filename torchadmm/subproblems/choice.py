@@ -91,7 +91,7 @@ def _by_structure(f: BaseFunction, M: System, context: Context) -> Minimizer:
     )
     if hessian is None:
         return _by_iteration(f, M, context)
-    K = M.plus(hessian, symmetric=all(g.is_potential for g in summands(f) if is_quadratic(g)))
+    K = M.plus(hessian, symmetric=all(g._is_potential for g in summands(f) if is_quadratic(g)))
     if rest is None:
         solve = K.inverse(context)
     else:
@@ -131,7 +131,7 @@ def _by_iteration(f: BaseFunction, M: System, context: Context) -> Minimizer:
         if not closed and not any(composition(g)[1] or g is not f for g in summands(f)):
             raise NotImplementedError(f"{type(f).__name__} must define prox(v, t) or gradient(x)")
         equation = Splitting(M.example.ndim, context, subproblem_solver)
-    elif nonsmooth is None and smooth.is_potential and M.symmetric:
+    elif nonsmooth is None and smooth._is_potential and M.symmetric:
         equation = Newton(M.example.ndim, context)
     elif nonsmooth is None or (nonsmooth.prox_map(1.0) is not None and _defined_at_zero(smooth, M)):
         equation = Extragradient(M.example.ndim, context)

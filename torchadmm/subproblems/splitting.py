@@ -72,7 +72,7 @@ class Splitting(InnerIteration):
         if sides.A is None:
             return sides.near(w)  # The prox's own output has that term's zeros and bounds.
         x = self._sweep(w, data)[1]
-        sets = portion(data.f, lambda term: term.is_set and composition(term)[1] is None)
+        sets = portion(data.f, lambda term: term._is_set and composition(term)[1] is None)
         project = None if sets is None else sets.prox_map(1.0)
         return x if project is None else project(x).detach() + (x - x.detach())
 
@@ -129,7 +129,7 @@ def _apart(f: BaseFunction, example: Tensor) -> tuple[BaseFunction, BaseFunction
     if len(pairs) == 1:
         return nonsmooth, *pairs[0]
     if len(pairs) == 2 and all(A is None for _, A in pairs):
-        last = sorted(summands(nonsmooth), key=lambda term: term.is_set)[-1]
+        last = sorted(summands(nonsmooth), key=lambda term: term._is_set)[-1]
         return last, last, None
     stack = Stack([A or Identity() for _, A in pairs], tuple(example.shape))
     return nonsmooth, nonsmooth._stacked(stack.shapes), stack

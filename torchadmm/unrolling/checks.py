@@ -30,7 +30,7 @@ def check_adjoints(run: Run) -> None:
     if not readable(run.example):
         return
     for A in find(run.problem, Operator):
-        if A.self_contained or A.in_shape is None:
+        if A._self_contained or A.in_shape is None:
             continue
         complex_input = any(e.is_complex() for e in run.examples[:-1]) and not A.real_input
         example = (run.examples[-1] if complex_input else run.example.real).new_empty(A.in_shape)

@@ -23,7 +23,7 @@ class Layers(NamedTuple):
 
     def check(self) -> None:
         for k, step in enumerate(self.steps):
-            step.check_problem(self.problems[min(k, len(self.problems) - 1)])
+            step._check_problem(self.problems[min(k, len(self.problems) - 1)])
 
     def advance(self, k: int, run: Run, state: State) -> State:
         """Iteration k, counted from 0, of a run that began with the first problem."""

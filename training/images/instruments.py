@@ -137,7 +137,7 @@ def replacement(own: op.Operator, sensing: Sensing | None, boundary: str | None)
         return own
     is_circular = blur is not None and blur.boundary == "circular"
     sensing = sensing._replace(boundary=boundary or ("circular" if is_circular else "open"))
-    return sensing.operator((sensing.side_from(1),) * 2, own.real_input or not own.makes_complex)
+    return sensing.operator((sensing.side_from(1),) * 2, own.real_input or not own._makes_complex)
 
 
 def _warn_of_coils(y: Tensor, name: str, options: argparse.Namespace, ndim: int) -> None:

@@ -192,10 +192,10 @@ def _operator_for(A: Any, image: Tensor, name: str) -> ta.operators.Operator:
     shape = tuple(image.shape)
     if measuring.kind_of(A) == "block_matrix":
         counts = [-(-size // side) for size, side in zip(shape, A.block, strict=True)]
-        return A.for_output((*counts, len(A.matrix))).prepared_for(image)
+        return A.for_output((*counts, len(A.matrix)))._prepared_for(image)
     if measuring.kind_of(A) == "kernel" and len(A.in_shape) == len(shape):
         A = ta.operators.Convolution(A.kernel, shape, boundary=A.boundary)
-    A = A.prepared_for(image)
+    A = A._prepared_for(image)
     if A.in_shape not in (None, shape):
         raise ValueError(
             f"{name} has shape {shape}, but the model measures images of shape {A.in_shape}. Crop "

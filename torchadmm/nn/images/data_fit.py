@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..._support.tensors import Map, inner, spread
 from ...functions import Function, LeastSquares
+from ...linalg.krylov import fixed_cg
 from ...operators.response import Filter
 from .grids import filtered
 from .sensor import Sensor
@@ -23,7 +22,7 @@ def fit_for(sensor: Sensor, y: Tensor, preconditioned: bool = True) -> Function:
     if found is not None and found.response.shape[-found.ndim - 1] == 1:
         return _FilterFit(sensor, y, found)
     cogram = A.cogram_operator()
-    if found is not None or cogram.offers_matrix or cogram.as_diagonal() is not None:
+    if found is not None or cogram._offers_matrix or cogram.as_diagonal() is not None:
         return LeastSquares(A, y)
     return _InexactFit(sensor, y, preconditioned)
 
@@ -59,22 +58,3 @@ class _InexactFit(Function):
             _CONJUGATE_GRADIENTS,
             self.ndim,
         )
-
-
-def fixed_cg(
-    apply: Map, residual: Tensor, precondition: Map | None, steps: int, ndim: int
-) -> Tensor:
-    """A fixed number of conjugate-gradient steps from zero: differentiable, with no host read."""
-    x, direction, size = torch.zeros_like(residual), None, None
-    for _ in range(steps):
-        scaled = residual if precondition is None else precondition(residual)
-        size, before = spread(inner(residual, scaled, ndim), ndim), size
-        if direction is None or before is None:
-            # Below this the residual is rounding, and the quotients' derivatives would overflow.
-            direction, floor = scaled, torch.finfo(size.dtype).eps ** 2 * size.detach() + 1e-18
-        else:
-            direction = scaled + size / (before + floor) * direction
-        image = apply(direction)
-        length = size / (spread(inner(direction, image, ndim), ndim) + floor)
-        x, residual = x + length * direction, residual - length * image
-    return x

@@ -40,8 +40,8 @@ class Sensor:
     def __init__(self, A: Operator, shape: Shape, rows: int, y: Tensor) -> None:
         self.shape, self.ndim, self.rows = shape, len(shape), rows
         self.example = A.adjoint(y.new_zeros(y.shape[-rows:])).new_empty(shape)
-        self.A = A.prepared_for(self.example)
-        self.gram = self.A.gram_operator().prepared_for(self.example)
+        self.A = A._prepared_for(self.example)
+        self.gram = self.A.gram_operator()._prepared_for(self.example)
 
         probe = white(shape, self.example)
         with torch.no_grad():

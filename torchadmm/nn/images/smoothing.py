@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..._support.tensors import inner, spread
-from .data_fit import fixed_cg
+from ...linalg.krylov import fixed_cg
 from .grids import cell_means, enlarged, roughness_spectrum
 from .sensor import Sensor
 

@@ -56,7 +56,7 @@ class Conditions:
     def residual(self) -> list[Tensor]:
         """Differentiable in the state and in the problem's data."""
         state = self.run.start
-        image = self.step.stationary(self.run.for_step(), state)
+        image = self.step._stationary(self.run.for_step(), state)
         image = completed(image) if isinstance(state, Completed) else image
         return [old - new for old, new in zip(tensors_of(state), tensors_of(image), strict=True)]
 

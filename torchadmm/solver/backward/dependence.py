@@ -22,7 +22,7 @@ _MOST_WORK = 1e10
 @torch.no_grad()
 def has_rounded_dependence(run: Run, rounding: float) -> bool:
     """For a run in float64, whose data had this epsilon."""
-    if rounding < _EXACTLY_DEPENDENT or run.problem.is_completion:
+    if rounding < _EXACTLY_DEPENDENT or run.problem._is_completion:
         return False
     coupled = [i for i, A in enumerate(run.operators) if A.as_diagonal() is None]
     equal = _equalities(run, coupled) if coupled and run.examples[-1].numel() else None

@@ -144,7 +144,7 @@ class _Optimum(Equation):
         table = torch.from_numpy(np.column_stack([scale, last.levels])).to(self.given)
         table = table.to(outcomes.example.device).reshape(*outcomes.shape, table.shape[-1])
         weights = outcomes.weights
-        self.sizes = weights.segments if weights else ()
+        self.sizes = weights._segments if weights else ()
         if self.sizes:
             return table[..., 0], table[..., 1:]
         self.weighted = self.weighted or weights is not None

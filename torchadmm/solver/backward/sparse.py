@@ -34,11 +34,11 @@ _NARROW_BAND, _WORK_FOR_EACH_UNKNOWN = 400, 3000
 
 
 def has_sparse_conditions(run: Run) -> bool:
-    if run.problem.is_completion or not is_convex_problem(run.problem):
+    if run.problem._is_completion or not is_convex_problem(run.problem):
         return False
     if any(e.is_complex() or not e.numel() for e in run.examples):
         return False
-    pattern = pattern_of(run) if all(f.is_potential for f in run.functions) else None
+    pattern = pattern_of(run) if all(f._is_potential for f in run.functions) else None
     if pattern is None:
         return False
     if not 0 < math.prod(run.layout.batch) * (pattern.E.nnz + pattern.H.nnz) <= _MOST_ENTRIES:

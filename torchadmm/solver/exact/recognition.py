@@ -165,7 +165,7 @@ def recognised_in(run: Run) -> Recognised:
 
 
 def _recognised(run: Run) -> Recognised | None:
-    if run.problem.is_completion or len(run.functions) > 2:
+    if run.problem._is_completion or len(run.functions) > 2:
         return None
     if run.example.is_complex() or not all(e.numel() for e in run.examples[:-1]):
         return None
@@ -181,7 +181,7 @@ def _recognised(run: Run) -> Recognised | None:
 def _with_main(run: Run, main: int, B: float | None) -> Recognised | None:
     example = run.examples[main].double()
     shape, terms = tuple(example.shape), summands(run.functions[main])
-    smooth = [f for f in terms if is_quadratic(f) and f.is_potential]
+    smooth = [f for f in terms if is_quadratic(f) and f._is_potential]
     own = terms_in([f for f in terms if not any(f is g for g in smooth)], example)
     copies = _copies(run, main, B)
     if own is None or copies is None:
@@ -206,7 +206,7 @@ def _with_main(run: Run, main: int, B: float | None) -> Recognised | None:
         sizes = [(math.prod(g.shape),) for g in rows]
         R = operators[0] if len(rows) == 1 else Stack(operators, shape)
         program = program._replace(R=R, rows=joined([*map(_flat_pieces, rows)], sizes, example))
-    program = _with_quadratic(program, [f.prepared_for(example) for f in smooth], example)
+    program = _with_quadratic(program, [f._prepared_for(example) for f in smooth], example)
     return Recognised(program, main, B, groups, indices)
 
 
@@ -215,7 +215,7 @@ def _copies(
 ) -> list[tuple[Operator, Scalar, list[Term]]] | None:
     """For each variable in the other block: its operator, its share of b / B, and its terms."""
     example = run.examples[-1].double()
-    A = run.operators[main].prepared_for(example)
+    A = run.operators[main]._prepared_for(example)
     b = 0.0 if run.b is None else tensor_like(run.b, example) / (B or 1)
     if B is None:
         return [(A, b, [Term(None, PiecewiseLinear(0.0, 0.0))])]
@@ -242,7 +242,7 @@ def _group(
     term: Term, A: Operator | None, shape: Shape, scale: float, shift: Scalar, example: Tensor
 ) -> _Group:
     """For a term of scale · Ax + shift."""
-    inner, operator = term.operator and term.operator.prepared_for(example), A
+    inner, operator = term.operator and term.operator._prepared_for(example), A
     if inner is not None:
         if isinstance(shift, Tensor) and A is not None:
             shift = inner.apply(widened(shift, output_shape(A, shape)))

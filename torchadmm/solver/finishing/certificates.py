@@ -64,7 +64,7 @@ _ERRORS = (RuntimeError, ValueError)
 
 def can_be_certified(batch: Batch) -> bool:
     """Whether the problem is convex, and this process holds all of it."""
-    problem, alone = batch.run.problem, type(batch.step.processes) is Processes
+    problem, alone = batch.run.problem, type(batch.step._processes) is Processes
     return alone and is_convex_problem(problem) and has_objective(problem)
 
 
@@ -89,7 +89,7 @@ class CertificateSearch(PerSample):
         stuck = trend.movement.residual > _STUCK * trend.movement.change
         stuck &= due & batch.at_full_check & (primal > tol) & ~self.feasible & (slow | (gap > 1))
         far = due & (np.maximum(dual / batch.tol, gap / tol) > FAR)
-        far &= all(f.is_potential for f in run.functions)
+        far &= all(f._is_potential for f in run.functions)
         overdue = batch.at_full_check & (count >= _OVERDUE) & (dual > 0.1)
         stalled = far & (overdue | (trend.speed < _STALLED * dual))
         if not (due := stalled | stuck | (far & slow)).any():
@@ -170,7 +170,7 @@ def _feasibility(whole: Run, chosen: Array, unlikely: Array, limit: int, eps: fl
     stuck = np.zeros_like(chosen)
     kept = spread(run.upload(np.where(unlikely, _KEPT, 1.0)), run.examples[-1].ndim)
     for state in _rounds(run, [torch.zeros_like(x) for x in run.start.blocks], limit, kept):
-        error = judge(run, state, ADMM.processes, tol, Rounding.of(state.x, eps)).primal
+        error = judge(run, state, ADMM._processes, tol, Rounding.of(state.x, eps)).primal
         inside = error <= tol
         for f, x in zip(whole.functions, state.blocks, strict=True):
             smooth = terms_of(f, is_smooth)

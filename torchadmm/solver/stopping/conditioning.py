@@ -66,7 +66,7 @@ def _is_linear(f: Function, example: Tensor) -> Tensor | None:
     quadratic = portion(f, is_quadratic)
     if quadratic is None or type(quadratic) is LeastSquares:
         return None
-    if not all(g.is_set or is_quadratic(g) for g in summands(f)):
+    if not all(g._is_set or is_quadratic(g) for g in summands(f)):
         return None
     H, q = quadratic.as_quadratic()
     flat = tensor_like(diagonal_of(H, example), example) == 0

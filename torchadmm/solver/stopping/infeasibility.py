@@ -35,7 +35,7 @@ class LeastResidual(PerSample):
         found = batch.running & (batch.residuals[:, 0] > FAR * batch.settings.tol)
         if found.any():
             can_move = (~has_least_residual(run, batch.state)).to(run.example.real.dtype)
-            found &= to_host(batch.step.processes.largest(can_move), run.layout.batch) == 0
+            found &= to_host(batch.step._processes.largest(can_move), run.layout.batch) == 0
         if batch.may_use_float64:
             batch.needs_float64 = batch.needs_float64 | found
         else:

@@ -52,7 +52,7 @@ def residuals_at(batch: Batch, state: State) -> Tensor:
     rounding = Rounding.of(state.x, batch.rounding, batch.may_use_float64)
     if batch.may_use_float64 and batch.has_matrices:  # Float32's rounding is then no excuse.
         rounding = rounding._replace(residuals=DOUBLE_ROUNDING)
-    return torch.stack(judge(batch.run, state, batch.step.processes, batch.settings.tol, rounding))
+    return torch.stack(judge(batch.run, state, batch.step._processes, batch.settings.tol, rounding))
 
 
 def _residuals(batch: Batch, samples: Array, state: State) -> Array:

@@ -149,7 +149,7 @@ def _of_other(
     slopes = []
     for s in (huge**0.25, huge**0.4):
         far = s * d if is_smooth(f) else prox(f, s * d, epsilon(d) ** 4)
-        value = torch.zeros_like(work) if f.is_set else value_of(f, far)
+        value = torch.zeros_like(work) if f._is_set else value_of(f, far)
         slope = work * torch.nan if value is None else total(value, value.ndim - batch) / s
         noise = work * torch.where(slope.isfinite(), epsilon(d) ** 2, max(tol.descent, tol.error))
         if is_smooth(f) and value is None:

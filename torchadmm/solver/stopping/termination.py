@@ -10,6 +10,9 @@ docs/convergence.md states the three tests. Their fine print:
   condition holds. The length is t = |x| / (|A|ᵀ|λ| + c), which does not depend on beta.
 - With a diagonal curvature h, an entry is at most |s|/h from its optimum. The third test then uses
   min(|x|, |s|/h) in place of |x|.
+- An offset must not loosen them. So a row's terms count for at most four times what the variation
+  of x gives them, and the third test is held against the lesser of the objective and the rise of
+  the Lagrangian from x to its mean. `Rounding` says what is excused.
 - A monotone map has no objective, and the third test's right side is then tol · Σ|x||Aᵀλ|.
 - An operator without explicit entries has ‖row‖ · max|x| in place of |A||x|.
 """
@@ -224,7 +227,7 @@ class _Term:
         self.has_constant: Tensor | None = None
         self.curvature: Scalar | None = None
         pairs = [
-            (g, value_of(g, torch.zeros_like(example))) for g in summands(self.f) if not g.is_set
+            (g, value_of(g, torch.zeros_like(example))) for g in summands(self.f) if not g._is_set
         ]
         self.at_zero = [
             total(v, self.ndim - g.ndim).abs().nan_to_num(0, 0) for g, v in pairs if v is not None
@@ -246,14 +249,14 @@ class _Term:
         pull, top_term, values, valued = slope, None, [], summands(self.f)
         if self.smooth is not None:
             if type(self.smooth) is LeastSquares:
-                value, gradient = self.smooth.value_and_gradient(x)
+                value, gradient = self.smooth._value_and_gradient(x)
                 values, valued = [value], [g for g in valued if g is not self.smooth]
             else:
                 gradient = self.smooth.gradient(x)
             sizes = self._gradient_terms(x)
             slope, terms = slope - gradient, terms + sizes
             top_term = largest(sizes * size, self.ndim)
-        valued = [g for g in valued if not g.is_set]
+        valued = [g for g in valued if not g._is_set]
         found = [value_of(g, x) for g in valued]
         # On its way, an iterate may lie just outside the domain of a logarithm.
         values += [v.nan_to_num(0, 0, 0) for v in found if v is not None]

@@ -21,7 +21,7 @@ def state_units(run: Run, step: Step, state: State) -> list[Tensor]:
     """For each of the state's tensors, a factor that makes them comparable."""
     beta = spread(tensor_like(plain_beta(run, step), run.example), run.examples[-1].ndim)
     weights = run.penalty_weights
-    if run.problem.is_completion:
+    if run.problem._is_completion:
         one = torch.ones_like(beta)
         return [one, one, beta.rsqrt(), one, one, 1 / beta]
 

@@ -16,13 +16,13 @@ _FEW_ENTRIES = 8
 def compress(run: Run) -> None:
     """Make an operator that is almost all zeros a sparse matrix."""
     few = math.prod(run.layout.batch) <= FEW
-    if run.problem.is_completion or not (few and run.example.is_cpu):
+    if run.problem._is_completion or not (few and run.example.is_cpu):
         return
     problem = _with_explicit_operators(run.problem, run)
     matrices = find(problem, Dense)
     projected = find(find(problem, Affine), Dense)  # Only a dense one has a cached inverse.
     if matrices and not projected and all(map(is_mostly_zero, matrices)):
-        sparse = [SparseMatrix(A.matrix.to_sparse()).prepared_for(run.example) for A in matrices]
+        sparse = [SparseMatrix(A.matrix.to_sparse())._prepared_for(run.example) for A in matrices]
         problem = substitute(problem, matrices, sparse)
     run.problem = problem
 

@@ -164,7 +164,7 @@ def _polyhedra(run: Run) -> list[PiecewiseLinear | None]:
 
 def _with_boosted_equalities(run: Run, weights: Diagonal | None) -> Diagonal | None:
     example, entrywise = run.examples[-1], [A.as_diagonal() is not None for A in run.operators]
-    if example.ndim > 1 or all(entrywise) or (weights and weights.segments):
+    if example.ndim > 1 or all(entrywise) or (weights and weights._segments):
         return weights
     for box, plain in zip(_polyhedra(run), entrywise, strict=True):
         equal = box is not None and plain and box.lower == box.upper
@@ -192,7 +192,7 @@ def _cost_over_size(run: Run, weights: Diagonal | None, columns: list[Tensor]) -
         bounds += [(corner, column, example.ndim) for corner in corners]
     bounds = [b for b in bounds if is_bound(b[0]) and not is_number(b[0], 0)]
     probes = [pair for f, box, *rest in blocks if box is None for pair in _probes(f, *rest)]
-    sets, others = ([(p, c) for p, c in probes if p.f.is_set == kind] for kind in (True, False))
+    sets, others = ([(p, c) for p, c in probes if p.f._is_set == kind] for kind in (True, False))
     uneven = [(p, c) for p, c in others if not p.f._is_even]
     if not (bounds or sets or uneven):
         return tensor_like(0.0, run.example)

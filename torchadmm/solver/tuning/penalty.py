@@ -54,7 +54,7 @@ _LAGGING = 0.7
 
 
 def is_adapted(step: Step, settings: Settings) -> bool:
-    return settings.tuned or step.adapts_penalty
+    return settings.tuned or step._adapts_penalty
 
 
 def first_penalties(run: Run, step: Step, settings: Settings, scale: Array | None) -> Penalties:
@@ -66,8 +66,8 @@ def first_penalties(run: Run, step: Step, settings: Settings, scale: Array | Non
             length = norm(run.problem.matrix, 2)
             sizes = [0 * length, _COMPLETION * length]
         else:
-            weights, *sizes = equilibrate(run, weighted=not step.adapts_penalty)
-        agreed = step.processes.largest(torch.stack([size.expand(shape) for size in sizes]))
+            weights, *sizes = equilibrate(run, weighted=not step._adapts_penalty)
+        agreed = step._processes.largest(torch.stack([size.expand(shape) for size in sizes]))
         curvature, cost_over_size = as_array(agreed).reshape(2, -1) / float(
             getattr(step, "beta", 1)
         )
@@ -77,13 +77,13 @@ def first_penalties(run: Run, step: Step, settings: Settings, scale: Array | Non
     first = _rounded(np.where((first > 0) & (first < np.inf), first, 1), run)
     levels = np.ones((len(first), 1))
     if isinstance(weights, Segments):
-        levels = levels * as_array(weights.levels).reshape(-1, len(weights.segments))
+        levels = levels * as_array(weights.levels).reshape(-1, len(weights._segments))
     nobody = np.zeros(len(first), bool)
     scales = first if scale is None else scale
     penalties = Penalties(scales, levels, first, levels, curvature, nobody, nobody)
     if scale is None and settings.tuned and run.tuning is not None:
         _resume(penalties, run.tuning, run)
-    if weights and weights.segments and penalties.levels is not levels:
+    if weights and weights._segments and penalties.levels is not levels:
         weights = _segments(penalties.levels, weights, run)
     if adapted:
         run.set_penalty(_on_device(penalties.scale, run), weights)
@@ -105,7 +105,7 @@ def _resume(penalties: Penalties, tuning: Tensor, run: Run) -> None:
 
 def _segments(levels: Array, like: Diagonal, run: Run) -> Segments:
     uploaded = run.upload(levels)
-    return Segments(uploaded.reshape(-1) if len(levels) == 1 else uploaded, like.segments)
+    return Segments(uploaded.reshape(-1) if len(levels) == 1 else uploaded, like._segments)
 
 
 def estimate_penalty(batch: Batch) -> None:
@@ -206,7 +206,7 @@ class Raising(PerSample):
     def __init__(self, batch: Batch) -> None:
         self.before = np.full(len(batch), np.inf)
         # Completion is slow by nature, and a larger penalty would only slow it more.
-        self.least_imbalance = 0.3 if batch.run.problem.is_completion else 0.01
+        self.least_imbalance = 0.3 if batch.run.problem._is_completion else 0.01
 
     def __call__(self, batch: Batch) -> None:
         if batch.count % _NONCONVEX_PERIOD:

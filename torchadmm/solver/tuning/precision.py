@@ -49,7 +49,7 @@ def to_float64(batch: Batch) -> None:
     run.reduction, scale, weights = old.reduction, old.penalty_scale, old.penalty_weights
     run.set_penalty(
         None if scale is None else like(scale, run.example),
-        weights and weights.prepared_for(run.example),
+        weights and weights._prepared_for(run.example),
     )
     batch.state, batch.previous = run.start, run.complete(batch.previous)
     batch.may_use_float64, batch.trend.stalled = False, 0 * batch.trend.stalled
