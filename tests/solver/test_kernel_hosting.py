@@ -1,16 +1,21 @@
 """The kernel among threads and processes, its cache, and its fuzzing."""
 
+import enum
+import inspect
 import os
 import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import FunctionType
+from typing import NamedTuple
 
 import pytest
 import torch
 
 import torchadmm as ta
+from torchadmm.solver.exact.kernel import primal, runtime, samples, termination
 
 from ..helpers import close, randn
 
@@ -59,6 +64,26 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 print(*torch.utils.data.DataLoader([0], num_workers=1, collate_fn=solve, timeout=60))
 """
     assert run("-c", code).split() == ["[True]", "True"]
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "value"),
+    [
+        (termination, "FLOOR", 0.2),
+        (samples, "NO_BOUND", 1e30),
+        (primal, "Outcome", enum.IntEnum("Outcome", "SOLVED UNSOLVED INFEASIBLE OVER_BUDGET")),
+        (primal, "Answers", NamedTuple("Answers", [("residuals", list), ("points", list)])),
+    ],
+)
+def test_the_cache_is_named_after_what_the_kernel_imports(module, name, value, monkeypatch):
+    def cache_name():
+        function = FunctionType(inspect.unwrap(primal.solve_primal).__code__, vars(primal))
+        return runtime.entry_point(function).__qualname__
+
+    before = cache_name()
+    assert cache_name() == before
+    monkeypatch.setattr(module, name, value)
+    assert cache_name() != before
 
 
 @pytest.mark.slow

@@ -1,10 +1,12 @@
 """How the kernel is compiled and cached."""
 
+import enum
 import functools
 import gc
 import zlib
 from collections.abc import Callable
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar
 
 import numba
@@ -68,13 +70,29 @@ def compiled(function: F) -> F:
 
 def entry_point(function: F) -> F:
     """For a function that Python calls. It releases the GIL, and is cached on disk."""
-    # numba watches only the function's own file, so the cache is named after all that it calls.
-    function.__qualname__ += f"_{_SOURCES:x}_{numba.core.config.BOUNDSCHECK}"
+    # numba watches only the function's own file, so the cache is named after all that it uses.
+    constants = "".join(sorted(_constants_in(function.__globals__))).encode()
+    function.__qualname__ += f"_{zlib.crc32(constants, _SOURCES):x}_{numba.core.config.BOUNDSCHECK}"
     jit = functools.partial(numba.njit, pipeline_class=_Entry, nogil=True, **_OPTIONS)
     try:
         return jit(function, cache=True)
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.
         return jit(function)
+
+
+def _constants_in(scope: dict[str, Any]) -> set[str]:
+    """Of a module and the kernel's modules that it calls. numba compiles their values in."""
+    found = set()
+    for name, value in scope.items():
+        if isinstance(value, (int, float)):
+            found.add(f"{name}={value!r}")
+        elif isinstance(value, enum.EnumType):
+            found.add(f"{name}={value.__members__}")
+        elif isinstance(value, type) and issubclass(value, tuple):  # The order of its fields.
+            found.add(f"{name}={list(value.__annotations__)}")
+        elif isinstance(value, FunctionType) and (other := value.__globals__) is not scope:
+            found |= _constants_in(other) if other.get("__package__") == __package__ else set()
+    return found
 
 
 def without_dispatch(function: Any) -> Any:

@@ -57,12 +57,13 @@ class Limits(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """One sample's vectors, and what `evaluate` finds at its point.
+    """One sample's vectors, and what `evaluate_quadratic` and `evaluate_rows` find at its point.
 
     Attributes:
         pieces: Lower, upper, weight, kink and slope, for the entries of x and then the rows.
         gradient: Of the quadratic; `terms` is the size of what cancels in it.
         image: Rx; `row_terms` is |R||x|.
+        misfit: Ax − target, for a fit; `misfit_terms` is |A||x| + |target|.
         change, whitened, ray: Room for the dual form's change of y, its u, and its certificate.
     """
 
@@ -86,7 +87,7 @@ def empty_sample(n: int, m: int, width: int) -> Sample:
 
 @compiled
 def load(vectors: Vectors, s: int, first: bool, sample: Sample) -> bool:
-    """What all samples share is copied only for the `first`. Returns if the pieces are new."""
+    """What all samples share is copied only for the `first`. Tells if the pieces are new."""
     n, changed = len(sample.q), first
     if first or len(vectors.q) > 1:
         _spread(of_sample(vectors.q, s), sample.q)
