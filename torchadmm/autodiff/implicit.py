@@ -124,7 +124,10 @@ def _differentiable_root(equation: Equation, data: Any, tensors: Sequence[Tensor
 
 
 class _Linearised(Equation):
-    """The derivative of an equation at its root, or the adjoint of that, equal to a vector."""
+    """Jv = rhs or Jᴴv = rhs, where J is the derivative of another equation's residual at its root.
+
+    Its data is that root, that equation's data, rhs, and v if it has been found already.
+    """
 
     def __init__(self, equation: Equation, adjoint: bool) -> None:
         self.equation, self.adjoint, self.ndim = equation, adjoint, equation.ndim
@@ -245,7 +248,7 @@ class _Refinement(Equation):
 
     def solve(self, data: Any) -> Root:
         root, tensors, vectors = data
-        derivative = self.derivative._replace(root=tuple(root), tensors=tensors)
+        derivative: _Derivative = self.derivative._replace(root=tuple(root), tensors=tensors)
         request = derivative.request(self.adjoint, vectors)
         return derivative.equation.refine(derivative.root, derivative.rebuild(tensors), request)
 
@@ -254,7 +257,9 @@ class _Hidden(torch.autograd.Function):
     """Adds the first derivative in tensors that only the residual's own graph knows of."""
 
     @staticmethod
-    def forward(ctx: Any, invert: Any, x: Tensor, residual: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, invert: Callable[[Tensor, bool], Tensor], x: Tensor, residual: Tensor
+    ) -> Tensor:
         ctx.invert, ctx.promoting = invert, AMBIENT.promoting
         ctx.save_for_backward(x, residual)
         return x.clone()

@@ -96,8 +96,9 @@ def completed(state: State) -> Completed:
     return Completed(state.blocks, state.multiplier, product=matmul(*state.blocks[3:]))
 
 
-def misfit(problem: Any, state: State) -> Tensor:
-    """On the known entries of a prepared problem."""
+def misfit(problem: BaseProblem, state: State) -> Tensor:
+    """UV − matrix on the known entries of a prepared completion, and zero elsewhere."""
+    assert isinstance(problem, Completion)
     return torch.where(problem.mask, matmul(*state.blocks[3:]) - problem.matrix, 0)
 
 

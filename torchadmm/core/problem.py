@@ -232,6 +232,7 @@ def _variable_shape(f: Function, A: Operator) -> Shape | None:
 
 
 def _data_of(part: Any, shape: Shape) -> list[tuple[str, Shape, int | None, Shape]]:
+    """For each declared tensor: its label, its shape, its `Data.ndim` and its variable's shape."""
     found = []
 
     def note(tensor: Tensor, label: str, ndim: int | None, shape: Shape) -> Tensor:

@@ -40,15 +40,19 @@ class Findings:
 class Run:
     """A problem at one precision and batch size, with its set-up kept.
 
-    It is made once for each call.
+    A call that goes on in float64, or is differentiated, makes further runs of the same problem.
 
     Attributes:
-        problem: The prepared problem.
+        problem: The prepared problem: cast to the run's precision and device.
+        example: A tensor with no dimensions, whose dtype and device are the run's.
         examples: An empty sample of each block, and then of the multiplier.
         start: The first state, complete and at full batch size.
         tuning: The start's; see `State`.
         penalty_scale: If `solve` chooses the penalty, it is beta × this × `penalty_weights`.
-        reduction: How far an inner iteration must go; 0 for working precision.
+        penalty: The `Penalty` of penalty.py that the last `Lagrangian` set up, or None. That file
+            imports this one, so the type cannot be named here.
+        reduction: The factor by which an inner iteration must cut its residual; 0 for working
+            precision.
         updates: Each block's latest prox, if a function adapts to them.
         memo: For whatever is worked out once in a run.
     """
@@ -60,7 +64,8 @@ class Run:
         dtype = real_dtype(problem._dtype or dtype)
         dtype = complex_dtype(dtype) if any(t.is_complex() for t in others) else dtype
         self.example, self.memo = torch.empty((), dtype=dtype, device=device), Memo()
-        self.problem, self.examples = problem._for_run(self.example, start, self.memo)
+        prepared, self.examples = problem._for_run(self.example, start, self.memo)
+        self.problem: BaseProblem = prepared
         self.layout: Layout = self.problem.layout
         self.start = self.complete(start or self.problem._first_state(self.examples))
         self.tuning = None if start is None else start.tuning
@@ -87,7 +92,7 @@ class Run:
     def b(self) -> Tensor | None:
         return self.problem.b
 
-    def for_step(self) -> Any:
+    def for_step(self) -> BaseProblem:
         """The prepared problem, from which `run_of` leads back here. Kept, it would be a cycle."""
         return replace(self.problem, _run=self)
 
@@ -190,6 +195,6 @@ def run_of(problem: BaseProblem, start: State | None = None) -> Run:
     return Run(problem, start) if problem._run is None else problem._run
 
 
-def problem_of(problem: Any) -> Any:
+def problem_of(problem: BaseProblem) -> BaseProblem:
     """Without its run: a step may hand the problem that it was given to `solve`."""
-    return problem if getattr(problem, "_run", None) is None else problem._run.problem
+    return problem if getattr(problem, "_run", None) is None else run_of(problem).problem

@@ -3,7 +3,7 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -221,10 +221,14 @@ def _is_circulant(found: Filter | None, first: Filter | None) -> bool:
     return found.response.shape[-found.ndim - 2 : -found.ndim] == (1, 1)
 
 
-class _Linear(Equation):
-    """For the data (system, right-hand side, …)."""
+_Data: TypeAlias = tuple[System, Tensor, *tuple[Tensor, ...]]
+"""A system, its right-hand side and, for an iteration, the start."""
 
-    def residual(self, root: Root, data: Any) -> Tensor:
+
+class _Linear(Equation):
+    """Mx = rhs, for a system M."""
+
+    def residual(self, root: Root, data: _Data) -> Tensor:
         return data[0].apply(root[0]) - data[1]
 
 
@@ -234,10 +238,10 @@ class Factorised(_Linear):
     def __init__(self, ndim: int, inverse: Map, adjoint: Map) -> None:
         self.ndim, self.inverse, self.adjoint = ndim, inverse, adjoint
 
-    def solve(self, data: Any) -> Root:
+    def solve(self, data: _Data) -> Root:
         return (self.inverse(data[1]),)
 
-    def solve_linear(self, root: Root, data: Any, rhs: Tensor, adjoint: bool) -> Tensor:
+    def solve_linear(self, root: Root, data: _Data, rhs: Tensor, adjoint: bool) -> Tensor:
         return (self.adjoint if adjoint else self.inverse)(rhs)
 
 
@@ -247,19 +251,19 @@ class _Krylov(_Linear):
     def __init__(self, ndim: int, context: Context) -> None:
         self.ndim, self.context, self.memo = ndim, context, Memo()
 
-    def solve(self, data: Any) -> Root:
+    def solve(self, data: _Data) -> Root:
         system, (rhs, start) = data[0], torch.broadcast_tensors(*data[1:])
         demand_values(rhs)
         if system.symmetric:
             return (self._conjugate_gradients(system, rhs, start, self.context.reduction),)
         return (start + self.solve_linear((start,), data, rhs - system.apply(start), False),)
 
-    def solve_linear(self, root: Root, data: Any, rhs: Tensor, adjoint: bool) -> Tensor:
+    def solve_linear(self, root: Root, data: _Data, rhs: Tensor, adjoint: bool) -> Tensor:
         if data[0].symmetric:
             return self._conjugate_gradients(data[0], rhs, torch.zeros_like(rhs), 0.0)
         return super().solve_linear(root, data, rhs, adjoint)
 
-    def jacobian(self, root: Root, data: Any, adjoint: bool) -> Map:
+    def jacobian(self, root: Root, data: _Data, adjoint: bool) -> Map:
         return data[0].adjoint if adjoint else data[0].apply
 
     def _conjugate_gradients(

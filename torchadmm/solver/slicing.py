@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +15,8 @@ from ..core.run import Run
 from ..core.state import State, mapped
 from ..operators import Dense
 from ..unrolling.layers import Layers
+
+T = TypeVar("T")
 
 
 def is_sliceable(run: Run, layers: Layers, state: State) -> bool:
@@ -36,7 +38,7 @@ def is_sliceable(run: Run, layers: Layers, state: State) -> bool:
     )
 
 
-def take(tree: Any, index: Array, run: Run) -> Any:
+def take(tree: T, index: Array, run: Run) -> T:
     """A copy of anything that has a row for each of the run's samples, with the rows at `index`."""
     on_device = functools.cache(functools.partial(torch.from_numpy(index).to, run.example.device))
     return _taken(tree, index, on_device, run.layout.batch, {})

@@ -1,7 +1,8 @@
 """Subproblems with a term that has only a gradient, as equations for an inner iteration."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -115,7 +116,8 @@ class Extragradient(InnerIteration):
     def residual(self, root: Root, data: Subproblem) -> Tensor:
         return root[0] - self.answer(root, data)
 
-    def _pieces(self, data: Subproblem) -> tuple[Map, Any]:
+    def _pieces(self, data: Subproblem) -> tuple[Map, Callable[[Tensor, Scalar], Tensor]]:
+        """x ↦ ∇smooth(x) + Mx − c, and the prox of the other terms."""
         smooth, nonsmooth = smooth_and_nonsmooth(data.f)
         assert smooth is not None
 

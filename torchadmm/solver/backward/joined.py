@@ -111,7 +111,7 @@ class Joined:
         side = side_of(run)
         assert side is not None
         self.side, self.main = side, 1 - side
-        self.number: Any = run.operators[side].as_diagonal()
+        self.number = number_of(run.operators[side]) or 0.0
 
     def joined(self, blocks: Sequence[Tensor]) -> Tensor:
         return join(blocks, self.blocks)

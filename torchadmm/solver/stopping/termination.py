@@ -39,6 +39,7 @@ from ..._support.tensors import (
     total,
 )
 from ...core.completion import Completion, misfit
+from ...core.penalty import Penalty
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ...functions import Function
@@ -362,7 +363,8 @@ def _inverse_step(run: Run, block: int, term: _Term) -> Tensor | None:
     """The fixed points of a nonconvex prox depend on its step length: take the step's own."""
     if term.nonsmooth is None or is_convex(term.nonsmooth) or term.nonsmooth.weak_convexity is None:
         return None
-    solver = None if run.penalty is None else run.penalty.solvers[block]
+    penalty: Penalty | None = run.penalty
+    solver = None if penalty is None else penalty.solvers[block]
     values = torch.ones_like(run.examples[block].real) if solver is None else solver.M.diagonal()
     return term.view(
         values.expand(*values.shape[: -run.examples[block].ndim], *run.examples[block].shape)
