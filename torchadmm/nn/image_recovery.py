@@ -15,19 +15,15 @@ from .._support.archives import read_tensors
 from .._support.errors import one_of, whole_number
 from .._support.parts import precision_of
 from .._support.rounding import full_precision
-from .._support.tensors import (
-    Scalar,
-    Shape,
-    scattered,
-    spread,
-    squared,
-)
+from .._support.tensors import Scalar, Shape, scattered, spread, squared
 from .._support.tracing import readable
 from ..core.problem import Problem
 from ..core.state import State, multiplier_of
-from ..functions import Denoiser, Function, LeastSquares, Zero
+from ..functions import Denoiser, Function, Zero
 from ..functions.base import Scaled
+from ..functions.quadratic import as_data
 from ..operators import DCT, Identity, Operator
+from ..operators.base import as_operator
 from ..steps import ADMM, SymmetricADMM
 from ..unrolling.unrolled import Unrolled
 from .holder import Holder
@@ -141,7 +137,7 @@ class ImageRecovery(Holder):
                 image, in place of `snr` or the estimate.
             colour: The dimension of y before the operator's own holds the channels of one image.
         """
-        given = LeastSquares(1.0, y).target
+        given = as_data(y, "target")
         with full_precision():
             A, shape, rows, y = self._aligned(given, operator, colour)
             x = self._recovered(Capture(A, shape, rows, y), noise) if y.numel() else A.adjoint(y)
@@ -150,7 +146,7 @@ class ImageRecovery(Holder):
     def estimate_noise(self, y: Any, operator: Any = None, *, colour: bool = False) -> Tensor:
         """For each image, the standard deviation of white noise in one measured value."""
         with full_precision():
-            A, shape, rows, y = self._aligned(LeastSquares(1.0, y).target, operator, colour)
+            A, shape, rows, y = self._aligned(as_data(y, "target"), operator, colour)
             if not y.numel():
                 return y.real.new_zeros(y.shape[:-rows])
             capture = Capture(A, shape, rows, y)
@@ -242,7 +238,7 @@ def _phase(x: Tensor) -> Tensor | None:
 
 
 def _on_images(operator: Any) -> Operator:
-    A = LeastSquares(operator, 0.0).A
+    A = as_operator(operator, "A")
     if A.in_shape is not None and len(A.in_shape) not in (2, 3):
         raise ValueError(
             f"operator must take images of shape (H, W) or (channels, H, W), but {A!r} takes "

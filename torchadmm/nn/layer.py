@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.conversion import as_tensor
 from .._support.errors import warn_caller, whole_number
 from .._support.parts import is_self_contained
 from .._support.precision import is_inexact
@@ -138,15 +137,6 @@ def _check_batch(problem: BaseProblem, start: State | None) -> None:
 
 def _in_dtype_of(given: Tensor, problem: BaseProblem) -> BaseProblem:
     return problem.to(given.dtype) if is_inexact(given) else problem
-
-
-def as_input(value: Any, name: str, shape: tuple[int, ...] | None, source: str) -> Tensor:
-    tensor = as_tensor(value, name)
-    if shape is not None and tensor.shape[-len(shape) :] != shape:
-        raise ValueError(
-            f"{name} must end in shape {shape}, to match {source}; got {tuple(tensor.shape)}"
-        )
-    return tensor
 
 
 def as_output(result: Tensor, given: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from ..operators.base import as_operator
 from ..solver.solution import Solution
 from ..steps import Step
 from ..unrolling.unrolled import Unrolled
-from .layer import Layer, as_input, as_output
+from .layer import Layer, as_output
 
 
 class Coder(Layer):
@@ -35,8 +35,12 @@ class Coder(Layer):
 
     def problem(self, y: Any) -> Problem:
         """The problem that the layer solves for `y`, to pass to `solve`."""
-        A = as_operator(self._raw("dictionary"), "dictionary")
-        y = as_input(y, "y", A.out_shape, "the rows of dictionary")
+        A, y = as_operator(self._raw("dictionary"), "dictionary"), as_tensor(y, "y")
+        if A.out_shape is not None and y.shape[-len(A.out_shape) :] != A.out_shape:
+            raise ValueError(
+                f"y must end in shape {A.out_shape}, to match the rows of dictionary; "
+                f"got {tuple(y.shape)}"
+            )
         return Problem([LeastSquares(A, y), self._penalty()])
 
     def forward(self, y: Any, *, start: State | None = None) -> Tensor:

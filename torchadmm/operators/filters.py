@@ -16,11 +16,11 @@ from .response import Filter, adjoint_filter, apply_filter
 from .windows import Crop
 
 
-def circulant(symbol: Tensor, ndim: int, real: bool) -> "Filtering":
+def circulant(symbol: Tensor, ndim: int) -> Filtering:
     """The operator with these eigenvalues, in FFT order."""
     shape = tuple(symbol.shape[-ndim:])
     response = symbol.unsqueeze(-ndim - 1).unsqueeze(-ndim - 1)
-    return Filtering(Filter(response, ndim, real), shape, shape)
+    return Filtering(Filter(response, ndim, real=False), shape, shape)
 
 
 class _Kernels(ByFFT, declares={"response": Data(lambda A: len(A.in_shape) + 2, decides=False)}):

@@ -85,7 +85,7 @@ class NonuniformFourier(
         dims, scale = tuple(range(-ndim, 0)), math.sqrt(2**ndim / math.prod(self.in_shape))
         symbol = scale * torch.fft.fftn(torch.fft.ifftshift(spread, dims), dim=dims)
         symbol = symbol if weights.is_complex() else symbol.real
-        return Normal(Pad(self.in_shape, doubled, 0), circulant(symbol, ndim, real=False))
+        return Normal(Pad(self.in_shape, doubled, 0), circulant(symbol, ndim))
 
     def _product(self, v: Tensor, shape: Shape, adjoint: bool) -> Tensor:
         """In float64, since FINUFFT in float32 is off by 2e-5 already at 360 pixels a side."""

@@ -66,7 +66,7 @@ class MaskedFourier(Shaped, declares={"mask": Data(lambda A: A.ndim, decides=Fal
         return x.real if self.real else x
 
     def gram_operator(self) -> Operator:
-        gram = circulant(self._squares(), self.ndim, real=False)
+        gram = circulant(self._squares(), self.ndim)
         if self.real:
             return Filtering(on_reals(gram._filter(self.mask)), self.in_shape, self.in_shape)
         return gram

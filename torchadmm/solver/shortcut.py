@@ -56,9 +56,9 @@ class Attempt:
         guess = None if start is None else recognised.point_near(start.detach())
         self.answers = solver.solve(self.program, self.tol, *limits, guess)
         # No answer shows more accuracy than its dtype has.
-        in_reach, tally = self.tol >= self.program.rounding, self.answers.tally
-        self.is_solved = in_reach and tally(Outcome.SOLVED) == samples
-        self.is_complete = in_reach and tally(Outcome.SOLVED) + tally(Outcome.INFEASIBLE) == samples
+        in_reach, solved = self.tol >= self.program.rounding, self.answers.tally(Outcome.SOLVED)
+        self.is_solved = in_reach and solved == samples
+        self.is_complete = in_reach and solved + self.answers.tally(Outcome.INFEASIBLE) == samples
 
     def point(self) -> Point:
         point = point_of(self.program, self.answers.points)

@@ -62,11 +62,6 @@ def _taken(
         case State():
             return mapped(value, inner)
         case PerSample():
-            return replace(
-                value, **{n: inner(v) for n, v in members(value) if n in _rows_of(value)}
-            )
+            per_sample = type(value).__annotations__
+            return replace(value, **{n: inner(v) for n, v in members(value) if n in per_sample})
     return type(value)(map(inner, value)) if type(value) in (list, tuple) else value
-
-
-def _rows_of(record: PerSample) -> dict[str, Any]:
-    return type(record).__annotations__

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchadmm import operators as op
-from torchadmm.nn.images.data_fit import fixed_cg
+from torchadmm.linalg.krylov import fixed_cg
 
 from ..files.folders import read_stack
 from ..files.reading import single

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._support.parts import replace
 from ..._support.precision import epsilon
-from ..._support.tensors import spread, tensor_like, to_host
+from ..._support.tensors import tensor_like, to_host
 from ...core.completion import Completed, completed
 from ...core.run import Run
 from ...core.state import State, chosen_state, tensors_of
@@ -101,14 +101,3 @@ class Conditions:
         improved = self.run.upload(outcomes.residuals.max(-1) <= settings.tol * _TIGHTER / 5)
         point = Refined(chosen_state(improved, outcomes.solution().state, state), improved)
         return point, int(outcomes.iterations.max(initial=0))
-
-
-class Optimality(Conditions):
-    """The optimality conditions, which do not depend on the step: slopes, then the constraint."""
-
-    def units(self, adjoint: bool) -> list[Tensor]:
-        run = self.run
-        beta = tensor_like(plain_beta(run, self.step), run.example)
-        *blocks, multiplier = state_units(run, self.step, run.start)
-        roots = [spread(beta.sqrt(), example.ndim) for example in run.examples]
-        return [1 / (unit * root) for unit, root in zip([*blocks, multiplier], roots, strict=True)]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._support.parts import find, is_self_contained, substitute, tensors_in
-from ..._support.tensors import Array, Map, Shape, spread, widened
+from ..._support.tensors import Array, Map, Shape, spread, tensor_like, widened
 from ...autodiff.derivatives import adjoint_of
 from ...core.run import Run
 from ...core.state import State, mapped, multiplier_of
@@ -18,7 +18,9 @@ from ...functions.quadratic import hessian_of
 from ...linalg.saddle import ScipyMatrix
 from ...operators.base import number_of
 from ...operators.stack import cut, join
+from ...steps import Step
 from ...structure import composition, is_not_quadratic, is_quadratic, pieces_of, portion, summands
+from ..movement import plain_beta
 from ..scaling import column_weights
 
 _LARGEST_GROUP = 32
@@ -35,11 +37,7 @@ class Variable(NamedTuple):
 
 def variables_of(run: Run) -> list[Variable]:
     return [
-        Variable(
-            portion(f, is_quadratic),
-            portion(f, is_not_quadratic),
-            shape,
-        )
+        Variable(portion(f, is_quadratic), portion(f, is_not_quadratic), shape)
         for block, example in zip(run.functions, run.examples, strict=False)
         for f, shape, _ in pieces_of(block, tuple(example.shape))
     ]
@@ -69,7 +67,7 @@ def coupled_entries(parts: Sequence[Variable]) -> list[Array] | None:
 def _group_labels(f: Function, shape: Shape) -> Array | None:
     if f.separable:
         return np.arange(math.prod(shape))
-    joining = [g for term in summands(f) if not term.separable for g in [find(term, GroupL1)]]
+    joining = [find(term, GroupL1) for term in summands(f) if not term.separable]
     if len(joining) != 1 or len(joining[0]) != 1 or composition(f)[1] is not None:
         return None
     (norm,), places = joining[0], list(np.indices(shape))
@@ -94,13 +92,14 @@ class Joined:
         metric: For each entry, the curvature that the penalty gives it. A group has one value.
     """
 
-    def __init__(self, run: Run, beta: Tensor) -> None:
+    def __init__(self, run: Run, step: Step) -> None:
+        self.beta = tensor_like(plain_beta(run, step), run.example)
         self.run, self.parts, batch = run, variables_of(run), run.layout.batch
         self.blocks = run.layout.shapes
         self.shapes = [part.shape for part in self.parts]
         weights = run.penalty_weights
         columns = [column_weights(run, i, weights).detach() for i in range(len(self.blocks))]
-        metric = spread(beta, 1) * join(list(map(widened, columns, self.blocks)), self.blocks)
+        metric = spread(self.beta, 1) * join(list(map(widened, columns, self.blocks)), self.blocks)
         self.metrics = [
             m
             if nonsmooth is None or nonsmooth.separable

@@ -12,15 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.tensors import Map, tensor_like
+from ..._support.tensors import Map, spread
 from ...autodiff.error_control import DAMPING
 from ...core.run import Run
 from ...core.state import mapped
 from ...steps import Step
 from ...structure import is_convex_problem
 from ..batch import Settings
-from ..movement import plain_beta
-from .conditions import Inverse, Optimality, Refined
+from ..tuning.acceleration import state_units
+from .conditions import Conditions, Inverse, Refined
 from .hessian import Factors, Pattern, pattern_of
 from .joined import Joined, block_product, on_cpu, prox_derivative
 from .newton import newton_refinements
@@ -53,12 +53,12 @@ def has_sparse_conditions(run: Run) -> bool:
     return band <= _NARROW_BAND or band**3 <= _WORK_FOR_EACH_UNKNOWN * order
 
 
-class SparseConditions(Optimality):
-    """z = prox(z + t(Aᵀλ − ∇q(z))), and the constraint."""
+class SparseConditions(Conditions):
+    """The optimality conditions, whatever the step: z = prox(z + t(Aᵀλ − ∇q(z))), and Az = b."""
 
     def __init__(self, run: Run, step: Step) -> None:
         super().__init__(run, step)
-        self.problem = Joined(run, tensor_like(plain_beta(run, step), run.example))
+        self.problem = Joined(run, step)
 
     def residual(self) -> list[Tensor]:
         problem, run, blocks = self.problem, self.run, self.run.start.blocks
@@ -67,10 +67,14 @@ class SparseConditions(Optimality):
         rows = -first - second
         return [*problem.split(moved * problem.metric), rows if run.b is None else rows + run.b]
 
+    def units(self, adjoint: bool) -> list[Tensor]:
+        run, root = self.run, self.problem.beta.sqrt()
+        pairs = zip(state_units(run, self.step, run.start), run.examples, strict=True)
+        return [1 / (unit * spread(root, example.ndim)) for unit, example in pairs]
+
     def refinements(self, settings: Settings) -> Iterator[Refined]:
         """On the CPU, where the factors are: each step would otherwise wait for several copies."""
-        run, device = on_cpu(self.run), self.run.example.device
-        problem = Joined(run, tensor_like(plain_beta(run, self.step), run.example))
+        problem, device = Joined(on_cpu(self.run), self.step), self.run.example.device
         points = newton_refinements(problem, Factors(self._pattern, problem.metric), settings.limit)
         moved = functools.cache(lambda state: mapped(state, lambda t: t.to(device)))
         return (Refined(moved(state), torch.as_tensor(flag).to(device)) for state, flag in points)
@@ -102,7 +106,7 @@ class SparseConditions(Optimality):
 
     def _factorised(self, damped: bool) -> tuple[Factors, Map, Map]:
         """And the products with P⁻¹(I − P) and with P⁻¹, with P kept clear of zero."""
-        problem, factors = self.problem, self._factors()
+        problem, factors = self.problem, Factors(self._pattern, self.problem.metric)
         slopes = prox_derivative(
             problem.prox(), problem.prox_point(self.run.start), self._pattern.tables
         )
@@ -112,9 +116,6 @@ class SparseConditions(Optimality):
         factors.factorise(W, DAMPING * damped)
         product = block_product(self._pattern.tables, W, problem.metric)
         return factors, product, lambda v: v + (1 - least) * product(v)
-
-    def _factors(self) -> Factors:
-        return Factors(self._pattern, self.problem.metric)
 
     @property
     def _pattern(self) -> Pattern:
