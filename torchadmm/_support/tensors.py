@@ -67,6 +67,13 @@ def total(x: Tensor, ndim: int) -> Tensor:
     return x.sum(tuple(range(-ndim, 0))) if ndim else x
 
 
+def running_sum(x: Tensor) -> Tensor:
+    """Along the last dimension, by doubling, since CUDA's deterministic mode refuses `cumsum`."""
+    for power in range(int(x.shape[-1] - 1).bit_length()):
+        x = x + torch.nn.functional.pad(x[..., : -(2**power)], (2**power, 0))
+    return x
+
+
 def largest(x: Tensor, ndim: int) -> Tensor:
     """The maximum over each sample's last `ndim` dimensions; 0 if they are empty."""
     ndim = min(ndim, x.ndim)

@@ -21,9 +21,8 @@ from .._support.tensors import (
 from .._support.tracing import demand_values, tracked
 from ..autodiff.implicit import Equation, Root, find_root
 from ..linalg.cache import Memo
-from ..linalg.decompositions import svd
 from ..linalg.products import matvec
-from ..linalg.rank import DEPENDENT, equilibrated
+from ..linalg.rank import DEPENDENT, independent_rows
 from ..operators import Dense, Diagonal, Operator, SparseMatrix
 from ..operators.base import Normal, as_operator, factorisations_of, simplified
 from ..operators.estimates import diagonal_of, row_lengths
@@ -116,10 +115,7 @@ def _projection(A: Operator, b: Tensor, example: Tensor, rounding: float) -> Map
 def _pseudoinverse(matrix: Tensor, rounding: float) -> Tensor:
     """With the rank that the matrix has once its rows and columns are equilibrated."""
     matrix, one_or_nan = finite_part(matrix)
-    even, rows = equilibrated(matrix.detach())
-    left, values, _ = svd(even)
-    least = max(DEPENDENT * rounding, max(matrix.shape[-2:]) * epsilon(matrix)) * values[..., :1]
-    independent = (rows * left * (values > least)[..., None, :]).mH
+    independent = independent_rows(matrix.detach(), rounding)[0]
     inverse: Tensor = torch.linalg.pinv(independent @ matrix)
     return inverse @ independent * one_or_nan[..., None]
 

@@ -19,6 +19,7 @@ from .._support.tensors import (
     largest,
     norm,
     ratio,
+    running_sum,
     shape_of,
     tensor_like,
 )
@@ -175,7 +176,9 @@ class Simplex(Set, declares={"total": Weight()}):
     def _project(self, v: Tensor) -> Tensor:
         v = v - v.detach().amax(-1, keepdim=True)  # Keeps the sum exact when v is large.
         counts = torch.arange(1, v.shape[-1] + 1, device=v.device)
-        levels = (_running_sum(v.sort(-1, descending=True).values) - self.total) / counts
+        ordered = v.sort(-1, descending=True).values
+        sums = ordered.cumsum(-1) if v.device.type == "cpu" else running_sum(ordered)
+        levels = (sums - self.total) / counts
         return (v - levels.max(-1, keepdim=True).values).relu()
 
 
@@ -253,12 +256,3 @@ def one_for_each_sample(value: Any, name: str, ndim: int) -> Scalar:
             f"got {shape_of(weight)}"
         )
     return weight
-
-
-def _running_sum(v: Tensor) -> Tensor:
-    """Along the last dimension. Deterministic mode refuses `cumsum` on CUDA."""
-    if v.device.type == "cpu":
-        return v.cumsum(-1)
-    for shift in (2**k for k in range((v.shape[-1] - 1).bit_length())):
-        v = v + torch.nn.functional.pad(v[..., :-shift], (shift, 0))
-    return v

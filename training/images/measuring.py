@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 
 import torchadmm as ta
+from torchadmm._support.tensors import squared
 from torchadmm.operators.base import OperatorSum, Product
 
 from ..files.folders import read_stack
 from ..files.reading import single
 from ..runs.noise import noise_for
-from ..runs.scores import squared
 
 _FLAGS: dict[type, str] = {
     ta.operators.Convolution: "kernel",

@@ -8,10 +8,10 @@ from torch import Tensor
 
 import torchadmm as ta
 from torchadmm._support.allocator import retain_freed_memory
+from torchadmm._support.tensors import squared
 
 from ..runs.batches import Batch
 from ..runs.network_module import NetworkModule
-from ..runs.scores import squared
 from .measuring import psnr
 
 _ERROR_FLOOR = 2e-5

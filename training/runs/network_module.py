@@ -9,7 +9,9 @@ import torch
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor, nn
 
-from .scores import decibels, squared
+from torchadmm._support.tensors import squared
+
+from .scores import decibels
 
 WIND_DOWN_STEPS = 100
 _WARM_UP_STEPS = 10

@@ -5,9 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-
-def squared(values: Tensor) -> Tensor:
-    return (values * values.conj()).real
+from torchadmm._support.tensors import squared
 
 
 def decibels(error: Tensor, size: Tensor) -> Tensor:

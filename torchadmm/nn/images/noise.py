@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._support.tensors import inner, ratio, spread, squared, total
+from ..._support.tensors import inner, ratio, running_sum, spread, squared, total
 from ...linalg.products import matmul
 from ...operators import DCT
 from .data_fit import fit_for
@@ -131,12 +131,5 @@ def _by_rank(detail: Tensor, share: Tensor) -> Tensor:
     detail, share = torch.broadcast_tensors(detail, share)
     order = detail.argsort(dim=-1, stable=True)
     share = ratio(share, share.sum(-1, keepdim=True)).gather(-1, order)
-    weights = (-(((_running_sum(share) - share / 2 - _RANK) / _RANK_SPREAD) ** 2) / 2).exp()
+    weights = (-(((running_sum(share) - share / 2 - _RANK) / _RANK_SPREAD) ** 2) / 2).exp()
     return weights.scatter(-1, order, weights)
-
-
-def _running_sum(x: Tensor) -> Tensor:
-    """By doubling, since a GPU's deterministic mode refuses `cumsum`."""
-    for power in range(int(x.shape[-1] - 1).bit_length()):
-        x = x + torch.nn.functional.pad(x[..., : -(2**power)], (2**power, 0))
-    return x

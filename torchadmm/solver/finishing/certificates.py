@@ -154,11 +154,11 @@ def _falls(whole: Run, chosen: Array, limit: int, eps: float) -> Array:
     run = _with_terms(whole, lambda term: is_quadratic(term) or not is_smooth(term), 0.1)
     whole.penalty_weights, tests = run.penalty_weights, exact(eps)
     start = [_FAR_OUT * d for d in normalised(run, run.start.blocks, tests[0])[0]]
-    found = np.zeros_like(chosen)
+    found, batch = np.zeros_like(chosen), run.layout.batch
     for state in _rounds(run, start, limit):
         for tol in tests:
-            found = found | (chosen & _to_host(recedes(whole, state.blocks, tol)))
-        if not (chosen & ~found & _to_host(recedes(whole, state.blocks, ROUGH))).any():
+            found = found | (chosen & to_host(recedes(whole, state.blocks, tol), batch))
+        if not (chosen & ~found & to_host(recedes(whole, state.blocks, ROUGH), batch)).any():
             break
     return found
 
@@ -167,7 +167,7 @@ def _feasibility(whole: Run, chosen: Array, unlikely: Array, limit: int, eps: fl
     """Whether a point is feasible, and whether none is. A far iterate's rows pass by size."""
     run = _with_terms(whole, is_nonsmooth, _HUGE_PENALTY)
     found, tol = np.zeros((2, len(chosen)), bool), max(30 * eps, 1e-9)
-    stuck = np.zeros_like(chosen)
+    stuck, batch = np.zeros_like(chosen), run.layout.batch
     kept = spread(run.upload(np.where(unlikely, _KEPT, 1.0)), run.examples[-1].ndim)
     for state in _rounds(run, [torch.zeros_like(x) for x in run.start.blocks], limit, kept):
         error = judge(run, state, ADMM._processes, tol, Rounding.of(state.x, eps)).primal
@@ -177,8 +177,8 @@ def _feasibility(whole: Run, chosen: Array, unlikely: Array, limit: int, eps: fl
             value = None if smooth is None else value_of(smooth, x)
             if value is not None:
                 inside = inside & total(value, value.ndim - error.ndim).isfinite()
-        suspect, stuck = stuck, _to_host((error > tol) & has_least_residual(run, state))
-        found |= [_to_host(inside), suspect & stuck]
+        suspect, stuck = stuck, to_host((error > tol) & has_least_residual(run, state), batch)
+        found |= [to_host(inside, batch), suspect & stuck]
         if not (chosen & ~found.any(0)).any():
             break
     return found
@@ -225,7 +225,3 @@ def _rounds(run: Run, blocks: Sequence[Tensor], limit: int, kept: Scalar = 1.0) 
             L.multiplier = kept * L.multiplier
         yield L.state()
         state = extrapolate(run, step, (state, L.state()), everyone, ~everyone)
-
-
-def _to_host(flags: Tensor) -> Array:
-    return flags.cpu().numpy().reshape(-1)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...._support.parts import find
 from ...._support.tensors import Array, norm, ratio
-from ....linalg.rank import DEPENDENT, equilibrated
+from ....linalg.rank import DEPENDENT, independent_rows
 from ....operators import Operator, SparseMatrix
 from ....operators.to_scipy import to_scipy
 from ..kkt import curvatures
@@ -119,11 +119,7 @@ def _eliminated(E: Tensor, units: Tensor, rounding: float) -> tuple[Tensor, Tens
     """
     if not E.shape[1]:
         return torch.diag_embed(units), E
-    even, rows = equilibrated(E)
-    left, values, _ = torch.linalg.svd(even, full_matrices=False)
-    least = max(DEPENDENT * rounding, max(E.shape[1:]) * torch.finfo(E.dtype).eps) * values[:, :1]
-    kept = values > least
-    independent = (rows * left * kept[:, None]).mT
+    independent, kept = independent_rows(E, rounding)
     Q, triangle = torch.linalg.qr((independent @ E * units[:, None]).mT, "complete")
     rotation, count, ranks = Q.mT * units[:, None], kept.shape[1], kept.sum(1, True)
     triangle = triangle[:, :count] + torch.diag_embed(~kept)
