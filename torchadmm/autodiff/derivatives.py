@@ -71,7 +71,7 @@ def adjoint_of(linear: Map, origin: Tensor) -> Map:
 def _by_transform(
     function: Callable[..., Tensor], points: Sequence[Tensor]
 ) -> tuple[Tensor, Pullback]:
-    """Where plain autograd does not work. That is cheaper, and lets a function read its values."""
+    """Only where plain autograd, which is cheaper and lets a function read values, will not do."""
     value, pull = torch.func.vjp(function, *points)[:2]
     return value, pull
 

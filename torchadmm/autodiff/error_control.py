@@ -25,12 +25,13 @@ Effect: TypeAlias = Callable[[Tensor], Sequence[Tensor]]
 ACCURACY = 0.01
 """The relative error that a derivative may have without a warning."""
 DAMPING = 0.01
-"""For a singular system. It gives about the gradient of the last hundred iterations."""
+"""Added to a singular system's diagonal. The result is like that of unrolling 100 iterations."""
 
 _SAFETY = 3.0
 """The stages aim this far below the accuracy, since their error is an estimate."""
 _STAGES = 6
 _FIRST_RESIDUAL, _SHRINKING = 1e-4, 30.0
+"""The relative residual that the first stage aims at, and the factor from stage to stage."""
 _PRECONDITIONED_RESIDUAL = 1e-9
 """With a nearly exact inverse the last digits are cheap, and its errors hide among them."""
 _NEGLIGIBLE = 1e-3
@@ -48,7 +49,7 @@ class Stage(NamedTuple):
         damped: The inverse of a regularised system; given together with `inverse`.
         close: Whether `inverse` is nearly exact.
         improved: For each sample, whether the point is clearly better than the last, or exact.
-        inner: Whether it is a subproblem's: at its exact point, and well conditioned.
+        inner: Whether it is a block subproblem's, and so at its exact point and well conditioned.
         converged: For each sample, whether its solve did. One that failed is not worth much memory.
     """
 
@@ -76,9 +77,9 @@ def solve_in_stages(
         accuracy: Of the effect.
         limit: On the work of each stage, in products. A stage that reaches it is the last.
     """
-    last: _Attempt | None = None
+    last: _StageResult | None = None
     for stage in itertools.islice(stages, _STAGES):
-        last = _Attempt(stage, last, tol, limit, accuracy / _SAFETY)
+        last = _StageResult(stage, last, tol, limit, accuracy / _SAFETY)
         if last.exhausted or not last.inaccurate.any():
             break
     assert last is not None
@@ -86,7 +87,7 @@ def solve_in_stages(
     return last.point, last.solution
 
 
-class _Attempt:
+class _StageResult:
     """The outcome of one stage.
 
     Attributes:
@@ -98,7 +99,7 @@ class _Attempt:
     """
 
     def __init__(
-        self, stage: Stage, last: "_Attempt | None", tol: float, limit: int, aim: float
+        self, stage: Stage, last: "_StageResult | None", tol: float, limit: int, aim: float
     ) -> None:
         self.point, self.size = stage.point, norm(stage.rhs * stage.units)
         # A sample that is accurate keeps its outcome, whatever the rest of its batch needs.
@@ -142,7 +143,7 @@ class _Attempt:
             self._keep_accurate(last)
         self.inaccurate: Tensor = self.error > aim
 
-    def _keep_accurate(self, last: "_Attempt") -> None:
+    def _keep_accurate(self, last: "_StageResult") -> None:
         if self.point is not last.point:
             self.point = torch.where(self.pending[..., None], self.point, last.point)
         self.solution = torch.where(self.pending[..., None], self.solution, last.solution)
@@ -171,7 +172,7 @@ class _Attempt:
         shifted = stage._replace(apply=lambda v: stage.apply(v) + DAMPING * v)
         return self._solve(shifted, None, self.enough, limit)[0]
 
-    def _change(self, stage: Stage, last: "_Attempt") -> Tensor:
+    def _change(self, stage: Stage, last: "_StageResult") -> Tensor:
         """Relative, of the effect that has changed most."""
         pairs = zip(self.effects, last.effects, strict=True)
         sizes = [(self._sizes(new - old), self._sizes(new)) for new, old in pairs]

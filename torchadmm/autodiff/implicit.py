@@ -146,6 +146,8 @@ class _Linearised(Equation):
 
 
 class _Root(torch.autograd.Function):
+    """`equation.solve` as one node of the graph, whose inputs are the tensors of the data."""
+
     @staticmethod
     def forward(equation: Equation, rebuild: Callable[..., Any], *tensors: Tensor) -> Root:
         return tuple(tensor.clone() for tensor in equation.solve(rebuild(tensors)))
@@ -188,7 +190,10 @@ class _Root(torch.autograd.Function):
 
 
 class _Derivative(NamedTuple):
-    """Of a root in the chosen ones of the tensors, from which `rebuild` makes the data."""
+    """The derivative of a root in the `chosen` tensors. `rebuild` makes the data from all of them.
+
+    With F the residual, `backward` is −(∂F/∂data)ᴴ(∂F/∂x)⁻ᴴg, and `forward` −(∂F/∂x)⁻¹(∂F/∂data)v.
+    """
 
     equation: Equation
     rebuild: Callable[..., Any]
@@ -230,7 +235,7 @@ class _Derivative(NamedTuple):
         return linearise(*self._residual(root))[1]
 
     def _residual(self, root: Root) -> tuple[Any, ...]:
-        """As a function of the chosen tensors, and then those."""
+        """The residual as a function of the chosen tensors, and then those tensors."""
         points = [t for t, use in zip(self.tensors, self.chosen, strict=True) if use]
         return functools.partial(self._residual_at, root), *points
 
@@ -254,7 +259,10 @@ class _Refinement(Equation):
 
 
 class _Hidden(torch.autograd.Function):
-    """Adds the first derivative in tensors that only the residual's own graph knows of."""
+    """Adds the first derivative in tensors that the data does not show, such as a closure's.
+
+    Only the graph of the residual leads to those, so that is given as an input.
+    """
 
     @staticmethod
     def forward(
@@ -270,7 +278,7 @@ class _Hidden(torch.autograd.Function):
             (weights,) = one_by_one(lambda g: [-ctx.invert(g, True)], gradient)
         if not torch.is_grad_enabled():
             return None, gradient, weights
-        gradient, weights = _Final.apply(gradient, weights, *ctx.saved_tensors)
+        gradient, weights = _OnceDifferentiable.apply(gradient, weights, *ctx.saved_tensors)
         return None, gradient, weights
 
     @staticmethod
@@ -279,7 +287,7 @@ class _Hidden(torch.autograd.Function):
             return known - cast(ctx.invert(residual, False), known.dtype)
 
 
-class _Final(torch.autograd.Function):
+class _OnceDifferentiable(torch.autograd.Function):
     """Two gradients that raise if they are differentiated again."""
 
     @staticmethod

@@ -40,8 +40,9 @@ class BaseProblem(Part):
     _is_completion = False
     """If so it has none of those three, and its blocks are the factors and their copies."""
     _dtype: torch.dtype | None = None
+    """The precision that `to` has asked for."""
     _run: Any = None
-    """On the copy that a step is handed: the `Run` that has prepared it."""
+    """On the copy that a step is handed: the `Run` that has prepared it. Read it by `run_of`."""
 
     def to(self, dtype: torch.dtype) -> Self:
         """The same problem, to be solved at this precision whatever its data's is."""

@@ -104,7 +104,10 @@ class Problem(BaseProblem, declares={"b": Data(lambda problem: len(problem.layou
         return replace(self, layout=layout, _sized=True, **changes), examples
 
     def _complex_blocks(self, complex_start: bool) -> list[bool]:
-        """For each block, and then the multiplier. A real constraint ties all to a real block."""
+        """Whether each block is complex, and then the multiplier.
+
+        If one block must be real and the constraint has no complex data, all are real.
+        """
         count = len(self.functions)
         if not (complex_start or is_complex(self)):
             return [False] * (count + 1)
@@ -117,6 +120,7 @@ class Problem(BaseProblem, declares={"b": Data(lambda problem: len(problem.layou
         return [*(not flag for flag in real), True]
 
     def _hidden_tensors(self) -> list[Tensor]:
+        """The callables' outputs at zero, in the first dtype and device that they accept."""
         if not self._sized or any(t.ndim for t in tensors_in(self)) or is_self_contained(self):
             return []
         devices = ["cpu", "cuda"] if torch.cuda.is_initialized() else ["cpu"]
@@ -134,7 +138,7 @@ class Problem(BaseProblem, declares={"b": Data(lambda problem: len(problem.layou
         return []
 
     def _find_layout(self, start: State | None) -> tuple[Layout, bool]:
-        """And whether anything tells the size of the variable."""
+        """The layout, and whether anything tells the size of the variable."""
         own = [_variable_shape(f, A) for f, A in zip(self.functions, self.operators, strict=True)]
         constraint, sized = self._constraint_shape(own, start)
         layout = self._widened(Layout(tuple(shape or constraint for shape in own), constraint, ()))
@@ -162,9 +166,10 @@ class Problem(BaseProblem, declares={"b": Data(lambda problem: len(problem.layou
         return layout, sized
 
     def _widened(self, layout: Layout) -> Layout:
-        """With the further dimensions that some function acts on, which pass through operators.
+        """The layout, with any further dimensions that a function acts on.
 
-        They are the last of what would be batch dimensions, so the data tells their sizes.
+        `GroupL1(dim=-2)` beside a matrix on vectors is an example. Such dimensions pass through the
+        operators. They are the last of what would be batch dimensions, so the data has their sizes.
         """
         pairs = list(zip(self.functions, layout.shapes, strict=True))
         lacking = [f.ndim - len(shape) for f, shape in pairs]

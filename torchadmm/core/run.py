@@ -22,7 +22,7 @@ from .state import State, check_start, mapped, tensors_of, with_tensors
 
 
 class Findings:
-    """A run's pending warnings and errors. Its solvers refer to this, and so not to the run."""
+    """A run's pending warnings and errors. Solvers hold this, as holding the run is a cycle."""
 
     def __init__(self) -> None:
         self._conditions: dict[tuple[str, bool], Tensor] = {}
@@ -93,7 +93,7 @@ class Run:
         return self.problem.b
 
     def for_step(self) -> BaseProblem:
-        """The prepared problem, from which `run_of` leads back here. Kept, it would be a cycle."""
+        """The prepared problem, from which `run_of` leads back here. Stored, it makes a cycle."""
         return replace(self.problem, _run=self)
 
     def complete(self, state: State) -> State:
@@ -191,10 +191,10 @@ def _like(tensor: Tensor, example: Tensor) -> Tensor:
 
 
 def run_of(problem: BaseProblem, start: State | None = None) -> Run:
-    """The one that a step's problem came from, or else a new one."""
+    """The run that a step's problem came from, or else a new one."""
     return Run(problem, start) if problem._run is None else problem._run
 
 
 def problem_of(problem: BaseProblem) -> BaseProblem:
-    """Without its run: a step may hand the problem that it was given to `solve`."""
+    """The problem without its run: a step may hand the problem that it was given to `solve`."""
     return problem if getattr(problem, "_run", None) is None else run_of(problem).problem

@@ -72,16 +72,20 @@ def mapped(state: S, change: Callable[[Tensor], Tensor]) -> S:
     """With `change` applied to the blocks, the multiplier and whatever a subclass adds."""
     changed = {
         name: tuple(map(change, value)) if type(value) is tuple else change(value)
-        for name, value in _iterate(state)
+        for name, value in _tensor_fields(state)
     }
     return replace(state, **changed)
 
 
 def tensors_of(state: State) -> list[Tensor]:
-    return [t for _, value in _iterate(state) for t in (value if type(value) is tuple else [value])]
+    return [
+        t
+        for _, value in _tensor_fields(state)
+        for t in (value if type(value) is tuple else [value])
+    ]
 
 
-def _iterate(state: State) -> list[tuple[str, Any]]:
+def _tensor_fields(state: State) -> list[tuple[str, Any]]:
     """The fields that hold a tensor or a tuple of them, but for the tuning."""
     fields = [(field.name, getattr(state, field.name)) for field in dataclasses.fields(state)]
     return [(name, v) for name, v in fields if name != "tuning" and isinstance(v, (Tensor, tuple))]

@@ -38,7 +38,7 @@ class Context:
         reduction: An inner iteration may stop once its first residual has fallen by this factor.
         on_singular: Is told whether a system is singular. Its solution is then one of least norm.
         memo: For what serves every beta.
-        penalty_is_chosen: `solve` tunes the penalty, and so owes nobody the exact iterates.
+        penalty_is_chosen: `solve` tunes the penalty, so the iterates need not be the paper's.
         one_sample: Whether that is so, and the batch has only one.
     """
 

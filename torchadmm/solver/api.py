@@ -101,7 +101,7 @@ def solve_from_near(
     problem: Problem, start: State, tol: float, limit: int, rescue: bool, quiet: bool = False
 ) -> Solution:
     """As `solve`, for a start that may be a solution already."""
-    settings = Settings(True, tol, limit, rescue, history=False, progress=False, near=True)
+    settings = Settings(True, tol, limit, rescue, history=False, progress=False, tests_start=True)
     return _outside_any_graph(problem, None, start, settings, quiet)
 
 
@@ -129,6 +129,7 @@ def _until_converged(
     quiet: bool = False,
     attempt: Attempt | None = None,
 ) -> Solution:
+    """The kernel if it suits, and then the loop, unless the kernel has ended every sample."""
     check_start(start)
     if start is not None:
         # No gradient reaches it. A sample that once failed must not spoil all its later solves.
@@ -142,7 +143,9 @@ def _until_converged(
             if not quiet and not attempt.is_solved:
                 warn_caller(_failures(solution.status.flatten().tolist(), attempt.dtype, settings))
             return solution
-        settings = dataclasses.replace(settings, tried=attempt.answers if attempt else None)
+        settings = dataclasses.replace(
+            settings, kernel_answers=attempt.answers if attempt else None
+        )
     layers = as_layers(default_step(problem, True) if step is None else step, problem)
     if needs_derivatives(layers):
         solution, settings, codes = with_derivatives(layers, start, settings)

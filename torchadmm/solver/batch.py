@@ -31,10 +31,14 @@ _FILLS_A_DEVICE = 2**20
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """What `solve` was asked. `tuned` says that the caller gave no step; a NaN `tol`, no tol.
+    """What `solve` was asked.
 
-    `near` says that the start may be a solution already. `tried` is what the kernel has made of
-    the problem before the loop.
+    Attributes:
+        tuned: Whether `solve` chooses and tunes the step: it got neither a step nor `iterations`.
+        tol: NaN until the data's precision decides it, if the caller gave none.
+        limit: `max_iterations`.
+        tests_start: Whether the start may be a solution already, and so is tested first.
+        kernel_answers: From a call of the kernel before the loop was set up.
     """
 
     tuned: bool
@@ -43,8 +47,8 @@ class Settings:
     rescue: bool
     history: bool
     progress: bool
-    near: bool = False
-    tried: Answers | None = None
+    tests_start: bool = False
+    kernel_answers: Answers | None = None
 
 
 @dataclasses.dataclass
@@ -59,7 +63,7 @@ class Penalties(PerSample):
         curvature: The functions' typical curvature in the same units, or 0.
         changed: Whether the scale or the levels differ from the run's.
         resumed: Whether the scale and the levels are those that an earlier solve ended with.
-        levels_changed: Whether any sample's levels do.
+        levels_changed: Whether any sample's levels differ from the run's.
     """
 
     scale: Array
@@ -83,14 +87,14 @@ class Batch(PerSample):
         finished_by: A `Finisher`.
         residuals: Columns for primal, dual and gap. Infinite where the sample is not `judged`.
         tol: For the dual residual; tighter than the caller's where x would be too far off.
-        crossed: Whether its bounds exclude every point.
+        crossed: Whether its bounds exclude every point, as when lower exceeds upper.
         needs_float64: Whether a part has found that float32 will not do.
         may_use_float64: Whether the run is in float32, and free to leave it.
         rounding: The machine epsilon of the caller's data.
         has_matrices: Whether the problem contains a `Dense` or a `SparseMatrix`.
         launch_bound: Whether fewer samples would cost as much, as on a GPU that is not filled.
         sliceable: Whether samples can be dropped. If not, those that have ended run along.
-        head_start: A finisher that needs no iterate, and is called before the loop.
+        kernel: The finisher that calls the kernel, if that suits. It also runs before the loop.
         finishers: The parts that the loop calls at each check, as are `rules` and `tuners`.
     """
 
@@ -106,7 +110,7 @@ class Batch(PerSample):
     tol: Array
     crossed: Array
     needs_float64: Array
-    head_start: "Check | None"
+    kernel: "Check | None"
     finishers: list["Check"]
     rules: list["Check"]
     tuners: list["Check"]
@@ -138,7 +142,7 @@ class Batch(PerSample):
         self.launch_bound = not self.state.x.is_cpu and self.state.x.numel() < _FILLS_A_DEVICE
         worth_slicing = shape == declared and not self.launch_bound
         self.sliceable = worth_slicing and is_sliceable(run, layers, self.state)
-        self.head_start, self.finishers, self.rules, self.tuners = None, [], [], []
+        self.kernel, self.finishers, self.rules, self.tuners = None, [], [], []
 
     def __len__(self) -> int:
         return len(self.places)
@@ -154,7 +158,7 @@ class Batch(PerSample):
 
     @property
     def passed(self) -> Array:
-        """Whether the termination test of this check is that it has converged."""
+        """Whether it has passed the termination test at this check."""
         return self.passes(self.residuals)
 
     def passes(self, residuals: Array) -> Array:

@@ -72,18 +72,18 @@ def converge(run: Run, layers: Layers, settings: Settings, scale: Array | None =
 
 
 def _prepared(run: Run, layers: Layers, settings: Settings, scale: Array | None) -> Batch:
-    """With the parts that suit the problem."""
+    """The whole batch, with its first penalties and the parts that suit the problem."""
     run.reduction = _INNER_REDUCTION
     if settings.tuned:
         compress(run)
     penalties = first_penalties(run, layers.steps[-1], settings, scale)
     batch = Batch(run, layers, settings, penalties)
-    batch.head_start, batch.finishers = finishers_for(batch)
+    batch.kernel, batch.finishers = finishers_for(batch)
     tight = tolerances(
         run,
         batch.step._processes,
         settings.tol,
-        exact=batch.head_start is not None and settings.tol <= 1e-4,
+        exact=batch.kernel is not None and settings.tol <= 1e-4,
     )
     reachable = 0 if batch.may_use_float64 else min(settings.tol, ROUNDING * batch.rounding)
     batch.tol = tight.clip(reachable)
@@ -96,10 +96,10 @@ def _iterate(batch: Batch, outcomes: Outcomes, bar: Bar) -> None:
     if batch.count:
         bar.advance()
         outcomes.record(batch)
-    if batch.settings.near:
+    if batch.settings.tests_start:
         propose(batch, batch.running, batch.state, Finisher.ADMM)
-    if batch.head_start is not None:
-        batch.head_start(batch)
+    if batch.kernel is not None:
+        batch.kernel(batch)
     if batch.judged.any():
         converged(batch)
         if not _dismiss(batch, ~batch.running, outcomes, bar):
@@ -136,13 +136,13 @@ def _dismiss(batch: Batch, ended: Array, outcomes: Outcomes, bar: Bar) -> bool:
     running = batch.running
     bar.note(int(running.sum()))
     if batch.sliceable and running.any() and not running.all():
-        batch.previous = batch.state  # It has served, and need not be sliced.
+        batch.previous = batch.state  # The old one is not read again, so is not sliced.
         batch.keep(np.flatnonzero(running))
     return bool(running.any())
 
 
 def _next_check(batch: Batch) -> int:
-    """The count at which it is due. A network's own layers all run before the first."""
+    """The iteration count of the next check. A network's layers all run before the first."""
     earliest = max(batch.count + 1, len(batch.layers.steps))
     # Easy samples end soon, so until then a tuned run is checked twice in a round.
     frequent_until = SLOW_FROM if batch.settings.tuned and not batch.launch_bound else ROUND

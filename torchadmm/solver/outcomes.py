@@ -17,7 +17,7 @@ from .stopping.judging import residuals_at
 
 
 class Outcomes:
-    """Its arrays have one row for each sample of the caller's flattened batch.
+    """The results so far, with one row for each sample of the caller's flattened batch.
 
     Attributes:
         penalties: Those that the samples ended with.

@@ -23,7 +23,7 @@ from .tuning.precision import raise_precision
 
 
 def finishers_for(batch: Batch) -> tuple[Check | None, list[Check]]:
-    """The one that needs no iterate, if any, and those for each check in the order of their tries.
+    """The kernel, if it suits the problem, and all finishers in the order in which they try.
 
     A step that the caller gave gets only `try_zeros`.
     """

@@ -23,7 +23,8 @@ _NOISE = 30.0
 
 
 class Trend(PerSample):
-    """
+    """Estimates that decide when to test, finish or tune a sample, but never that it converged.
+
     Attributes:
         movement: Of the last iteration; `groups` has it for each group of rows.
         speed: That movement relative to the iterate.
@@ -31,7 +32,7 @@ class Trend(PerSample):
         ratio: The test's worst residual over the speed, when it was last asked.
         first: The size of the first iterate; NaN until that is known.
         finite: Whether the iterate is.
-        exploded: Whether the residual has grown beyond all reason.
+        exploded: Whether the residual exceeds `first` by the factor `_DIVERGENCE`.
         at_rounding: Whether the movement is mere rounding.
         slow: Whether a round has ever failed to halve the speed.
         fruitless: How many tests in a row have shown no progress.

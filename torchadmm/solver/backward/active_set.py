@@ -95,7 +95,10 @@ def differentiable(
     solver: "Solver | None" = None,
     trusted: Tensor | None = None,
 ) -> Point:
-    """The same solution, attached to the program's data. Any that is not `trusted` is damped."""
+    """The same solution, attached to the program's data.
+
+    The gradient of a sample that is not `trusted` is damped.
+    """
     with torch.no_grad():
         active = kkt.active_set_at(program, point)
     data = program, active, torch.stack(point, -2), trusted

@@ -41,13 +41,13 @@ from .sparse import SparseConditions, has_sparse_conditions
 _EXACT = 1e-10
 """A solution whose residuals are below this needs no refining."""
 _REFINEMENTS_IN_ADVANCE = 3
-"""Where the derivative that will be asked for is not known, so that none can be watched."""
+"""Of the solution, where the derivative is not known yet, so that its error cannot decide."""
 _BOOST, _PENALTY_RANGE = 2.0, 1e3
 """With the active set known, a larger penalty converges faster; within this factor of the first."""
-_FACTS = ("status", "iterations", "finished_by", "primal_residual", "dual_residual", "gap")
+_FIELDS = ("status", "iterations", "finished_by", "primal_residual", "dual_residual", "gap")
 
 _Data: TypeAlias = tuple[Layers, list[Tensor]]
-"""With the tensors of the start."""
+"""The layers, and the tensors of the start."""
 
 
 def needs_derivatives(layers: Layers) -> bool:
@@ -85,7 +85,7 @@ def _on_active_set(
 
 
 class _Optimum(Equation):
-    """The root is the flat state, and then `_FACTS`, the history and the penalty.
+    """The root is the flat state, then the `_FIELDS` of the solution, its history and penalty.
 
     Attributes:
         model: A state with the shapes of the solution's.
@@ -93,6 +93,8 @@ class _Optimum(Equation):
         worst: The largest residual that the solve left.
         sizes: Of the segments on which the penalty's weights are constant, if they are.
         weighted: Whether the penalty has weights for each row.
+        form: The class of the conditions that are differentiated, and `dtype` their precision.
+        promotes: Whether a user's float32 callables need their operands promoted to that.
     """
 
     approximate = True
@@ -111,7 +113,7 @@ class _Optimum(Equation):
         start = self.start and with_tensors(self.start, tensors)
         outcomes = to_tolerance(layers, start, self.settings)
         solution = outcomes.solution()
-        self.settings = dataclasses.replace(outcomes.settings, tried=None)
+        self.settings = dataclasses.replace(outcomes.settings, kernel_answers=None)
         self.codes += outcomes.status.tolist()
         self.worst = float(np.max(outcomes.residuals, initial=self.worst))
         self.model = _model_of(solution.state)
@@ -121,17 +123,17 @@ class _Optimum(Equation):
         records = torch.stack(list(vars(history).values())) if history else flat[..., :0]
         return (
             flat,
-            *(getattr(solution, name) for name in _FACTS),
+            *(getattr(solution, name) for name in _FIELDS),
             records,
             *self._penalty(outcomes),
         )
 
     def solution(self, root: Root) -> Solution:
-        flat, *facts, records, _, _ = root
+        flat, *fields, records, _, _ = root
         history = History(*records) if self.settings.history else None
         state = self.state(flat)
         state = replace(state, tuning=None) if transforming() else state
-        return Solution(state, history=history, **dict(zip(_FACTS, facts, strict=True)))
+        return Solution(state, history=history, **dict(zip(_FIELDS, fields, strict=True)))
 
     def _penalty(self, outcomes: Outcomes) -> tuple[Tensor, Tensor]:
         """Its scale, and its weights or the levels of their segments."""

@@ -47,7 +47,8 @@ def newton_refinements(problem: Joined, factors: Factors, limit: int) -> Iterato
 
 
 class _Multipliers:
-    """
+    """The method of multipliers on min q(z) + g(nearest) subject to z = nearest.
+
     Attributes:
         z: It meets the constraint.
         nearest: The prox's output, which has the zeros and bounds. It tends to z.

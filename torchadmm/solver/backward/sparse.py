@@ -28,7 +28,7 @@ from .newton import newton_refinements
 _MOST_ENTRIES = 1e7
 """Of the whole batch's matrices, whose factors then take a few gigabytes."""
 _SOFTER = 100.0
-"""Below the largest weight, whose rounding would slow GMRES down."""
+"""W stays this factor below the largest weight, whose rounding would slow GMRES down."""
 _NARROW_BAND, _WORK_FOR_EACH_UNKNOWN = 400, 3000
 """A factorisation costs about the cube of the bandwidth. Images qualify, large volumes do not."""
 

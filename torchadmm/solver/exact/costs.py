@@ -16,9 +16,11 @@ HEAD_START = 100
 _ITERATION = 1.5e7
 """The fixed overhead of an iteration."""
 _VECTOR_ENTRY, _SPARSE_ENTRY, _GATHERED_ENTRY = 50, 500, 1250
-"""What is bound by memory, for each entry: of the state, of a sparse matrix, of a reduced one."""
-_IN_THE_KERNEL, _LEAST_BUDGET = 12, 2e7
-"""One of its multiplications, which come a vector at a time; and those that any sample may take."""
+"""The cost of reading an entry: of the state, of a sparse matrix, and into a reduced system."""
+_IN_THE_KERNEL = 12
+"""The cost of a multiplication in the kernel, which works on vectors and not on matrices."""
+_LEAST_BUDGET = 2e7
+"""The kernel may spend so many of its multiplications on any sample."""
 _FEWEST_ROWS = 10
 """A product with fewer samples still has to read the whole matrix."""
 _SMALL_BATCH = 64
@@ -26,12 +28,14 @@ _SMALL_BATCH = 64
 _KKT, _RESCUE = 5e7, 5e8
 """The fixed overhead of a solve on the active set, and of a rescue."""
 _LAUNCHES, _ACCELERATED = 60, 0.1
-"""On an accelerator: a solve's kernels and waits in iterations, and the share of its arithmetic."""
+"""On an accelerator, a solve costs so many iterations, plus this share of its cost on a CPU."""
 _FACTORISATIONS, _FILL = 100, 1e5
-"""A rescue in dense factorisations; and for each entry of a sparse problem."""
+"""The cost of a rescue: as so many dense factorisations; or for each nonzero, if it is sparse."""
 
 
 class Costs:
+    """Of an iteration of ADMM on one program, and of each exact method."""
+
     def __init__(self, program: Program) -> None:
         operators = program.P, program.A, program.R
         matrices = find(operators, Dense)

@@ -28,9 +28,10 @@ _TIE = 1e-10
 
 
 class ActiveSet(NamedTuple):
-    """For each entry of t.
+    """Masks with an entry for each of t = (x, Rx).
 
     Attributes:
+        held: Whether it is active, that is, on a corner: a bound or its kink.
         on_lower, on_upper: None if there is no such bound.
         side: Of the kink, on which a free entry lies: 1 or −1.
     """
@@ -130,7 +131,8 @@ class KKT:
     def exchanged(self, point: Point) -> tuple[Point, Tensor | None]:
         """The solution from a close guess; and for which samples it was found, unless for all.
 
-        Each solve exchanges all entries that the last had wrong. P may be singular.
+        This is the primal-dual active-set method: each solve exchanges all entries that the last
+        had wrong. P may be singular.
         """
         point = Point(point.t.double(), point.y.double())
         f, lengths = self.program.pieces(), self._step_lengths(point)

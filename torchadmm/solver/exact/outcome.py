@@ -16,7 +16,7 @@ class Outcome(enum.IntEnum):
 
 
 class Answers(NamedTuple):
-    """With a row for each sample of the flattened batch. The kernel works on the `UNSOLVED`.
+    """A row for each sample of the flattened batch. The kernel skips all but the `UNSOLVED`.
 
     Attributes:
         points: t and y of a `Point`. On entry they are the guess, if there is one.

@@ -44,6 +44,8 @@ class Program(NamedTuple):
 
     Attributes:
         rounding: The machine epsilon of the caller's data.
+        example: A float64 tensor on the program's device.
+        own: The bounds and kinks on x itself, and `rows` those on Rx.
     """
 
     shape: Shape
@@ -70,10 +72,11 @@ class Program(NamedTuple):
         return is_bound(lower) or is_bound(upper) or not is_number(weight, 0)
 
     def height(self, operator: Operator | None) -> int:
+        """Its number of rows."""
         return 0 if operator is None else math.prod(output_shape(operator, self.shape))
 
     def pieces(self) -> PiecewiseLinear:
-        """Of each entry of t."""
+        """`own` and `rows` as one function of t = (x, Rx)."""
         if self.R is None:
             return self.own
         return joined([self.own, self.rows], [(self.size,), (self.height(self.R),)], self.example)
@@ -137,7 +140,7 @@ class Program(NamedTuple):
         return self.size * max(self.size, self.height(self.R)) <= _LARGEST_MATRIX
 
     def suits_kernel(self) -> bool:
-        """Whether that should be tried before ADMM."""
+        """Whether the kernel should try it before ADMM."""
         return self.example.is_cpu and 0 not in self.batch and not self.has_fast_operator()
 
     def has_fast_operator(self) -> bool:

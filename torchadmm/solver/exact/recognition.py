@@ -50,7 +50,7 @@ class _Group(NamedTuple):
         return moved if self.scale == 1 else moved / self.scale
 
     def argument(self, t: Tensor) -> Tensor:
-        """What lies on a corner does so again, without rounding."""
+        """scale · t + shift. An entry on a bound or a kink stays exactly on it."""
         if is_number(self.shift, 0) and abs(self.scale) == 1:
             return _times(self.scale, t)
         exact = plain = self.scale * t + self.shift
@@ -77,7 +77,8 @@ def _sum(terms: list[Tensor]) -> Tensor:
 
 
 class Recognised(NamedTuple):
-    """
+    """A `Program`, and how its points correspond to the states of the problem that it came from.
+
     Attributes:
         main: The index of x's block.
         B: The other block's operator; None if there is no other block.
@@ -93,7 +94,7 @@ class Recognised(NamedTuple):
     copies: list[list[int]]
 
     def state_at(self, point: Point, dtype: torch.dtype) -> State:
-        """Its tensors are its own."""
+        """The problem's state at this point. It shares no memory with the point."""
         t, y = (cut(v, [g.shape for g in self.groups]) for v in point)
         values = [self.groups[k].argument(t[k]) for k, *_ in self.copies]
         slopes = [

@@ -17,7 +17,8 @@ _SURELY_AFFORDABLE = 2000
 
 
 class Samples:
-    """
+    """A program's matrices and vectors on the host, from which each `Sample` is cut.
+
     Attributes:
         points: The guess, with a row for each sample as the kernel has them.
     """
@@ -44,7 +45,7 @@ class Samples:
         return [*map(sp.csr_array, matrix if matrix.ndim > 2 else [matrix])]
 
     def candidates(self, k: int) -> Iterator[Array]:
-        """For its row of `points`."""
+        """Answers to try for sample k, each in the form of a row of `points`."""
         import scipy.sparse as sp
 
         if not self.P or self.R == []:

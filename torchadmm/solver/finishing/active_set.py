@@ -14,8 +14,9 @@ from ..solution import Finisher, Status
 from ..stopping.judging import adopt, propose
 
 _TYPICAL_EXCHANGES = 1.5
+"""The linear solves that polishing takes on average."""
 _NEAR = 3e-3
-"""The speed below which few entries still change sides."""
+"""The `Trend.speed` below which few entries still enter or leave the active set."""
 _EXTRA_BUDGET = 30
 """Exchanges may cost as much as the iterations so far, and so many more."""
 _FIRST_RETRY = 20
@@ -35,8 +36,8 @@ class Kernel(PerSample):
         if batch.count < self.due or not chosen.any():
             return
         self.due = max(4 * batch.count, _FIRST_RETRY)
-        if first and batch.settings.tried is not None:
-            _take(batch, Answers(*(rows[batch.places] for rows in batch.settings.tried)))
+        if first and batch.settings.kernel_answers is not None:
+            _take(batch, Answers(*(rows[batch.places] for rows in batch.settings.kernel_answers)))
         else:
             by_kernel(batch, chosen, *self.costs.kernel(len(batch), batch.count + HEAD_START))
 
@@ -64,10 +65,12 @@ def _take(batch: Batch, answers: Answers) -> None:
 
 
 class Exchanges(PerSample):
-    """The finisher on any device, for when it would end the samples sooner than iterating.
+    """Polishing, on any device: linear solves on the active set that the iterate suggests.
+
+    This finisher runs only when it would end the samples sooner than iterating.
 
     Attributes:
-        due: The count from which a sample is weighed again.
+        due: The iteration count from which a sample may be tried again.
     """
 
     due: Array

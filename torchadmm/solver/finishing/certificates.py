@@ -42,9 +42,9 @@ from ..tuning.acceleration import Extrapolation
 from ..tuning.equilibration import equilibrate
 
 _STALLED = 1e-5
-"""A sample whose speed is below this share of its dual residual is not on its way."""
+"""A sample whose speed is below this share of its dual residual may be unbounded."""
 _OVERDUE = 100
-"""Nor is one whose dual residual has not one right digit after so many iterations."""
+"""So may one whose dual residual is still above 0.1 after so many iterations."""
 _STUCK = 3.0
 """A residual that is so many times the blocks' movement may be one that cannot be removed."""
 _BUDGET, _LEAST_BUDGET = 4, 400
@@ -151,6 +151,7 @@ def _movement(before: State, after: State) -> list[Tensor]:
 
 
 def _falls(whole: Run, chosen: Array, limit: int, eps: float) -> Array:
+    """Which of the chosen samples have a direction of recession near the run's start."""
     run = _with_terms(whole, lambda term: is_quadratic(term) or not is_smooth(term), 0.1)
     whole.penalty_weights, tests = run.penalty_weights, exact(eps)
     start = [_FAR_OUT * d for d in normalised(run, run.start.blocks, tests[0])[0]]
@@ -164,7 +165,10 @@ def _falls(whole: Run, chosen: Array, limit: int, eps: float) -> Array:
 
 
 def _feasibility(whole: Run, chosen: Array, unlikely: Array, limit: int, eps: float) -> Array:
-    """Whether a point is feasible, and whether none is. A far iterate's rows pass by size."""
+    """Two rows: whether a feasible point was found, and whether there is none.
+
+    The search starts from zero, since the rows of a huge iterate pass any relative test.
+    """
     run = _with_terms(whole, is_nonsmooth, _HUGE_PENALTY)
     found, tol = np.zeros((2, len(chosen)), bool), max(30 * eps, 1e-9)
     stuck, batch = np.zeros_like(chosen), run.layout.batch

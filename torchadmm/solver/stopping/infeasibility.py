@@ -24,6 +24,7 @@ class LeastResidual(PerSample):
     """The stopping rule. It wants the certificate at two full checks in a row, and in float64."""
 
     before: Array
+    """Whether the last full check found it."""
 
     def __init__(self, samples: int) -> None:
         self.before = np.zeros(samples, bool)

@@ -31,7 +31,8 @@ from ..scaling import column_weights
 
 
 class Tolerances(NamedTuple):
-    """
+    """How exactly a direction must pass the test.
+
     Attributes:
         zero: Entries below this share of the largest are set to zero first.
         floor: Each entry counts as at least this share of the largest.

@@ -217,7 +217,7 @@ def _optimality(
 
 
 class _Term:
-    """The function of one variable."""
+    """The function of one variable: a whole block, or one of the copies that `split` joined."""
 
     def __init__(self, piece: tuple[Function, Shape, Map], example: Tensor) -> None:
         self.f, self.shape, self.view = piece
@@ -241,7 +241,7 @@ class _Term:
 
     def at(
         self, x: Tensor, size: Tensor, slope: Tensor, terms: Tensor, inverse_step: Tensor | None
-    ) -> "_Point":
+    ) -> "_TermAtPoint":
         """`slope` is Aᴴλ, and `terms` is |A|ᵀ|λ|."""
         x, size, slope, terms = map(self.view, (x, size, slope, terms))
         if self.f.real_input:
@@ -264,7 +264,7 @@ class _Term:
         values = [total(v, v.ndim - work.ndim) for v in values]
         has_value = all(v is not None for v in found)
         kinked = [(g, v) for g, v in zip(valued, found, strict=True) if not is_smooth(g)]
-        return _Point(
+        return _TermAtPoint(
             self,
             x,
             size,
@@ -280,11 +280,13 @@ class _Term:
         )
 
 
-class _Point(NamedTuple):
+class _TermAtPoint(NamedTuple):
     """A term at its variable's value.
 
     Attributes:
+        size: |x|.
         slope: Aᴴλ less the smooth part's gradient; a subgradient of the rest at a solution.
+        terms: |A|ᵀ|λ| + c, the size of what cancels in that.
         work: Σ|x| |Aᴴλ|, the terms that may cancel in the objective.
         pull: Aᴴλ.
         kinked: The summands that are neither smooth nor sets, each with its value.
@@ -392,6 +394,7 @@ def _relative(excess: Tensor, terms: Tensor) -> Tensor:
 
 
 def _least_positive(first: Tensor, second: Tensor) -> Tensor:
+    """The lesser of two nonnegative values, or the other if that is zero."""
     least = torch.minimum(first, second)
     return least + (1 - least.sign()) * (first + second)
 

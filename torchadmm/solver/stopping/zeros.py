@@ -9,7 +9,7 @@ from ...core.state import State, tensors_of, with_tensors
 
 
 def negligible(blocks: Any, multiplier: Any, first: Any, share: float) -> tuple[Any, Any]:
-    """Whether the blocks, and λ/β, are below this share of the other or of `first`."""
+    """Whether the blocks, and λ/β, are below this share of the other or of the first iterate."""
     return (
         (blocks <= share * multiplier) | (blocks <= share * first),
         (multiplier <= share * blocks) | (multiplier <= share * first),

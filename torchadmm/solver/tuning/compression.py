@@ -1,4 +1,4 @@
-"""Cheaper forms of the same problem, which `solve` may use since it owes nobody the iterates."""
+"""Cheaper forms of the same problem, which `solve` may use where it has chosen the step itself."""
 
 import math
 

@@ -53,7 +53,8 @@ _EQUALITY_BOOST = 100.0
 
 
 class Scaling(NamedTuple):
-    """
+    """What `equilibrate` finds.
+
     Attributes:
         weights: On the squares of the rows, with geometric mean about 1; None if all are alike.
         curvature: The functions' typical curvature in those units, for each sample; or 0.

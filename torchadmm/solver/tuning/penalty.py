@@ -24,13 +24,13 @@ from ..trend import ROUND
 from .equilibration import equilibrate
 
 _FIRST = 0.6
-"""The first penalty of a convex problem, over its curvature."""
+"""A convex problem starts at β = this × its typical curvature."""
 _NEGLIGIBLE_CURVATURE = 0.01
-"""Below this share of a typical cost over a typical size, it counts as zero."""
+"""A curvature below this × (a typical linear cost / a typical size of x) counts as zero."""
 _COMPLETION = 0.02
-"""The first penalty of a completion, over the length of its known entries."""
+"""A completion starts at β = this × the norm of its known entries."""
 _ESTIMATE = 1.2
-"""An estimated penalty, over the geometric mean of the curvature and ‖λ‖/‖Ax‖."""
+"""The early estimate is β = this × √(curvature · ‖λ‖/‖Ax‖)."""
 _ESTIMATE_RANGE = 0.25, 3.4
 """The least and the largest change that an estimate makes, as logarithms."""
 _BALANCE_RANGE = 0.7, 2.3
@@ -42,11 +42,11 @@ _DUAL_LEAD = 3.0
 _USUAL_BIAS = 200.0
 """Without an offset, the relative moves of x and λ are within this factor of each other."""
 _ANCHOR_LIFE = 1.5
-"""They are measured anew whenever the count has grown so much."""
+"""Those moves are measured anew whenever the iteration count has grown by this factor."""
 _RANGE = 1e6
 """A vanishing multiplier would take β to zero. It stays within this factor of its start."""
 _SPREAD = 1e4
-"""Between the copies' penalties. An equality would ask for more, until the x-step lost accuracy."""
+"""The largest ratio of two copies' penalties. An equality wants more than the x-step can bear."""
 _NONCONVEX_PERIOD, _NONCONVEX_GROWTH, _NONCONVEX_RANGE = 50, 1.5, 1e4
 """How often a nonconvex problem's penalty may rise, by what factor, and how far in all."""
 _LAGGING = 0.7
@@ -91,7 +91,7 @@ def first_penalties(run: Run, step: Step, settings: Settings, scale: Array | Non
 
 
 def _resume(penalties: Penalties, tuning: Tensor, run: Run) -> None:
-    """It is relative to what the data suggests, so it does no harm if the units have changed."""
+    """Take over an earlier solve's tuning. That is relative, so a change of units does no harm."""
     shape = (*run.layout.batch, 1 + penalties.levels.shape[1])
     # The large penalty that ended a nonconvex problem would keep it from following its data.
     if broadcast(tuning.shape, shape) != shape or not is_convex_problem(run.problem):
@@ -127,7 +127,7 @@ def estimate_penalty(batch: Batch) -> None:
 
 
 class Balancing(PerSample):
-    """The tuner that keeps the primal and dual residuals of a convex problem level.
+    """Residual balancing: it keeps the primal and dual residuals of a convex problem level.
 
     Attributes:
         wanted: A running mean of the logarithm of the factor that would level them.
