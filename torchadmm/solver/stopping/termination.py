@@ -98,8 +98,8 @@ class Rounding(NamedTuple):
         """For an iterate like x, and data with this machine epsilon."""
         eps = epsilon(x)
         if eps < 1e-10:
-            # A hundredth of the data's rounding cannot show in an answer of that precision.
-            return Rounding(ROUNDING * eps, max(data / 100, SOLVE_ROUNDING), max(data, 1e-11))
+            # Far below the data's rounding, since a chain of differences adds up its residuals.
+            return Rounding(ROUNDING * eps, max(data / 1e4, SOLVE_ROUNDING), max(data, 1e-11))
         if may_use_float64:
             return Rounding(ROUNDING * eps, -eps / 10, eps)
         return Rounding(ROUNDING * eps, eps, ROUNDING * eps)
