@@ -26,6 +26,7 @@ from ..operators.base import POWER_MARGIN, Product, estimated_norm, number_of
 from ..operators.systems import Context, System, Term, as_terms
 from ..structure import Minimizer, accepts_diagonal, is_convex
 from ..subproblems.choice import subproblem_solver
+from .ranges import is_per_sample
 from .run import Run
 
 
@@ -81,7 +82,8 @@ class Penalty:
 
     def __init__(self, run: Run, beta: Scalar) -> None:
         self._run, self.beta, example = weakref.ref(run), beta, run.examples[-1]
-        self.scale, weights, _ = as_term(beta, example, "beta")
+        term = Term(run.per_sample(beta), None) if is_per_sample(beta) else beta
+        self.scale, weights, _ = as_term(term, example, "beta")
         self.weights: Operator | None = weights or run.penalty_weights
         if weights is not None and run.penalty_weights is not None:
             self.weights = Product(run.penalty_weights, weights)

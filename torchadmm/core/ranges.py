@@ -37,6 +37,15 @@ _FORMS = (
 )
 
 
+def is_per_sample(value: Any) -> bool:
+    """Whether a penalty has batch dimensions, and then the size 1 in place of the variable's."""
+    return isinstance(value, Tensor) and value.ndim >= 2 and value.shape[-1] == 1
+
+
+def _is_matrix(value: Tensor) -> bool:
+    return value.ndim == 2 and value.shape[0] == value.shape[1]
+
+
 def _to_unit(raw: Tensor) -> Tensor:
     """A triangle wave into [0, 1]. Unlike a sigmoid it reaches the ends and never flattens."""
     return reflect(torch.remainder(raw / math.pi + 1.5, 2) - 1)
@@ -54,6 +63,7 @@ class Ranged:
     """A descriptor. A fixed value lives in `fixed_<name>`, a learned one in `raw_<name>`."""
 
     _most_dimensions = 0
+    _per_sample = False
     _optional = False
     """Whether None is allowed, for a value that the step derives from the problem."""
     _learnable = True
@@ -80,10 +90,11 @@ class Ranged:
             return None
         value = as_scalar(value, self._name)
         if isinstance(value, Tensor):
-            square = value.ndim < 2 or value.shape[0] == value.shape[1]
+            square = value.ndim < 2 or _is_matrix(value)
             fits = value.ndim <= self._most_dimensions and square and value.numel()
-            if not fits or value.is_complex():
+            if not (fits or (self._per_sample and is_per_sample(value))) or value.is_complex():
                 forms = _FORMS[self._most_dimensions]
+                forms += ", or one for each sample with shape (..., 1)" * self._per_sample
                 raise ValueError(f"{self._name} must be {forms}; got shape {tuple(value.shape)}")
             value = value if value.is_floating_point() else value.double()
         return value
@@ -234,12 +245,12 @@ class Positive(Ranged):
 
     def _check(self, step: Any, value: Tensor, values: dict[str, Any]) -> None:
         spectrum, rounding = value, 0.0
-        if value.ndim == 2:
+        if _is_matrix(value):
             spectrum = eigenvalues(value, self._name)
             rounding = epsilon(value) * float(spectrum.abs().max())
         least = float(spectrum.min())
         if not (least >= -8 * rounding if self._zero else least > rounding):
-            if value.ndim == 0 or self._most_dimensions < 2:
+            if value.ndim == 0 or self._most_dimensions < 2 or is_per_sample(value):
                 wanted = "lie in [0, inf)" if self._zero else "be positive, in (0, inf)"
                 raise ValueError(f"{self._name} must {wanted}; got {least:.6g}")
             raise ValueError(
@@ -248,7 +259,7 @@ class Positive(Ranged):
             )
 
     def _constrain(self, step: Any, raw: Tensor) -> Tensor:
-        if raw.ndim < 2:
+        if not _is_matrix(raw):
             return _KNEE * reflect(raw).clamp(max=_LARGEST_LOG).expm1() if self._zero else _exp(raw)
         # Rows of a Cholesky factor: the diagonal sets their scale, the rest is relative to it.
         identity = torch.eye(len(raw), dtype=raw.dtype, device=raw.device)
@@ -259,7 +270,7 @@ class Positive(Ranged):
         return (product + product.mT) / 2 + floor * identity
 
     def _release(self, step: Any, value: Tensor) -> Tensor:
-        if value.ndim < 2:
+        if not _is_matrix(value):
             if not self._zero and readable(value) and (value <= 0).any():
                 raise ValueError(f"{self._name} must start positive to be learned")
             return (value / _KNEE).log1p() if self._zero else value.log()
@@ -273,13 +284,20 @@ class Positive(Ranged):
 
 
 class ForEachRow(Positive):
-    """A penalty: one number, or one for each row of the constraint.
+    """A penalty: one number, one for each row of the constraint, or one for each sample.
 
     The vector is the penalty 1 on a constraint whose rows are scaled by its square roots, so
     whatever holds for every beta and every constraint still holds.
     """
 
     _most_dimensions = 1
+    _per_sample = True
+
+
+class ForEachSample(Positive):
+    """A penalty: one number, or one for each sample."""
+
+    _per_sample = True
 
 
 class Definite(Positive):
@@ -288,13 +306,20 @@ class Definite(Positive):
     Args:
         zero: Allow zero eigenvalues.
         optional: Allow None.
-        lifted: Whether a learned value may turn indefinite under `strict=False`.
     """
 
     _most_dimensions = 2
+    _lifted = True
 
-    def __init__(self, zero: bool = False, optional: bool = False, lifted: bool = True) -> None:
-        self._zero, self._optional, self._lifted = zero, optional, lifted
+    def __init__(self, zero: bool = False, optional: bool = False) -> None:
+        self._zero, self._optional = zero, optional
+
+
+class MatrixPenalty(Definite):
+    """A penalty that may also be a matrix. A learned one stays definite under `strict=False`."""
+
+    _lifted = False
+    _per_sample = True
 
 
 class Below(Ranged):

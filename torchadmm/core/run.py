@@ -9,7 +9,7 @@ from torch import Tensor
 from .._support.allocator import retain_freed_memory
 from .._support.errors import warn_caller
 from .._support.parts import map_samples, precision_of, replace
-from .._support.precision import complex_dtype, real_dtype
+from .._support.precision import cast, complex_dtype, real_dtype
 from .._support.tensors import Array, Scalar, Shape, like, select
 from .._support.tracing import readable
 from ..functions.base import Function
@@ -127,6 +127,14 @@ class Run:
 
             self._step, self._values = step, recorded("values", (), read) if step.learn else read()
         return self._values
+
+    def per_sample(self, beta: Any) -> Tensor:
+        """A penalty for each sample, without the dimensions that stand for the variable's."""
+        beta = cast(beta, self.example.dtype, self.example.device)
+        for _ in range(self.examples[0].ndim):
+            beta = beta[..., 0] if beta.shape[-1:] == (1,) else beta
+        self.layout.widened("beta", tuple(beta.shape))
+        return beta
 
     def switch(self, problem: BaseProblem) -> None:
         """Go on with another problem of the same shapes, as a layer with its own prior does."""

@@ -17,6 +17,7 @@ from .._support.tensors import (
     spread,
     tensor_like,
 )
+from ..core.ranges import is_per_sample
 from ..core.run import Run
 from ..core.state import State, multiplier_of
 from ..operators.base import scale_and_image
@@ -61,7 +62,9 @@ class Movement(PerSample):
 def plain_beta(run: Run, step: Step) -> Scalar:
     """The penalty as one number for each sample."""
     beta = getattr(step, "beta", 1.0)
-    if isinstance(beta, Tensor):
+    if is_per_sample(beta):
+        beta = run.per_sample(beta).detach()
+    elif isinstance(beta, Tensor):
         beta = tensor_like(beta, run.example).detach()
         beta = (beta.diagonal() if beta.ndim == 2 else beta).mean()
     if run.penalty_scale is None:

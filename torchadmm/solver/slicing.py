@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._support.parts import find, is_self_contained, members, replace
 from .._support.tensors import Array, PerSample, Shape, rows
+from ..core.ranges import is_per_sample
 from ..core.run import Run
 from ..core.state import State, mapped
 from ..operators import Dense
@@ -23,6 +24,8 @@ def is_sliceable(run: Run, layers: Layers, state: State) -> bool:
     """Whether samples can be dropped: nothing hides a batch, or would be factorised again."""
     weights, matrices = run.penalty_weights, find(run.problem, Dense)
     if layers.varies or math.prod(run.layout.batch) < 2 or any(A.matrix.ndim > 2 for A in matrices):
+        return False
+    if any(is_per_sample(getattr(step, "beta", None)) for step in layers.steps):
         return False
     if matrices and weights and np.ndim(weights.values) > 1:
         return False

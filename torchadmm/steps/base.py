@@ -34,6 +34,9 @@ class Step(nn.Module):
     To add one, declare its parameters as class attributes with `Positive` or `Interval`, pass
     their values to this constructor, and write `forward(problem, state)` with a `Lagrangian`.
 
+    The library's steps also take a beta for each sample, with shape (..., 1). It may be the output
+    of a network, which then gets gradients.
+
     Args:
         learn: True, or the names of the parameters to learn. A learned parameter starts at the
             value given and cannot leave its range. An `nn.Parameter` is learned too, as a copy.

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._support.rounding import unrounded
 from .._support.tensors import Scalar, spread, tensor_like
 from ..core.completion import Completion
-from ..core.ranges import GOLDEN_RATIO, Interval, Positive
+from ..core.ranges import GOLDEN_RATIO, ForEachSample, Interval, Positive, is_per_sample
 from ..core.run import run_of
 from ..core.state import State, multiplier_of
 from ..linalg.products import matmul
@@ -32,7 +32,7 @@ class CompletionADMM(Step):
     """
 
     alpha = Positive()
-    beta = Positive()
+    beta = ForEachSample()
     tau = Interval(0, GOLDEN_RATIO)
     _problem_type = Completion
 
@@ -50,6 +50,7 @@ class CompletionADMM(Step):
     def forward(self, problem: Completion, state: State) -> State:
         run = run_of(problem)
         alpha, beta, tau = run.values(self)
+        beta = spread(run.per_sample(beta), 2) if is_per_sample(beta) else beta
         if run.penalty_scale is not None:
             scale = spread(tensor_like(run.penalty_scale, run.example), 2)
             alpha, beta = alpha * scale, beta * scale

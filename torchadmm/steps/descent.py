@@ -5,7 +5,7 @@ from torch import Tensor
 from .._support.tensors import Scalar, inner, ratio, spread
 from ..core.lagrangian import Lagrangian
 from ..core.problem import Problem
-from ..core.ranges import Definite, Interval
+from ..core.ranges import Definite, Interval, MatrixPenalty
 from ..core.run import Run, run_of
 from ..core.state import State, multiplier_of
 from ..functions.terms import domain_of, terms_of
@@ -36,7 +36,7 @@ class DescentADMM(Step):
         strict: See `Step`.
     """
 
-    beta = Definite(lifted=False)
+    beta = MatrixPenalty()
     gamma = Interval(0, 2)
     R = Definite()
     S = Definite()

@@ -39,7 +39,7 @@ class _MultipleOfBeta(Positive):
     def _store(self, step: Any, values: dict[str, Any]) -> None:
         moves = values["r"] is not None and ("beta" in step.learn or "r" in step.learn)
         if moves and np.ndim(values["beta"]):
-            raise ValueError("to learn beta or r with a beta for each row, leave r=None")
+            raise ValueError("to learn beta or r with a beta for each row or sample, leave r=None")
         step.least_ratio = (
             as_number(values["r"], "r") / as_number(values["beta"], "beta") if moves else None
         )

@@ -3,7 +3,7 @@
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
 from ..core.problem import Problem
-from ..core.ranges import Definite
+from ..core.ranges import Definite, MatrixPenalty
 from ..core.run import run_of
 from ..core.state import State
 from .base import Learn, Step
@@ -26,7 +26,7 @@ class ProximalADMM(Step):
         strict: See `Step`.
     """
 
-    beta = Definite(lifted=False)
+    beta = MatrixPenalty()
     D = Definite(zero=True)
     Dx = Definite(zero=True)
     _block_count = 2
