@@ -128,9 +128,9 @@ class RoundedOnce(TorchDispatchMode):
 
 
 def test_results_and_gradients_ignore_the_tf32_flag(make):
-    def passes():
-        module, y = make(), data(3).requires_grad_()
-        result = module(y)
+    def passes(dtype=torch.float32):
+        module, y = make(), data(3).to(dtype).requires_grad_()
+        result = (module.double() if y.dtype == torch.float64 else module)(y)
         result.square().sum().backward()
         return [result, y.grad, *(p.grad for p in module.parameters() if p.grad is not None)]
 
@@ -146,9 +146,11 @@ def test_results_and_gradients_ignore_the_tf32_flag(make):
         assert flags.fp32_precision == "tf32"
     finally:
         flags.fp32_precision = before
-    for got, same, wanted in zip(found, unrounded, expected, strict=True):
+    exact = passes(torch.float64) if hasattr(make(), "basis") else expected
+    for got, same, wanted, right in zip(found, unrounded, expected, exact, strict=True):
         close(same, wanted, 0)
-        close(got, wanted, 2e-5)
+        # A network for signals amplifies float32's own rounding, which is then the measure.
+        close(got, wanted, 2e-5 + 2 * (wanted - right).abs().max().item())
 
 
 def test_detached_parameters_act_like_trained_ones(make):

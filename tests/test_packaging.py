@@ -41,7 +41,6 @@ def test_the_commands_run_from_an_installed_package(source, tmp_path):
         for path in [*(ROOT / package).rglob("*.py"), ROOT / package / "py.typed"]:
             assert (site / installed / path.relative_to(ROOT / package)).exists()
     command = [sys.executable, site / "bin" / "torchadmm", "fit", "--trainer.max_steps=2"]
-    command += ["--model.reweighted=false"] * (source != "wheel")  # One trial is enough.
     subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}, check=True)
     assert (tmp_path / "runs" / "run-1" / "model.pt").exists()
 

@@ -7,7 +7,7 @@ from torch import nn
 import torchadmm as ta
 from torchadmm import functions as fn
 
-from .helpers import ALL_STEPS, problem_for
+from .helpers import ALL_STEPS, definite, problem_for
 
 traceable = pytest.mark.skipif(torch.__version__ < "2.13", reason="tracing needs torch 2.13")
 SIZE = 6
@@ -91,6 +91,8 @@ FIXED_DEPTH = {
         for name, make in LAYERS.items()
     },
     "SparseRecovery": lambda w: ta.nn.SparseRecovery(matrix(), 3),
+    "thresholds": lambda w: ta.nn.SparseRecovery(matrix(), 3, step=ta.ADMM(0.1, learn=True)),
+    "correlated": lambda w: ta.nn.SparseRecovery(matrix(), 3, covariance=definite(SIZE).float()),
     "LearnedQP": Bounded,
     "reweighted": lambda w: ta.nn.SparseRecovery(matrix(), 2, reweighted=True),
     "ImageRecovery": lambda w: OnMatrices(

@@ -5,6 +5,7 @@ from .programs.data import ProgramData
 from .programs.module import ProgramModule
 from .runs.network_module import NetworkModule
 from .runs.pairs import PairData
+from .runs.solving import SolvingModule
 from .signals.data import RecoveryData
 from .signals.module import RecoveryModule
 
@@ -17,5 +18,6 @@ __all__ = [
     "ProgramModule",
     "RecoveryData",
     "RecoveryModule",
+    "SolvingModule",
     "read_array",
 ]

@@ -47,7 +47,7 @@ def single(values: torch.Tensor) -> torch.Tensor:
 
 @torch.no_grad()
 def compare(name: str, options: argparse.Namespace) -> None:
-    # The network's constants were chosen on the matrices of seed 0.
+    # The networks' constants were chosen on other seeds, and checked on this one.
     family, rng = FAMILIES["Gaussian" if name == WRONG else name], np.random.default_rng(2024)
     sizes = options.rows, options.columns
     A = torch.tensor(family.matrix(rng, *sizes))

@@ -55,7 +55,7 @@ class Bench:
         for name, values in matrices.items():
             np.save(folder / f"{name}.npy", values)
         self.matrices = {name: torch.tensor(A).float() for name, A in matrices.items()}
-        self.fresh, self.dense = _sparse(rng, 0.1), _sparse(rng, 0.15)
+        self.fresh, self.dense = _sparse(rng, 0.1), _sparse(rng, 0.2)
         self.usual = _sparse(rng, 0.1) if signals is None else torch.tensor(read_array(signals))
 
     def train(self, runs: dict[str, list[str]]) -> dict[str, torch.nn.Module]:
@@ -152,8 +152,8 @@ def robustness(bench: Bench) -> None:
             "usual-40": bench.arguments("usual", 40),
             "ill-40": bench.arguments("ill", 40),
             "uneven-None": bench.arguments("uneven"),
-            "densities": bench.arguments("usual", config=CONFIGS / "dense_or_sparse.yaml"),
-            "robust": bench.arguments("usual", config=CONFIGS / "robust.yaml"),
+            "usual-20": bench.arguments("usual", 20),
+            "dense-60": [*bench.arguments("usual", 60), "--data.density=0.2"],
         }
     )
     x, plain = bench.usual, nets["usual-None"]
@@ -166,15 +166,16 @@ def robustness(bench: Bench) -> None:
         ["signals 1000 times smaller", bench.score(plain, "usual", x / 1e3, None)],
     ]
     _table(["case", "NMSE"], rows)
-    tests = [(x, None), (bench.dense, None), (x, 40), (bench.dense, 40), (x, 20)]
+    thin = _sparse(np.random.default_rng(2025), 0.05)
+    tests = [(signals, snr) for signals in (thin, x, bench.dense) for snr in (20, 60)]
     trained = {
-        "10%, no noise": "usual-None",
-        "5 to 20%, no noise": "densities",
+        "10%, no noise: the default": "usual-None",
         "10%, SNR 40": "usual-40",
-        "5 to 20%, SNR 20 to 100": "robust",
+        "10%, SNR 20": "usual-20",
+        "20%, SNR 60": "dense-60",
     }
     _table(
-        ["trained on", "10%, none", "15%, none", "10%, SNR 40", "15%, SNR 40", "10%, SNR 20"],
+        ["trained on", *(f"{share}%, SNR {snr}" for share in (5, 10, 20) for snr in (20, 60))],
         [
             [name, *(bench.score(nets[run], "usual", *t) for t in tests)]
             for name, run in trained.items()
@@ -193,36 +194,6 @@ def steps(bench: Bench) -> None:
         for net in nets.values()
     ]
     _table(["step", "learned", "NMSE"], rows)
-
-
-@torch.no_grad()
-def solving(bench: Bench) -> None:
-    arguments = bench.arguments("usual", config=CONFIGS / "learn_to_solve.yaml")
-    lasso = bench.train({"solve": arguments})["solve"]
-    problem = lasso.problem(bench.measure("usual", bench.usual, 30).double())
-    fit, penalty = problem.functions
-
-    def objective(x: Tensor) -> Tensor:
-        return (fit(x) + penalty(x)).sum()
-
-    least = objective(ta.solve(problem).y)
-
-    def gap(step: ta.Step | ta.Unrolled) -> float:
-        return float(objective(ta.solve(problem, step, iterations=16).y) / least - 1)
-
-    betas = np.geomspace(0.2, 1.5, 13)
-    plain = min((ta.ADMM(beta, tau) for beta in betas for tau in (0.8, 1, 1.3, 1.6)), key=gap)
-    pairs = [(g, t) for g in (0.4, 0.6, 0.8, 0.9, 0.99) for t in (0.8, 1, 1.2) if g < 1 + t - t * t]
-    relaxed = min((ta.SymmetricADMM(beta, *pair) for beta in betas for pair in pairs), key=gap)
-    learned = gap(lasso.step)
-    rows: list[list[object]] = [
-        [f"`{step}`", f"{gap(step):.1e}", gap(step) / learned] for step in (plain, relaxed)
-    ]
-    _table(
-        ["16 layers of", "objective gap", "times the learned"],
-        [*rows, ["learned", f"{learned:.1e}", 1.0]],
-    )
-    print(f"\nta.solve(problem, net): {ta.solve(problem, lasso.step)}")
 
 
 @torch.no_grad()
@@ -271,9 +242,7 @@ def photographs(bench: Bench) -> None:
 
 
 def main() -> None:
-    tables = {
-        table.__name__: table for table in (standard, robustness, steps, solving, photographs)
-    }
+    tables = {table.__name__: table for table in (standard, robustness, steps, photographs)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--matrix", help="the usual 250 × 500 matrix; by default one is drawn")
     parser.add_argument("--signals", help="its test signals; by default they are drawn")

@@ -57,7 +57,7 @@ def run(tmp_path_factory):
 
 
 def test_fit_then_recover(tmp_path, capsys):
-    model = fit(tmp_path, steps=150)
+    model = fit(tmp_path, '--model.step_args={"beta": 0.1}', steps=150)
     before, after = figures(capsys)
     assert after < before - 3
     assert {"config.yaml", "metrics.csv", "report.png"} < {path.name for path in tmp_path.iterdir()}

@@ -5,7 +5,8 @@ from PIL import Image
 
 from torchadmm_training import RecoveryData
 from torchadmm_training.runs.scores import pooled_decibels
-from torchadmm_training.signals.patches import dct_basis, read_images
+from torchadmm_training.signals.bases import load_basis
+from torchadmm_training.signals.patches import read_images
 
 from ..helpers import close
 
@@ -47,7 +48,7 @@ def test_pictures_of_any_depth_have_the_same_grey_levels(tmp_path):
 
 
 def test_a_flat_patch_has_one_coefficient():
-    close(torch.ones(16) @ dct_basis(4), [4] + [0] * 15, 1e-6)
+    close(torch.ones(16) @ load_basis("dct", (4, 4)), [4] + [0] * 15, 1e-6)
 
 
 def test_with_a_range_each_draw_counts_alike():

@@ -66,11 +66,11 @@ def test_the_network_beats_the_lasso_on_a_coherent_matrix(rng, capsys):
 
 
 def test_a_run_that_only_gets_worse_keeps_its_first_model_and_says_that_it_lost(capsys):
-    model = fit("--data.columns=30", "--model.reweighted=false", "--model.learning_rate=30")
-    untrained = RecoveryModule(model.matrix, depth=4).network
+    model = fit("--data.columns=30", "--model.step=ADMM", "--model.learning_rate=30")
+    untrained = RecoveryModule(model.matrix, depth=4, step="ADMM").network
     assert metrics()[-1, 2] > metrics()[0, 2]
     close(model.log_threshold, untrained.log_threshold, 0)
-    assert "The network lost to the lasso" in capsys.readouterr().out
+    assert "warning: the network lost to the lasso" in capsys.readouterr().err
 
 
 def test_training_stops_once_it_no_longer_pays():
@@ -101,7 +101,7 @@ def test_complex_data_from_fit_to_evaluate(reweighted, real, rng, capsys):
     assert np.iscomplexobj(found) != real
     error = 20 * np.log10(np.linalg.norm(found - x) / np.linalg.norm(x))
     main(["evaluate", "run", "signals.npy"])
-    ours, lasso = (line.split() for line in capsys.readouterr().out.splitlines()[-2:])
+    ours, lasso = (line.split() for line in capsys.readouterr().out.splitlines()[-3:-1])
     assert float(ours[0]) == pytest.approx(error, abs=0.1)
     assert float(ours[1]) < float(ours[2])
     assert float(lasso[0]) < -40

@@ -53,14 +53,6 @@ def test_a_transposed_matrix_is_blamed(tmp_path, monkeypatch, capsys):
     assert "expected 8 values in each row, but it has 50 rows of 20" in line
 
 
-def test_a_short_run_spends_nothing_on_a_trial(tmp_path, capsys):
-    main(
-        ["fit", "--data.snr=40", "--trainer.max_steps=2", f"--trainer.default_root_dir={tmp_path}"]
-    )
-    assert "too short for a trial" in capsys.readouterr().err
-    assert not ta.load(tmp_path / "model.pt").reweighted
-
-
 def test_fit_makes_no_deprecated_call_of_its_own(tmp_path, monkeypatch, recwarn):
     monkeypatch.setenv("JSONARGPARSE_DEPRECATION_WARNINGS", "all")
     small = ["--data.columns", "12", "--model.depth", "2", "--trainer.max_steps", "1"]

@@ -30,6 +30,14 @@ def migrate(layer: Any, state: dict[str, Tensor], prefix: str) -> None:
         if name.endswith("_weak_convexity") and "." not in name and not hasattr(layer, name):
             del state[prefix + name]
 
+    # The `SparseRecovery` of release 0.3 had thresholds by default, and no estimate of its error.
+    if "log_threshold" in names and hasattr(layer, "calibration") and not layer.reweighted:
+        del layer.prior, layer.calibration
+        layer.prior = None
+        layer._make_thresholds(None)
+    if "reweighting.pace" in names and hasattr(layer, "calibration"):
+        state.setdefault(prefix + "calibration", layer.calibration.new_tensor([0.0, 1.0]))
+
     # The `ImageRecovery` of release 0.2 had no learned schedule, and did not estimate the noise.
     schedule = getattr(layer, "schedule", None)
     if isinstance(schedule, _FixedSchedule):

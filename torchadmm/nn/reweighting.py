@@ -41,14 +41,15 @@ class Reweighting(nn.Module):
         self.second_bias = nn.Parameter(torch.zeros(_HIDDEN))
         self.last = nn.Parameter(torch.zeros(_HIDDEN, 2))
 
-    def forward(self, A: Tensor, y: Tensor) -> Tensor:
-        """Each layer's x, for an A with unit columns."""
+    def forward(self, A: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Each layer's x, and the variance of the last one's error, for an A with unit columns."""
         scale = norm(y)[..., None] / math.sqrt(len(A))
         rows = (y * ratio(1.0, scale)).reshape(-1, len(A))
         chunks = [rows] if traced() else rows.split(max(_CHUNK_ENTRIES // A.numel(), 1))
         with full_precision():
             x = torch.cat([self._layers(A, chunk) for chunk in chunks], 1)
-        return x.reshape(len(x), *y.shape[:-1], A.shape[1]) * scale
+        x = x.reshape(len(x), *y.shape[:-1], A.shape[1]) * scale
+        return x[:-1], squared(x[-1])
 
     def schedule(self) -> tuple[Tensor, Tensor, Tensor]:
         """For each layer: the noise's share of the power, and the length and bias of its update."""
@@ -56,6 +57,7 @@ class Reweighting(nn.Module):
         return (_NOISE_UNIT * noise).clamp(-18, 3).exp(), 1 + _UNIT * pace, _UNIT * shift
 
     def _layers(self, A: Tensor, y: Tensor) -> Tensor:
+        """Each layer's x, and then the last one's standard error."""
         dtype, (m, n), estimates = y.real.dtype, A.shape, []
         noises, paces, shifts = (values.to(dtype) for values in self.schedule())
         logs = y.real.new_full((y.shape[0], n), math.log(m / n))
@@ -78,7 +80,7 @@ class Reweighting(nn.Module):
             estimates.append(x * (1 + gain) if k + 1 == len(noises) else x)
             wanted = ((squared(x) / determined + 1e-9).log() - logs).clamp(-5, 5)
             logs = (logs + paces[k] * wanted + 2 * change + shifts[k]).clamp(-18, 6)
-        return torch.stack(estimates)
+        return torch.stack([*estimates, (variance * (1 - determined)).sqrt()])
 
     def _correction(self, features: Tensor, k: int) -> Tensor:
         first, bias, second, second_bias, last = (

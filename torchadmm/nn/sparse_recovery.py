@@ -1,113 +1,71 @@
 """An unrolled network for sparse recovery."""
 
-import dataclasses
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._support.conversion import as_variable
 from .._support.errors import whole_number
 from .._support.precision import cast
-from .._support.tensors import ratio, tensor_like
+from .._support.rounding import full_precision
+from .._support.tensors import norm, ratio, squared
+from .._support.tracing import readable, tracked
 from ..core.problem import Problem
-from ..core.state import State, multiplier_of
-from ..functions import Function, LeastSquares, Update
+from ..functions import LeastSquares
+from ..linalg.products import matmul, matvec
 from ..operators import Dense, Diagonal, Operator
-from ..steps import (
-    DescentADMM,
-    IndefiniteADMM,
-    LinearizedADMM,
-    MoreauADMM,
-    PredictionCorrection,
-    Step,
-    SymmetricADMM,
-)
+from ..steps import Step
 from ..unrolling.unrolled import Unrolled
-from .holder import Holder
+from .matching import CorrelatedStep, SparseStep, first_state
 from .reweighting import Reweighting
+from .signal_priors import Correlated, SpikeAndSlabs
+from .thresholding import Thresholding
 
-_OVERSHOOTING = (SymmetricADMM, IndefiniteADMM, LinearizedADMM, DescentADMM)
-_CARRY_UNIT = 0.1
-_CONTEXT_RANK = 32
-_STEEPEST = 0.8
-"""A cap on the shrinkage's mean slope, at 1 of which the carried share would be infinite."""
-
-
-class _Shrinkage(NamedTuple):
-    """What one layer has learned of its shrinkage.
-
-    Attributes:
-        multiple: The threshold, over the error.
-        slack: One over the slope between the threshold and the identity.
-        context: Two maps, from the sizes of all coefficients to the threshold of each.
-    """
-
-    multiple: Tensor
-    slack: Tensor
-    context: tuple[Dense, Dense] | None
+_NO_ERROR = 1e-16
+_COHERENT = 0.6
+"""The cosine between a typical column and the nearest other, from which matching misleads."""
 
 
-class _Shrink(Function):
-    """A firm threshold at a multiple of the error left in the fit, whatever the step length.
+class _Estimates(NamedTuple):
+    """The x of each layer that was asked for, and the squared error that the last one expects."""
 
-    How far the fit's latest prox moved its point estimates that error.
-    """
-
-    separable = True
-
-    def __init__(self, learned: _Shrinkage, fit: int, error: Tensor) -> None:
-        self._learned, self._fit, self._error = learned, fit, error
-
-    def adapted_to(self, updates: Sequence[Update | None]) -> Function:
-        update = updates[self._fit]
-        if update is None:
-            return self
-        return _Shrink(self._learned, self._fit, _rms(update.value - update.point))
-
-    def prox(self, v: Tensor, t: Any) -> Tensor:
-        (multiple, slack, context), size, error = self._learned, v.abs(), self._error
-        if context is not None:
-            seen = (size * ratio(1.0, error)).log1p()
-            error = error * context[1](context[0](seen - seen.mean(-1, keepdim=True)).tanh()).exp()
-        # The smaller of two, written with relu, whose backward pass is far cheaper than minimum's.
-        shrunk = size - (size - (size - error * multiple).relu() * (1 / slack)).relu()
-        return (v.sgn() if v.is_complex() else v.detach().sign()) * shrunk
+    signals: Tensor
+    variance: Tensor | None
 
 
-class SparseRecovery(Holder):
-    """Recovers sparse x from measurements y = Ax + noise. Train it with `torchadmm fit`.
+class SparseRecovery(Thresholding):
+    """Recovers x from measurements y = Ax + noise. Train it with `torchadmm fit`.
 
-    Each layer is one iteration on least squares plus MCP. Besides the step's own parameters it
-    learns the threshold, as a multiple of the error that the fit finds; the penalty's concavity;
-    and how much of the scaled multiplier it keeps, given the shrinkage's mean slope. The
-    output scales with the input. The penalty differs from layer to layer, so there is no
-    convergence guarantee.
+    By default each layer is one iteration of `SymmetricADMM`, with a learned prior as its second
+    prox. It estimates each sample's noise and density, and matches the penalty to those. The output
+    scales with the input. The layers differ, so there is no convergence guarantee.
 
     Args:
         matrix: A, of shape (m, n). Its columns need not have unit length.
         depth: The number of layers.
-        step: A two-block step to start each layer from, or an `Unrolled` of that depth. By
-            default `SymmetricADMM(0.1, 1.0, 1.0, learn=True, strict=False)`.
+        step: A two-block step to start each layer from, or an `Unrolled` of that depth. Its penalty
+            is then learned and not matched, and its prior is a learned threshold. So it is, too,
+            if `matrix` or `basis` is learned, or if their columns are coherent.
         basis: Shape (n, k), if it is c in x = basis @ c that is sparse.
-        per_coefficient: Also learn a scale and thresholds for each coefficient, and how those
-            thresholds follow the sizes of the other coefficients. It pays where coefficients
-            differ in size and come in patterns, as those of photographs do.
-        reweighted: In place of ADMM's layers, use ones with a penalty for each entry, which they
-            learn to set from that entry and its neighbours. They are far more accurate for coherent
-            or small matrices and for structured signals, but each inverts an m × m matrix for
-            each sample. `step` is then None.
+        per_coefficient: With thresholds: learn one, and a scale, for each coefficient, and how they
+            follow the sizes of the other coefficients.
+        reweighted: In place of ADMM's layers, use ones with a penalty for each entry. They are far
+            more accurate for coherent matrices, but each inverts an m × m matrix for each sample.
+            `step` is then None.
         real: x is real, although the matrix is complex.
+        covariance: The mean of xxᴴ, of shape (n, n), for signals that are correlated and not
+            sparse. Its inverse is the x-step's proximal matrix, so the untrained network is the
+            best linear estimate.
 
     Shape:
         (..., m) to (..., n).
     """
 
-    matrix: Tensor
-    basis: Tensor | None
-    step: Any
+    covariance: Tensor | None
+    prior: Any
+    calibration: Tensor
 
     def __init__(
         self,
@@ -119,141 +77,178 @@ class SparseRecovery(Holder):
         per_coefficient: bool = False,
         reweighted: bool = False,
         real: bool = False,
+        covariance: Any = None,
     ) -> None:
         super().__init__()
         matrix = _as_matrix(matrix, "matrix")
-        basis = None if basis is None else _as_matrix(basis, "basis").to(matrix.device)
         self._hold("matrix", matrix)
-        self._hold("basis", basis)
-        if self.basis is not None and len(self.basis) != self.matrix.shape[1]:
-            raise ValueError(
-                f"basis must have {self.matrix.shape[1]} rows, one for each column of matrix; "
-                f"got shape {tuple(self.basis.shape)}"
-            )
-        if real and self.basis is not None and self.basis.is_complex():
-            raise ValueError("real=True needs a real basis")
+        size = matrix.shape[1]
+        for name, given in (("basis", basis), ("covariance", covariance)):
+            value = None if given is None else _as_matrix(given, name).to(matrix.device)
+            if value is not None and len(value) != size:
+                raise ValueError(
+                    f"{name} must have {size} rows, one for each column of matrix; "
+                    f"got shape {tuple(value.shape)}"
+                )
+            if value is not None and real and value.is_complex():
+                raise ValueError(f"real=True needs a real {name}")
+            self._hold(name, value)
         self.depth, self.per_coefficient = whole_number(depth, "depth"), per_coefficient
-        self.reweighted, self.real = reweighted, real
-        if not reweighted:
-            self._make_steps(step)
-        elif step is not None or per_coefficient:
+        self.reweighted, self.real, self.prior = reweighted, real, None
+
+        has_thresholds = step is not None or per_coefficient
+        if reweighted and has_thresholds:
             raise ValueError("reweighted=True takes neither a step nor per_coefficient")
-        else:
+        if covariance is not None and (has_thresholds or reweighted or basis is not None):
+            raise ValueError("covariance takes no step, basis, per_coefficient or reweighted")
+        if reweighted:
             self.step, self.reweighting = None, Reweighting(depth).to(self.matrix.real)
+        elif has_thresholds or (covariance is None and not self._suits_matching()):
+            self._make_thresholds(step)
+            return
+        else:
+            self._make_matched()
+        self.register_buffer("calibration", self.matrix.real.new_tensor([0.0, 1.0]))
 
-    def _make_steps(self, step: Step | Unrolled | None) -> None:
-        depth, per_coefficient = self.depth, self.per_coefficient
-        if step is None:
-            step = SymmetricADMM(0.1, 1.0, 1.0, learn=True, strict=False)
-        self.step = step if isinstance(step, Unrolled) else Unrolled(step, depth)
-        if self.step.depth != depth:
-            raise ValueError(f"depth must be the {self.step.depth} of the given step; got {depth}")
-        _check_step(self.step[0])
+    def _suits_matching(self) -> bool:
+        """One penalty for all entries needs a fixed dictionary of nearly orthogonal columns."""
+        if list(self.parameters()):
+            return False
+        columns = self._columns(self._real_form(), torch.float32)
+        if not readable(columns):
+            return True
+        (m, n), unit = columns.shape, columns * ratio(1.0, norm(columns.mT))
+        overlaps = matmul(unit[:, :: math.ceil(n / 256)].mH, unit).abs()
+        nearest = overlaps.topk(min(n, 2)).values[:, -1].median()
+        by_chance = math.sqrt(2 * math.log(n + 1) / m)
+        return n == 1 or bool(nearest < max(_COHERENT, 1.3 * by_chance))
 
-        def learned(value: float, *shape: int) -> nn.Parameter:
-            return nn.Parameter(self.matrix.real.new_full(shape, value))
-
-        # A step that overshoots starts as message passing does; any other, with λ/β unchanged.
-        overshoots = isinstance(self.step[0], _OVERSHOOTING)
-        # Low at first, since a threshold that passes nothing passes no gradient either.
-        rise = overshoots * (0.2 + 0.15 * torch.arange(depth)).clamp(max=0.8)
-        self.log_threshold = nn.Parameter((math.log(1.5) + rise).to(self.matrix.real))
-        self.concavity = learned(0.0, depth)
-        self.carry = learned(0.0 if overshoots else 1 / _CARRY_UNIT, depth)
-        self.carry_by_slope = learned(float(overshoots), depth)
-        if per_coefficient:
-            size = (self.matrix if self.basis is None else self.basis).shape[1]
-            self.log_scales, self.log_thresholds = learned(0.0, size), learned(0.0, depth, size)
-            self.context_in = nn.Parameter(torch.randn(size, _CONTEXT_RANK).to(self.log_scales))
-            self.context_out = learned(0.0, _CONTEXT_RANK, size)
+    def _make_matched(self) -> None:
+        covariance, depth, example = self.covariance, self.depth, self.matrix.real
+        if covariance is None:
+            self.prior = SpikeAndSlabs((self.matrix if self.basis is None else self.basis).shape[1])
+        else:
+            _check_covariance(covariance)
+            self.prior = Correlated(covariance, depth)
+        kind = SparseStep if covariance is None else CorrelatedStep
+        self.step = Unrolled([kind(k, depth) for k in range(depth)], depth).to(example.device)
+        self.prior.to(example.device)
 
     def forward(self, y: Any, *, all_layers: bool = False) -> Tensor:
         """The estimate of x or, if `all_layers`, each layer's, stacked along a first dimension."""
-        y = LeastSquares(1.0, y).target
-        if y.shape[-1:] != self.matrix.shape[:1]:
-            raise ValueError(
-                f"y must end in shape {tuple(self.matrix.shape[:1])}, to match the rows of matrix; "
-                f"got {tuple(y.shape)}"
-            )
-        inexact = y.is_floating_point() or y.is_complex()
-        dtype = torch.promote_types((y if inexact else self.matrix).real.dtype, torch.float32)
-        matrix, target = self.matrix, y
-        if self.real and matrix.is_complex():
-            whole = cast(y, dtype).to(cast(matrix, dtype).dtype)
-            matrix, target = (torch.cat([t.real, t.imag], d) for t, d in ((matrix, 0), (whole, -1)))
-        elif self.real:
-            target = y.real
-        columns = cast(matrix, dtype)
-        columns = columns if self.basis is None else Dense(cast(self.basis, dtype).mT)(columns)
-        # These give the dictionary's columns unit or learned length.
-        scales = ratio(1.0, torch.linalg.vector_norm(columns.mT, dim=-1))
-        scales = scales * self.log_scales.to(dtype).exp() if self.per_coefficient else scales
-        if self.reweighted:
-            codes = self.reweighting(columns * scales, cast(target, dtype))
-        else:
-            codes = self._by_admm(matrix, scales, target)
-        x = scales * (torch.stack(list(codes)) if all_layers else codes[-1])
-        x = x if self.basis is None else Dense(cast(self.basis, dtype))(x)
-        if not inexact or (x.is_complex() and not y.is_complex()):
+        y = self._checked(y)
+        with full_precision():
+            x = self._estimates(y, all_layers).signals
+        x = x if all_layers else x[0]
+        if not (y.is_floating_point() or y.is_complex()) or (x.is_complex() and not y.is_complex()):
             return x
         return x.to(y.real.dtype if self.real else y.dtype)
 
-    def _by_admm(self, matrix: Tensor, scales: Tensor, y: Tensor) -> list[Tensor]:
-        # torch.compile cannot follow the sign @ between operators.
-        dictionary: Operator = Dense(matrix)
-        for factor in [*([] if self.basis is None else [self.basis]), Diagonal(scales)]:
-            dictionary = dictionary.__matmul__(factor)
-        dtype = scales.dtype
-        fit, shrinkages = LeastSquares(dictionary, y), self._shrinkages(dtype)
-        # MoreauADMM needs the weakly convex block first.
-        order = -1 if isinstance(self.step[0], MoreauADMM) else 1
-        error, code = _rms(cast(y, dtype)), int(order > 0)
-        problems = [
-            Problem([fit, _Shrink(s, 1 - code, error)][::order]).to(dtype) for s in shrinkages
-        ]
+    def recover(self, y: Any) -> tuple[Tensor, Tensor]:
+        """The estimate of x and, for each sample, one of its error ‖x̂ − x‖ / ‖x̂‖.
 
-        codes = []
+        That is the posterior's own, which `torchadmm fit` calibrates on held-out signals. Layers
+        with thresholds have none, and give NaN.
+        """
+        with full_precision():
+            (x,), variance = self._estimates(self._checked(y), False)
+        if variance is None:
+            return x, torch.nan * norm(x)
+        logs = (ratio(variance, squared(x).sum(-1)) + _NO_ERROR).log() / 2
+        offset, slope = self.calibration.to(logs.dtype).unbind()
+        return x, (offset + slope * logs).exp()
 
-        def between(k: int, state: State, updates: Sequence[Any]) -> State:
-            codes.append(state.blocks[code])
-            return self._carry_multiplier(k, state, _mean_slope(updates[code], shrinkages[k].slack))
+    def adapt(self, examples: Any) -> None:
+        """Start a sparse prior from example signals, one a row. Other layers have none."""
+        if isinstance(self.prior, SpikeAndSlabs):
+            codes = cast(_as_matrix(examples, "examples"), torch.float32, self.matrix.device)
+            columns = self._columns(self._real_form(), torch.float32)
+            if self.basis is not None:
+                codes = matvec(torch.linalg.pinv(cast(self.basis, torch.float32)), codes)
+            self.prior.adapt(codes * norm(columns.mT))
 
-        last = self.step(problems, between=between)
-        return [*codes, last.blocks[code]]
-
-    def _shrinkages(self, dtype: torch.dtype) -> list[_Shrinkage]:
-        logs, context = self.log_threshold[:, None], None
-        if self.per_coefficient:
-            logs = logs + self.log_thresholds
-            first, second = (
-                Dense(p.to(dtype).mT / len(p) ** 0.5) for p in (self.context_in, self.context_out)
+    def _checked(self, y: Any) -> Tensor:
+        target = LeastSquares(1.0, y).target
+        if target.shape[-1:] != self.matrix.shape[:1]:
+            raise ValueError(
+                f"y must end in shape {tuple(self.matrix.shape[:1])}, to match the rows of matrix; "
+                f"got {tuple(target.shape)}"
             )
-            context = (first, second)
-        multiples = logs.to(dtype).clamp(-30, 30).exp()
-        slacks = self.concavity.to(dtype).clamp(-10, 10).sigmoid()
-        return [_Shrinkage(multiples[k], slacks[k], context) for k in range(self.depth)]
+        return target
 
-    def _carry_multiplier(self, k: int, state: State, slope: Tensor) -> State:
-        """Rescale λ/β. With the share slope/(1 − slope) it is message passing's Onsager term."""
-        growth = tensor_like(self.step[k + 1].beta / self.step[k].beta, slope)
-        constant, by_slope = (p[k].to(slope.dtype) for p in (self.carry, self.carry_by_slope))
-        share = _CARRY_UNIT * constant + by_slope * slope / (1 - slope)
-        return dataclasses.replace(state, multiplier=share * growth * multiplier_of(state))
+    def _real_form(self) -> Tensor:
+        """For real signals, a complex matrix is its real part above its imaginary one."""
+        A = self.matrix
+        return torch.cat([A.real, A.imag]) if self.real and A.is_complex() else A
+
+    def _synthesis(self) -> Tensor | None:
+        """From the prior's coordinates to x."""
+        return self.basis if self.covariance is None else self.prior.root
+
+    def _columns(self, matrix: Tensor, dtype: torch.dtype) -> Tensor:
+        columns, synthesis = cast(matrix, dtype), self._synthesis()
+        return columns if synthesis is None else matmul(columns, cast(synthesis, dtype))
+
+    def _estimates(self, y: Tensor, all_layers: bool) -> _Estimates:
+        inexact = y.is_floating_point() or y.is_complex()
+        dtype = torch.promote_types((y if inexact else self.matrix).real.dtype, torch.float32)
+        matrix, synthesis, y = self._real_form(), self._synthesis(), cast(y, dtype)
+        if self.real and self.matrix.is_complex():
+            y = torch.cat([y.real, y.imag if y.is_complex() else 0 * y], -1)
+        elif self.real:
+            y = y.real
+        columns = self._columns(matrix, dtype)
+        # The dictionary's columns get unit or learned length; under a covariance, on average.
+        lengths = norm(columns.mT)
+        lengths = lengths if self.covariance is None else lengths.square().mean().sqrt()
+        scales = ratio(1.0, lengths)
+        scales = scales * self.log_scales.to(dtype).exp() if self.per_coefficient else scales
+
+        if self.reweighted:
+            codes, variance = self.reweighting(columns * scales, y)
+        else:
+            # As a product, it keeps its factorisation. torch.compile cannot follow the sign @.
+            dictionary: Operator = Dense(matrix)
+            for factor in [*([] if synthesis is None else [synthesis]), Diagonal(scales)]:
+                dictionary = dictionary.__matmul__(factor)
+            if self.prior is None:
+                codes, variance = self._thresholded(LeastSquares(dictionary, y)), None
+            else:
+                is_complex = columns.is_complex() and not y.is_complex()
+                codes, variance = self._matched(dictionary, y + 0j if is_complex else y, all_layers)
+
+        x = scales * torch.stack(list(codes if all_layers else codes[-1:]))
+        x = x if synthesis is None else matvec(cast(synthesis, dtype), x)
+        if variance is None:
+            return _Estimates(x, None)
+        units = scales if self.basis is None else scales * norm(cast(self.basis, dtype).mT)
+        return _Estimates(x, (variance * units.square()).sum(-1))
+
+    def _matched(
+        self, dictionary: Operator, y: Tensor, all_layers: bool
+    ) -> tuple[list[Tensor], Tensor]:
+        if tracked(self.matrix, self.basis):
+            raise ValueError("matched layers have no derivative in their matrix; give a step")
+        scale, (size,) = norm(y)[..., None] / math.sqrt(y.shape[-1]), dictionary.in_shape or ()
+        rows = (y * ratio(1.0, scale)).reshape(-1, y.shape[-1])
+        problem = Problem([LeastSquares(dictionary, rows), self.prior]).to(scale.dtype)
+        found = self.step(problem, first_state(rows, size), all_layers=all_layers)
+        states, shape = found if all_layers else [found], (*y.shape[:-1], size)
+        block = int(self.covariance is None)
+        codes = [state.blocks[block].reshape(shape) * scale for state in states]
+        return codes, states[-1].error.reshape(shape) * scale.square()
+
+    def _constructor_arguments(self) -> dict[str, Any]:
+        arguments = super()._constructor_arguments()
+        return arguments if self.prior is None else arguments | {"step": None}
 
 
-def _mean_slope(update: Update, slack: Tensor) -> Tensor:
-    """The mean derivative of the shrinkage over the entries: its divergence, divided by n."""
-    size, shrunk = update.point.detach().abs(), update.value.detach().abs()
-    # The phase of a complex entry costs its magnitude a little rounding.
-    margin = 1 - 4 * torch.finfo(size.dtype).eps * update.value.is_complex()
-    kept = shrunk.sign().mean(-1, keepdim=True)
-    whole = (1 - (margin * size - shrunk).relu().sign().mean(-1, keepdim=True)).minimum(kept)
-    return (whole + (kept - whole) / slack).clamp(max=_STEEPEST)
-
-
-def _rms(x: Tensor) -> Tensor:
-    length: Tensor = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
-    return length / math.sqrt(x.shape[-1])
+def _check_covariance(covariance: Tensor) -> None:
+    if covariance.shape[0] != covariance.shape[1]:
+        raise ValueError(f"covariance must be square; got shape {tuple(covariance.shape)}")
+    asymmetry, variances = (covariance - covariance.mH).abs().max(), covariance.diagonal().real
+    if asymmetry > 1e-4 * variances.max() or variances.min() < 0 or not variances.any():
+        raise ValueError("covariance must be symmetric, positive semidefinite and not zero")
 
 
 def _as_matrix(value: Any, name: str) -> Tensor:
@@ -263,17 +258,3 @@ def _as_matrix(value: Any, name: str) -> Tensor:
     if not matrix.is_meta and not matrix.isfinite().all():
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
     return as_variable(matrix, name)
-
-
-def _check_step(step: Step) -> None:
-    name = type(step).__name__
-    if step._block_count not in (None, 2) or step._problem_type is not Problem:
-        raise ValueError(f"step must be one for two blocks; got {name}")
-    values = [getattr(step, parameter) for parameter in step._declared]
-    if not isinstance(step, PredictionCorrection) and any(
-        isinstance(value, Tensor) and value.ndim == 2 for value in values
-    ):
-        raise ValueError(
-            f"the matrices of {name} must be numbers or diagonals here: under a full one the "
-            "nonconvex shrinkage has no closed form"
-        )

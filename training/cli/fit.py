@@ -31,6 +31,7 @@ from ..runs.checkpoints import RESTART, AtomicCheckpoints, Checkpoint, data_reco
 from ..runs.console import say
 from ..runs.folder import REPORT_LABEL, RunFiles, chosen_folder
 from ..runs.job import Job, given, time_limit
+from ..signals.bases import NAMED_BASES
 from ..signals.job import SignalJob
 from .devices import check_device
 from .fit_options import FitParser, kind_of_run, parse, unused_settings
@@ -45,7 +46,7 @@ _HARMLESS_WARNINGS = (
     "GPU available but not used",
 )
 _USUAL_DEPTH, _USUAL_RATE, _FINE_RATE = 16, 0.03, 0.004
-_FILES = ("matrix", "signals", "measurements", "images", "programs", *KINDS)
+_FILES = ("matrix", "signals", "measurements", "basis", "images", "programs", *KINDS)
 """The settings of `data` that name a file."""
 
 
@@ -77,7 +78,7 @@ def _fill_defaults(config: Any) -> None:
         model.start_from = "pretrained"
     if model.learning_rate is None:
         model.learning_rate = _FINE_RATE if model.start_from else _USUAL_RATE
-    if model.depth is None and model.start_from is None:
+    if model.depth is None and model.start_from is None and kind != "sparse signals":
         model.depth = DEPTH if kind == "programs" else _USUAL_DEPTH
     if (seed := config.seed_everything) is not False:
         config.seed_everything = seed_everything(None if seed is True else seed, workers=True)
@@ -87,6 +88,7 @@ def _claim(folder: Path, parser: FitParser, config: Any) -> tuple[RunFiles, Chec
     """Before any work, make sure that the run can write its files, and loses none."""
     data = config.data
     named = [key for key in _FILES if data[key] and not Path(data[key]).is_dir()]
+    named = [key for key in named if key != "basis" or data[key] not in NAMED_BASES]
     inputs = [locate(data[key], f"data.{key}")[0] for key in named]
     inputs += [Path(path) for path in config.config or [] if path is not None]
     # The saved config must not repeat this run's permission to overwrite, or its folder.
@@ -174,6 +176,7 @@ def _train(config: Any, job: Job, files: RunFiles, checkpoint: Checkpoint | None
             return
         with torch.no_grad():
             after = module.to("cpu").errors(batch)
+            job.finish(batch)
         if not after[-1].isfinite():
             raise ValueError("training diverged, so there is no model; lower model.learning_rate")
         ta.save(module.network, files.model)
@@ -189,6 +192,15 @@ def _train(config: Any, job: Job, files: RunFiles, checkpoint: Checkpoint | None
         print("Training gained nothing, so the model is the untrained one. Train it longer.")
     print(*lines, sep="\n")
     files.drop_earlier()
+    if job.shortfall is None:
+        return
+    # A length, a depth or a step of the user's own may well be meant as an experiment.
+    trainer, model = config.trainer, config.model
+    has_length = trainer.max_steps > 0 or given(trainer, "max_epochs", "max_time")
+    if has_length or given(model, "depth", "step", "step_args"):
+        say(f"warning: {job.shortfall}. Train it longer or deeper, or use that method.")
+    else:
+        raise ValueError(f"{job.shortfall}, so use that method and not {files.model}")
 
 
 def _run(trainer: Trainer, job: Job, checkpoint: Checkpoint | None) -> None:

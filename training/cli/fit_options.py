@@ -36,7 +36,7 @@ _OPTIONS: dict[str, dict[str, tuple[Any, str]]] = {
     },
     "all": {
         "data.snr": (float | tuple[float, float], "Noise in dB, or [low,high]; by default none."),
-        "model.depth": (int, "The number of layers; by default 16, or 20 for programs."),
+        "model.depth": (int, "The number of layers; by default 8 to 24, as suits their kind."),
         "data.batch_size": (int, "By default 64 signals or fewer, one crop, or 128 programs."),
         "model.learning_rate": (float, "By default 0.03, or 0.004 from a trained model."),
     },
@@ -75,7 +75,7 @@ def parse(arguments: Sequence[str]) -> tuple[FitParser, Any]:
     for group, owner in (("data", RecoveryData), ("model", RecoveryModule)):
         keys = (key.partition(".") for options in _OPTIONS.values() for key in options)
         skip: set[Any] = {name for prefix, _, name in keys if prefix == group}
-        skip |= {"seed"} if group == "data" else {"matrix", "basis", "real"}
+        skip |= {"seed"} if group == "data" else {"matrix", "basis", "real", "covariance"}
         added = parser.add_class_arguments(owner, group, skip=skip, sub_configs=True)
         sections["sparse signals"] += added
     for options in _OPTIONS.values():
@@ -100,7 +100,7 @@ def parse(arguments: Sequence[str]) -> tuple[FitParser, Any]:
 def _print_help(parser: FitParser) -> None:
     """One line for each option: its first sentence, and any default in brackets."""
     actions = {flag: a for a in vars(parser)["_actions"] for flag in a.option_strings}
-    print(f"usage: {parser.prog} [options]", _DESCRIPTION, sep="\n\n")
+    print(f"usage: {parser.prog} [options]", _DESCRIPTION, sep="\n")
     for name, keys in parser.sections.items():
         print(f"\n{_TITLES[name]}:")
         for key in keys:

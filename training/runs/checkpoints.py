@@ -1,6 +1,7 @@
 """Writing and reading last.ckpt."""
 
 import hashlib
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -78,17 +79,22 @@ class Checkpoint:
     def check_resumable(self, module: torch.nn.Module, record: dict[str, str]) -> None:
         """Raise unless it has this run's matrix, network and data. Lightning would not notice."""
         path, remedy = self.path, f"Give the settings and data of that run, or {_AGAIN}."
+        changed = [key for key, ours in record.items() if self._record.get(key, ours) != ours]
         for key, buffer in module.named_buffers():
             value = buffer if is_inexact(buffer) else buffer.double()
             known = self.state.get(key, value)
+            if changed and re.search(r"\.(covariance|prior\.)", key):  # These follow from the data.
+                break
             if known.shape != value.shape or (known.to(value) - value).norm() > 1e-5 * value.norm():
                 name = key.rpartition(".")[2].rpartition("_")[2].replace("dictionary", "matrix")
                 drawn = "; a drawn one follows seed_everything" * (name == "matrix")
                 raise ValueError(f"{path} was trained with another {name}{drawn}. {remedy}")
-        if _kinds(module.state_dict()) != _kinds(self.state):
-            raise ValueError(f"{path} holds a network of another depth or kind. {remedy}")
-        if changed := [key for key, ours in record.items() if self._record.get(key, ours) != ours]:
+        if changed:
             raise ValueError(f"{path} was trained with {changed[0]}. {remedy}")
+        # A buffer that it lacks is left to the layer's migration.
+        ours, theirs = _kinds(module.state_dict()), _kinds(self.state)
+        if not ours.items() >= theirs.items() or set(dict(module.named_parameters())) - set(theirs):
+            raise ValueError(f"{path} holds a network of another depth or kind. {remedy}")
 
 
 def _kinds(state: dict[str, torch.Tensor]) -> dict[str, tuple[torch.Size, torch.layout]]:

@@ -19,12 +19,17 @@ class Job(abc.ABC):
         limits: The trainer's settings that end a run to which the user has given no length.
         may_stop: Whether such a run stops early. Most networks gain most at the end, as the rate
             falls, and so must not.
+        shortfall: Set by `report`, if a simple method is better than the trained model.
     """
 
     data: Any
     module: Any
     limits: dict[str, Any]
     may_stop = False
+    shortfall: str | None = None
+
+    def finish(self, batch: Batch) -> None:  # noqa: B027
+        """Whatever the trained model still needs of the held-out data, before it is saved."""
 
     @abc.abstractmethod
     def report(self, figure: Figure, batch: Batch, before: Tensor, after: Tensor) -> list[str]:

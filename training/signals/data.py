@@ -6,11 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+import torchadmm as ta
+
 from ..runs.batches import Batch, chunks, joined, length, take
 from ..runs.console import say
 from ..runs.drawn_data import MATRIX, MOST_HELD_OUT, SPLIT, VALIDATION, DrawnData, check_sizes
 from ..runs.noise import as_range, normal, snr_range
-from .patches import dct_basis, held_out_patches, random_patches, read_images
+from .bases import load_basis
+from .patches import held_out_patches, random_patches, read_images
 from .tables import load_table, measure, refined
 
 _GROUP = 50
@@ -29,8 +32,8 @@ class RecoveryData(DrawnData):
         matrix: A file with A, of shape m x n; by default Gaussian. Its columns then have length 1.
         signals: A file with one signal a row; by default they are drawn. A tenth is held out. A
             drawn entry is N(0, 1) with probability `density`, and 0 otherwise.
-        measurements: A file with one measurement a row. They are those of `signals`, or stand alone
-            for the task "solve".
+        measurements: A file with one measurement a row. They are those of `signals`, or stand
+            alone: the network then learns to predict some entries of each from the others.
         images: A folder of photographs, whose patches are the signals, with the DCT as their
             basis; every fourth photograph is held out.
         density: The share of nonzeros, or a range [low, high]. Each batch draws from that.
@@ -43,6 +46,7 @@ class RecoveryData(DrawnData):
         refine_matrix: Given signals and their measurements, fit the matrix to them.
         density_margin: Some training batches are denser, by up to this share. They are a quarter,
             if `density` is one number.
+        basis: In which the signals are sparse: dct, wavelet, or a file with one atom a column.
 
     Attributes:
         real: Whether the signals are real and the matrix complex.
@@ -64,6 +68,7 @@ class RecoveryData(DrawnData):
         seed: int = 0,
         refine_matrix: bool = True,
         density_margin: float = 0.6,
+        basis: str | None = None,
     ) -> None:
         super().__init__()
         check_sizes(rows=rows, columns=columns, patch_size=patch_size, batch_size=batch_size)
@@ -84,14 +89,13 @@ class RecoveryData(DrawnData):
                 "warning: data.matrix has more rows than columns. If it is transposed, add or "
                 "remove :transpose after its file's name"
             )
-        self.basis: Tensor | None = None
         self._images: list[Tensor] = []
         self._table: Batch = {}
         self._held_out: Batch = {}
         if images is not None:
             patches, self._images = held_out_patches(read_images(images, patch_size), patch_size)
             order = self._rng(SPLIT).permutation(len(patches))[:MOST_HELD_OUT]
-            self._held_out, self.basis = {"signals": patches[order]}, dct_basis(patch_size)
+            self._held_out, basis = {"signals": patches[order]}, basis or "dct"
             columns, rows = patch_size**2, rows or math.ceil(0.3 * patch_size**2)
             if given is not None and given.shape[1] != columns:
                 raise ValueError(
@@ -109,6 +113,8 @@ class RecoveryData(DrawnData):
         self.matrix = (
             self._draw_matrix(rows or max(columns // 2, 1), columns) if given is None else given
         )
+        shape = self.matrix.shape[1:] if images is None else (patch_size, patch_size)
+        self.basis = None if basis is None else load_basis(basis, tuple(shape))
         if len(tables) == 2 and refine_matrix:
             self.matrix = refined(self.matrix, self._table, self._held_out)
         known = self._held_out.get("signals")
@@ -154,9 +160,10 @@ class RecoveryData(DrawnData):
         return [*self._images, *self._table.values(), *self._held_out.values()]
 
     def _sparse(self, count: int, density: tuple[float, float], rng: np.random.Generator) -> Tensor:
-        shape = (count, self.matrix.shape[1])
+        shape = (count, (self.matrix if self.basis is None else self.basis).shape[1])
         support = rng.random(shape, dtype=np.float32) < rng.uniform(*density)
-        return normal(shape, self.matrix.is_complex(), rng) * torch.from_numpy(support)
+        codes = normal(shape, self.matrix.is_complex(), rng) * torch.from_numpy(support)
+        return codes if self.basis is None else ta.operators.Dense(self.basis)(codes)
 
     def _draw_matrix(self, rows: int, columns: int) -> Tensor:
         matrix = self._rng(MATRIX).standard_normal((rows, columns))

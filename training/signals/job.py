@@ -1,8 +1,10 @@
 """What `fit` trains for sparse signals, for how long, and what it reports."""
 
 import inspect
+import math
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -10,71 +12,115 @@ from torch import Tensor
 
 from ..runs.batches import Batch
 from ..runs.console import say
-from ..runs.job import Job, time_limit
+from ..runs.job import Job
 from ..runs.scores import pooled_decibels, squared
-from . import trial
+from ..runs.solving import distances
 from .baseline import tuned_lasso
+from .choice import chosen_module, examples_of, reweighted_budget
 from .data import RecoveryData
+from .linear import tuned_linear
 from .module import RecoveryModule
+
+_STEPS = {"thresholds": 1200, "sparse": 300, "correlated": 1000}
+"""The longest that a run lasts by default."""
+_LENGTH = {"sparse": 500, "correlated": 200}
+"""Of the signals, beyond which a run takes fewer steps, and so no more time."""
+_MATCHED_BATCH = 32
+_LEAST_TO_CALIBRATE = 10
+_TIE = 0.1
+"""In dB. A model may be this far behind a peer, which is tuned on the held-out signals."""
 
 
 class SignalJob(Job):
-    may_stop = True
-
     def __init__(self, config: Any, stored: dict[str, Tensor] | None) -> None:
-        self.config, asked = config, config.data.batch_size
+        self.config, asked, model = config, config.data.batch_size, config.model
         self.data = data = RecoveryData(**_arguments(RecoveryData, config.data))
         rows, columns = data.matrix.shape
         say(f"the matrix takes signals of length {columns} to {rows} measurements")
-        reweighted, steps = self._is_reweighted(stored), trial.STEPS
-        self.module = self._module(reweighted)
-        if reweighted:
-            size, steps = trial.reweighted_budget(data.matrix)
+        is_named = model.step or model.step_args or model.diagonal or model.per_coefficient
+        # A checkpoint of thresholds is resumed as one, whatever would be chosen now.
+        if stored is not None and "network.log_threshold" in stored and not is_named:
+            self.module = self._module(step_args={"learn": True})
+        elif stored is not None and "network.reweighting.pace" in stored:
+            self.module = self._module(reweighted=True)
+        elif is_named or model.reweighted or model.task != "recover":
+            self.module = self._module()
+        else:
+            self.module, reason = chosen_module(self._module, data, model.reweighted is None)
+            say(f"training {reason}")
+
+        network, steps = self.module.network, _STEPS["thresholds"]
+        if getattr(network, "reweighted", False):
+            size, steps = reweighted_budget(data.matrix)
             data.batch_size, data.validation_size = asked or size, 32 * size
+        elif getattr(network, "prior", None) is not None:
+            data.batch_size = asked or _MATCHED_BATCH
+            kind = "sparse" if network.covariance is None else "correlated"
+            steps = math.ceil(_STEPS[kind] * np.clip(_LENGTH[kind] / columns, 0.2, 1))
         self.limits = {"max_steps": steps}
+        # A prior gains most at the end, as the rate falls.
+        self.may_stop = getattr(network, "prior", None) is None
+
+    def finish(self, batch: Batch) -> None:
+        """Calibrate the network's estimate of its error."""
+        network, y = self.module.network, batch["measurements"]
+        if not hasattr(network, "calibration") or len(y) < _LEAST_TO_CALIBRATE:
+            return
+        x, estimated = network.recover(y)
+        if "signals" in batch:
+            true = (x - batch["signals"]).norm(dim=-1) / x.norm(dim=-1)
+            if (known := (true > 0) & true.isfinite() & estimated.isfinite()).any():
+                network.calibration.copy_(_line(estimated[known].log(), true[known].log()))
+        elif network.covariance is not None:
+            # Its estimate is the linear one's, which training has bettered by an unknown factor.
+            pooled = (estimated * x.norm(dim=-1)).norm() / x.norm()
+            network.calibration[0] = (10 ** (self.module.errors(batch)[-1] / 20) / pooled).log()
 
     def report(self, figure: Figure, batch: Batch, before: Tensor, after: Tensor) -> list[str]:
         _plot(figure, self.module, batch, before, after)
-        data, metric, lines = self.data, self.module.metric, []
-        if self.module.task == "recover":
-            x = batch["signals"]
-            lasso = tuned_lasso(data.matrix, data.basis, batch["measurements"], x)
-            errors, sizes = squared(lasso.estimates - x).sum(-1), squared(x).sum(-1)
-            theirs = pooled_decibels(errors, sizes, batch.get("draws"))
-            if theirs < after[-1]:
-                lines.append(
-                    f"The network lost to the lasso, by {after[-1] - theirs:.1f} dB. "
-                    "Train it longer or deeper, or use ta.nn.Lasso."
-                )
-            lines.append(f"NMSE of the {lasso}: {theirs:.1f} dB")
+        metric, lines, peers = self.module.metric, [], self._peers(batch)
+        if self.module.task == "recover" and "signals" not in batch:
+            metric = "error of the held-out measurements"
+        for name, error in peers.items():
+            lines.append(f"{metric} of the {name}: {error:.1f} dB")
+            if error < after[-1] - _TIE:
+                self.shortfall = f"the network lost to the {name}, by {after[-1] - error:.1f} dB"
         lines.append(f"{metric} before training: {before[-1]:.1f} dB")
         return [*lines, f"{metric} after training: {after[-1]:.1f} dB"]
 
-    def _module(self, reweighted: bool) -> RecoveryModule:
+    def _peers(self, batch: Batch) -> dict[str, float]:
+        """Their errors, the best last."""
+        data, network = self.data, self.module.network
+        if self.module.task == "solve":
+            fixed = distances(network, network.step[-1], batch)[-1]
+            return {f"best fixed step, {network.step[-1]}": float(fixed)}
+        if "signals" not in batch:
+            return {}
+        y, x = batch["measurements"], batch["signals"]
+        lasso = tuned_lasso(data.matrix, data.basis, y, x)
+        linear = tuned_linear(data.matrix, examples_of(data)["signals"], y, x)
+        errors = {
+            name: float(
+                pooled_decibels(squared(e - x).sum(-1), squared(x).sum(-1), batch.get("draws"))
+            )
+            for name, e in (("linear estimate", linear.estimates), (str(lasso), lasso.estimates))
+        }
+        return dict(sorted(errors.items(), key=lambda pair: -pair[1]))
+
+    def _module(self, **choices: Any) -> RecoveryModule:
         data = self.data
         torch.manual_seed(data.seed)
-        arguments = _arguments(RecoveryModule, self.config.model)
-        arguments.update(real=data.real, reweighted=reweighted)
-        return RecoveryModule(data.matrix, data.basis, **arguments)
+        arguments = _arguments(RecoveryModule, self.config.model) | {"real": data.real} | choices
+        return RecoveryModule(
+            data.matrix, None if "covariance" in choices else data.basis, **arguments
+        )
 
-    def _is_reweighted(self, stored: dict[str, Tensor] | None) -> bool:
-        model, trainer = self.config.model, self.config.trainer
-        if model.reweighted is not None:
-            return bool(model.reweighted)
-        if stored is not None:
-            return any(".reweighting." in key for key in stored)
-        asks_for_admm = model.step or model.step_args or model.diagonal or model.per_coefficient
-        if asks_for_admm or model.task != "recover" or self.data.basis is not None:
-            return False
-        steps = trainer.max_steps if trainer.max_steps > 0 else trial.STEPS
-        seconds = time_limit(trainer)
-        if steps < trial.LENGTH or seconds < trial.SECONDS:
-            say("training ADMM layers: the run is too short for a trial of reweighted ones")
-            return False
-        say("a short trial chooses the kind of layer; --model.reweighted true or false spares it")
-        chosen, reason = trial.prefers_reweighted(self._module, self.data, steps // 4)
-        say(f"training {'reweighted' if chosen else 'ADMM'} layers: {reason}")
-        return chosen
+
+def _line(estimated: Tensor, true: Tensor) -> Tensor:
+    """The offset and the slope. Where the estimates hardly vary, the slope stays near 1."""
+    spread, excess = estimated - estimated.mean(), true - estimated
+    slope = 1 + (spread * excess).mean() / (spread.square().mean() + 0.1)
+    return torch.stack([true.mean() - slope * estimated.mean(), slope])
 
 
 def _arguments(owner: type, settings: Any) -> dict[str, Any]:
@@ -92,7 +138,11 @@ def _plot(
     layers = range(1, len(before) + 1)
     errors.plot(layers, before, ".-", color="grey", label="before training")
     errors.plot(layers, after, ".-", label="after training")
-    errors.set(xlabel="layer", ylabel=f"{module.metric} (dB)", title="Error on held-out data")
+    errors.set(
+        xlabel="layer",
+        ylabel=f"{module.metric if 'signals' in batch else 'error'} (dB)",
+        title="Error on held-out data",
+    )
 
     for name, values in _learned(module).items():
         parameters.plot(layers, values, ".-", label=name)
@@ -121,6 +171,6 @@ def _learned(module: RecoveryModule) -> dict[str, list[float]]:
         values = [getattr(step, name) for step in steps]
         label = name if values[0].ndim == 0 else f"mean diagonal of {name}"
         curves[label] = [float((v.diagonal() if v.ndim == 2 else v).mean()) for v in values]
-    if module.task == "recover":
+    if hasattr(network, "log_threshold"):
         curves["threshold / error"] = network.log_threshold.exp().tolist()
     return curves

@@ -1,10 +1,9 @@
-"""Photographs as signals: patches, and the basis in which they are nearly sparse."""
+"""Photographs as signals, one patch each."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import scipy.fft
 import torch
 from torch import Tensor
 
@@ -47,9 +46,3 @@ def random_patches(
         top, left = (rng.integers(side - size + 1) for side in images[index].shape)
         patches.append(images[index][top : top + size, left : left + size].flatten())
     return torch.stack(patches)
-
-
-def dct_basis(size: int) -> Tensor:
-    """Column k is the k-th two-dimensional cosine, flattened."""
-    one_side = scipy.fft.idct(np.eye(size), axis=0, norm="ortho")
-    return torch.from_numpy(np.kron(one_side, one_side)).float()

@@ -14,10 +14,13 @@ from ..files.writing import check_writable, write_array
 from ..runs.console import progress_bar, say
 from ..runs.scores import decibels, nmse, noise_label, print_scores, relative_residuals, squared
 from .baseline import tuned_lasso
+from .linear import cross_fitted
 from .tables import load_table, measure
 
 _LARGE_RESIDUAL, _SUSPECT_RESIDUAL = 0.5, 0.05
 """Relative residuals. The second counts where it is also a hundred times the median."""
+_LARGE_ERROR, _SUSPECT_ERROR = 0.3, 0.1
+"""Likewise for estimated relative errors, with ten times the median."""
 _ROWS_LISTED = 20
 
 
@@ -33,9 +36,10 @@ def _matrix_of(network: Any, options: argparse.Namespace) -> Tensor:
 @torch.no_grad()
 def _applied(
     network: Any, matrix: Tensor, measurements: Any, options: argparse.Namespace
-) -> tuple[Tensor, Any]:
-    """The signals, and ‖Ax − y‖/‖y‖ for each."""
-    A, signals, residuals = ta.operators.Dense(matrix), [], []
+) -> tuple[Tensor, Any, Any]:
+    """The signals and, for each, ‖Ax − y‖/‖y‖ and the estimate of its relative error or NaN."""
+    A, signals, residuals, errors = ta.operators.Dense(matrix), [], [], []
+    is_network = isinstance(network, ta.nn.SparseRecovery)
     is_complex = np.iscomplexobj(measurements)
     dtype = torch.promote_types(matrix.real.dtype, torch.complex64 if is_complex else torch.float32)
     for first in progress_bar(range(0, len(measurements), options.batch_size), desc="recover"):
@@ -43,10 +47,14 @@ def _applied(
         y = np.array(rows, complex if is_complex else float)
         # The network scales with its input, so each row is brought into float32's range.
         scale = np.ones((len(y), 1))
-        if isinstance(network, ta.nn.SparseRecovery):
+        if is_network:
             scale = 2.0 ** np.frexp(abs(y).max(1, keepdims=True))[1]
         unit = torch.from_numpy(y / scale).to(dtype)
-        x = network(unit.to(options.device)).cpu()
+        there, unknown = unit.to(options.device), torch.full((len(y),), torch.nan)
+        x, error = (
+            t.cpu() for t in (network.recover(there) if is_network else (network(there), unknown))
+        )
+        errors.append(error)
         signals.append((x * torch.from_numpy(scale)).to(x.dtype))
         residuals.append(relative_residuals(A(x), unit))
         if not (finite := signals[-1].isfinite().all(1)).all():
@@ -54,7 +62,7 @@ def _applied(
             raise ValueError(
                 f"the signal of row {row} is too large for {x.numpy().dtype}; rescale the data"
             )
-    return torch.cat(signals), torch.cat(residuals).double().numpy()
+    return torch.cat(signals), torch.cat(residuals).double().numpy(), torch.cat(errors).numpy()
 
 
 def recover_signals(network: Any, options: argparse.Namespace) -> tuple[Any, str]:
@@ -66,17 +74,24 @@ def recover_signals(network: Any, options: argparse.Namespace) -> tuple[Any, str
     is_complex = (matrix.is_complex() or np.iscomplexobj(y)) and not getattr(network, "real", False)
     check_writable(options.output, [], is_complex=is_complex)
 
-    signals, residuals = _applied(network, matrix, y, options)
+    signals, residuals, errors = _applied(network, matrix, y, options)
     write_array(options.output, signals.numpy())
     limit = np.clip(100 * np.median(residuals), _SUSPECT_RESIDUAL, _LARGE_RESIDUAL)
-    failed = np.flatnonzero(residuals >= limit) + 1
-    if len(failed):
-        listed = ", ".join(f"{row} ({residuals[row - 1]:.2f})" for row in failed[:_ROWS_LISTED])
-        say(
-            f"warning: {len(failed)} of the signals do not explain their measurements. Rows, with "
-            f"their relative residuals: {listed}{', …' * (len(failed) > _ROWS_LISTED)}"
-        )
+    _name_rows(residuals, limit, "do not explain their measurements", "relative residuals")
+    if np.isfinite(errors).all():
+        print(f"estimated relative errors: median {np.median(errors):.2g}, worst {max(errors):.2g}")
+        limit = np.clip(10 * np.median(errors), _SUSPECT_ERROR, _LARGE_ERROR)
+        _name_rows(errors, limit, "are likely to be wrong", "estimated relative errors")
     return residuals, f"{len(signals)} signals of length {signals.shape[1]} to {options.output}"
+
+
+def _name_rows(values: Any, limit: float, fault: str, meaning: str) -> None:
+    if len(failed := np.flatnonzero(values >= limit) + 1):
+        listed = ", ".join(f"{row} ({values[row - 1]:.2f})" for row in failed[:_ROWS_LISTED])
+        say(
+            f"warning: {len(failed)} of the signals {fault}. Rows, with their {meaning}: "
+            f"{listed}{', …' * (len(failed) > _ROWS_LISTED)}"
+        )
 
 
 def evaluate_signals(network: Any, options: argparse.Namespace) -> None:
@@ -88,13 +103,21 @@ def evaluate_signals(network: Any, options: argparse.Namespace) -> None:
         y = load_table(options.measurements, len(matrix), "--measurements")
         if len(y) != len(signals):
             raise ValueError(f"there are {len(signals)} signals, but {len(y)} measurements")
-    ours = _applied(network, matrix, y.numpy(), options)[0]
+    ours, _, estimated = _applied(network, matrix, y.numpy(), options)
     lasso = tuned_lasso(matrix, None if basis is None else basis.cpu(), y, signals)
 
     sizes, rows = squared(signals).sum(-1), {}
-    for name, estimates in (("the model", ours), (f"the {lasso}", lasso.estimates)):
+    linear = cross_fitted(matrix, y, signals)
+    methods = {"the model": ours, f"the {lasso}": lasso.estimates, "the linear estimate": linear}
+    for name, estimates in methods.items():
         # A signal that is zero has no relative error of its own.
         each = decibels(squared(estimates - signals).sum(-1), sizes)[sizes > 0]
         rows[name] = nmse(estimates, signals), each.median(), each.max()
     source = options.measurements or noise_label(options.snr)
     print_scores(f"NMSE in dB of {len(signals)} signals, with {source}", rows, 1)
+    factors = ((ours - signals).norm(dim=-1) / ours.norm(dim=-1)).numpy() / estimated
+    if len(factors := factors[np.isfinite(factors) & (factors > 0)]):
+        share = np.mean(abs(np.log2(factors)) <= 1)
+        say(
+            f"the model estimates its own error within a factor of 2 for {share:.0%} of the signals"
+        )
