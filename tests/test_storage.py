@@ -65,6 +65,14 @@ def test_layers_that_differ_and_a_composite_penalty_come_back(tmp_path):
     close(reloaded(layer, tmp_path)(data(2)), layer(data(2)), 0)
 
 
+@pytest.mark.parametrize("name", ["sparse", "correlated"])
+def test_stored_matched_networks_keep_their_estimates_and_errors(name):
+    y, *expected = torch.load(FIXTURES / "format-1-matched-outputs.pt")[name]
+    found = ta.load(FIXTURES / f"format-1-matched/{name}.pt").recover(y)
+    for got, wanted in zip(found, expected, strict=True):
+        close(got, wanted, 1e-4)
+
+
 def test_the_model_of_format_1_still_opens_without_lightning():
     code = (
         "import sys, torch, torchadmm as ta\n"
