@@ -43,6 +43,6 @@ for axes, (name, x), error in zip(panels, estimates.items(), errors, strict=True
     axes.plot(signals[:4].ravel(), color="silver", linewidth=3, label="recorded")
     axes.plot(x[:4].ravel(), linewidth=1, label="recovered")
     axes.set(title=f"{name}: NMSE {error:.1f} dB", ylabel="potential")
-panels[0].legend(loc="upper right")
+panels[0].legend(loc="upper left")
 panels[1].set(xlabel="sample")
 figure.savefig("membrane.png")

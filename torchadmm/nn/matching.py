@@ -66,11 +66,17 @@ class _Misfit(NamedTuple):
 
 
 class _Matched(SymmetricADMM):
-    """Its own beta is a factor on the matched one."""
+    """Its own beta, to a `_power` that sets how fast it learns, is a factor on the matched one."""
+
+    _power = 1
 
     def __init__(self, layer: int, depth: int) -> None:
         super().__init__(1.0, 1.0, 1.0, learn="beta", strict=False)
         self.layer, self.progress = layer, layer / depth
+
+    @property
+    def factor(self) -> Tensor:
+        return self.beta**self._power
 
     def _signature(self) -> list[str]:
         return ["beta"]
@@ -118,7 +124,7 @@ class SparseStep(_Matched):
         noise = misfit.refined(variance, total * odds_of_noise.sigmoid())[1]
         # An early layer that put its misfit down to noise would stop improving.
         noise = noise / (1 + noise * (6 - 3 * self.progress - 2 * ceiling).exp())
-        beta = run_of(problem).values(self)[0] * (noise / variance).clamp(1e-8, 1e8)
+        beta = self.factor.to(noise.dtype) * (noise / variance).clamp(1e-8, 1e8)
 
         # The first half of Peaceman–Rachford, with the y-step's β = beta · (1 − slope) / slope.
         x = self._x_step(problem, state, beta)
@@ -152,6 +158,8 @@ class CorrelatedStep(_Matched):
     The prox of a Gaussian prior reflects the point onto the prior's mean, which is y here.
     """
 
+    _power = 3
+
     def forward(self, problem: Any, state: Any) -> State:
         prior, variance, noise, error = (
             problem.functions[1],
@@ -161,7 +169,7 @@ class CorrelatedStep(_Matched):
         )
         if not self.layer:
             variance, noise, error = self._from_the_measurements(problem, state)
-        x = self._x_step(problem, state, run_of(problem).values(self)[0] ** 3 * noise / variance)
+        x = self._x_step(problem, state, self.factor.to(noise.dtype) * noise / variance)
         y = state.y + prior.correction(x, x - state.y, self.layer)
         return MatchedState((x, y), state.multiplier, variance, noise, state.log_odds, error)
 

@@ -20,6 +20,8 @@ _NEGLIGIBLE = 0.03
 """An example's entry counts as zero below this share of the example's root mean square."""
 _SIGNIFICANT = 4.0
 """Standard errors, by which a correlation between two entries' being nonzero is shrunk."""
+_LONGEST = 2048
+"""Of the signals for which those correlations are kept."""
 _CHANNELS, _HIDDEN = 24, 64
 _UNIT = 0.25
 """Of the filters, so that one learning rate serves them and the steps."""
@@ -41,7 +43,7 @@ class SpikeAndSlabs(Function, nn.Module):
     """
 
     sizes: Tensor
-    together: Tensor
+    together: Tensor | None
 
     def __init__(self, size: int) -> None:
         nn.Module.__init__(self)
@@ -53,7 +55,7 @@ class SpikeAndSlabs(Function, nn.Module):
         self.biases = nn.Parameter(torch.randn(_CONTEXTS) / 8)
         self.gains = nn.Parameter(torch.zeros(_CONTEXTS + 2))
         self.register_buffer("sizes", torch.ones(size))
-        self.register_buffer("together", torch.zeros(size, size))
+        self.register_buffer("together", torch.zeros(size, size) if size <= _LONGEST else None)
 
     @torch.no_grad()
     def adapt(self, examples: Tensor) -> None:
@@ -75,6 +77,8 @@ class SpikeAndSlabs(Function, nn.Module):
             values = (examples / sizes)[support].sort().values * density.sqrt()
             self.means.copy_(values[len(values) * (2 * torch.arange(_SLABS) + 1) // (2 * _SLABS)])
             self.log_variances.fill_(math.log(0.4 * float(values.var(correction=0)) + 1e-2))
+        if self.together is None:
+            return
         correlations = support.float().T.corrcoef().nan_to_num().reshape(self.together.shape)
         shrunk = nn.functional.softshrink(correlations, _SIGNIFICANT / len(examples) ** 0.5)
         shrunk.fill_diagonal_(0)
@@ -109,7 +113,8 @@ class SpikeAndSlabs(Function, nn.Module):
     def _context(self, evidence: Tensor) -> Tensor:
         seen = torch.stack([evidence / 4, evidence / 2], 1).tanh()
         near = 2 * silu(conv1d(seen, self.filters, self.biases, padding=_NEIGHBOURS))
-        return (torch.cat([near, matmul(seen, self.together)], 1) * self.gains[:, None]).sum(1)
+        far = 0 * seen if self.together is None else matmul(seen, self.together)
+        return (torch.cat([near, far], 1) * self.gains[:, None]).sum(1)
 
 
 class Correlated(Function, nn.Module):

@@ -13,7 +13,7 @@ from .data import RecoveryData
 from .linear import likeliest_covariance, tuned_linear
 from .module import RecoveryModule
 
-KINDS = {
+_KINDS = {
     "sparse": "ADMM's layers with a sparse prior",
     "correlated": "ADMM's layers in the metric of the signals' covariance",
     "reweighted": "reweighted layers",
@@ -23,7 +23,9 @@ _MOST_WORK = 7e7
 """Multiplications for one sample in one reweighted layer."""
 _NEEDED_LEAD = 3.0
 """In dB, of the reweighted layers. They are slower, and gain less from training."""
-_ROWS, _DRAWS = 200, 10_000
+_LONGEST = 4096
+"""Of the signals whose covariance is worth its memory."""
+_ROWS, _DRAWS, _MOST_ENTRIES = 200, 10_000, 20_000_000
 
 
 def reweighted_budget(matrix: Tensor) -> tuple[int, int]:
@@ -34,7 +36,8 @@ def reweighted_budget(matrix: Tensor) -> tuple[int, int]:
 
 def examples_of(data: RecoveryData) -> dict[str, Tensor]:
     """Distinct ones, of those that are not held out."""
-    batch = data.draw(_DRAWS, np.random.default_rng(data.seed))
+    count = min(_DRAWS, _MOST_ENTRIES // data.matrix.shape[1] + 1)
+    batch = data.draw(count, np.random.default_rng(data.seed))
     rows = batch["signals" if "signals" in batch else "measurements"].numpy()
     return take(batch, np.sort(np.unique(rows, axis=0, return_index=True)[1]))
 
@@ -45,10 +48,9 @@ def chosen_module(
 ) -> tuple[RecoveryModule, str]:
     """The one with the least error on held-out data, and the reason."""
     examples, held_out = examples_of(data), take(data.validation_batch(), slice(_ROWS))
-    modules = {
-        "sparse": make(),
-        "correlated": make(covariance=_covariance(data, examples, held_out)),
-    }
+    modules = {"sparse": make()}
+    if data.matrix.shape[1] <= _LONGEST:
+        modules["correlated"] = make(covariance=_covariance(data, examples, held_out))
     if "signals" in examples:
         modules["sparse"].network.adapt(examples["signals"])
     if may_reweight and _work(data.matrix) <= _MOST_WORK:
@@ -60,13 +62,16 @@ def chosen_module(
     }
     kind = min(errors, key=lambda kind: errors[kind] + _NEEDED_LEAD * (kind == "reweighted"))
     scores = ", ".join(f"{error:.1f} dB {name}" for name, error in errors.items())
-    return modules[kind], f"{KINDS[kind]}; untrained, the errors are {scores}"
+    # On a coherent matrix, the sparse network has thresholds in place of its prior.
+    has_thresholds = kind == "sparse" and modules[kind].network.prior is None
+    name = "ADMM's layers with thresholds" if has_thresholds else _KINDS[kind]
+    return modules[kind], f"{name}; untrained, the errors are {scores}"
 
 
 def _covariance(data: RecoveryData, examples: Any, held_out: Any) -> Tensor:
     if "signals" in examples:
         y, x = held_out["measurements"], held_out["signals"]
-        return tuned_linear(data.matrix, examples["signals"], y, x).covariance
+        return tuned_linear(data.matrix, examples["signals"], y, x).covariance(examples["signals"])
     # The coefficients of any stationary signal in the DCT are nearly uncorrelated.
     basis = load_basis("dct", data.matrix.shape[1:]) if data.basis is None else data.basis
     return likeliest_covariance(data.matrix, basis, examples["measurements"])

@@ -146,7 +146,8 @@ def _plot(
 
     for name, values in _learned(module).items():
         parameters.plot(layers, values, ".-", label=name)
-    parameters.set_yscale("symlog", linthresh=0.1)
+    if getattr(module.network, "prior", None) is None:
+        parameters.set_yscale("symlog", linthresh=0.1)
     parameters.set(xlabel="layer", title="Learned parameters")
 
     estimate = module(batch["measurements"][:1])[0]
@@ -166,6 +167,8 @@ def _learned(module: RecoveryModule) -> dict[str, list[float]]:
         noises, paces, _ = network.reweighting.schedule()
         return {"noise / measurements": noises.sqrt().tolist(), "pace": paces.tolist()}
     steps = [network.step[k] for k in range(network.step.depth)]
+    if getattr(network, "prior", None) is not None:
+        return {"factor on the matched beta": [float(step.factor) for step in steps]}
     curves = {}
     for name in steps[0].learn:
         values = [getattr(step, name) for step in steps]

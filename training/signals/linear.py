@@ -17,8 +17,16 @@ _ROUNDS = 200
 
 
 class Linear(NamedTuple):
+    """The estimates, and what was added to the diagonal of the examples' covariance for them."""
+
     estimates: Tensor
-    covariance: Tensor
+    floor: float
+
+    def covariance(self, examples: Tensor) -> Tensor:
+        """With a mean variance of about 1."""
+        X = examples.to(torch.promote_types(examples.dtype, torch.float64))
+        moments = X.T @ X.conj() / squared(X).mean(1).sum().clamp(min=1e-300)
+        return (moments + self.floor * torch.eye(len(moments))).to(examples.dtype)
 
 
 def in_double(matrix: Tensor, measurements: Tensor, real: bool) -> tuple[Tensor, Tensor]:
@@ -34,17 +42,17 @@ def tuned_linear(matrix: Tensor, examples: Tensor, measurements: Tensor, signals
     """Wiener's estimate from the examples, with the floor and noise that suit these signals."""
     A, y = in_double(matrix, measurements, not signals.is_complex())
     X = examples.to(A.dtype)
-    moments, identity = X.T @ X.conj() / len(X), torch.eye(A.shape[1])
-    scale = squared(X).mean().clamp(min=1e-300)
-    best = torch.inf, Linear(0 * signals, identity)
+    # The covariance times Aᴴ, without the covariance itself, which may not fit in memory.
+    moments = X.T @ (X @ A.T).conj() / squared(X).mean(1).sum().clamp(min=1e-300)
+    best = torch.inf, Linear(0 * signals, 1.0)
     for floor in _FLOORS:
-        covariance = moments + floor * scale * identity
-        values, vectors = torch.linalg.eigh(A @ covariance @ A.mH)
-        rotated, lift = y @ vectors.conj(), (covariance @ A.mH @ vectors).T
+        cross = moments + floor * A.mH
+        values, vectors = torch.linalg.eigh(A @ cross)
+        rotated, lift = y @ vectors.conj(), (cross @ vectors).T
         for noise in _NOISES:
             estimates = rotated / (values.clamp(min=0) + noise * values.mean()) @ lift
             if (error := nmse(estimates, signals)) < best[0]:
-                best = error, Linear(estimates, (covariance / scale).to(signals.dtype))
+                best = error, Linear(estimates, floor)
     return best[1]
 
 
