@@ -21,7 +21,8 @@ from ._support.archives import nodes, read_archive
 from ._support.atomic import replacing
 from ._support.extras import MissingExtra
 from ._support.precision import is_inexact
-from .functions.base import Composed, Scaled, Sum
+from .functions.base import Centred, Composed, Scaled, Sum
+from .functions.quadratic import Negated
 from .operators.base import Adjoint, OperatorSum, Product
 from .unrolling.unrolled import Unrolled
 
@@ -38,7 +39,8 @@ _FREE = {"iterations", "max_iterations", "k", "rank", "groups"}
 """Counts for which no constructor allocates anything."""
 
 _CLASSES: dict[str, Any] = {
-    **{c.__name__: c for c in (Unrolled, Sum, Scaled, Composed, OperatorSum, Product, Adjoint)},
+    **{c.__name__: c for c in (Sum, Scaled, Centred, Composed, Negated)},
+    **{c.__name__: c for c in (Unrolled, OperatorSum, Product, Adjoint)},
     **{name: getattr(m, name) for m in (functions, nn, operators, steps) for name in m.__all__},
 }
 

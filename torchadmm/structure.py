@@ -62,6 +62,8 @@ class BaseFunction(Part):
     """Whether to use `gradient`."""
     _is_quadratic = False
     """Whether to use `as_quadratic`."""
+    _is_linear = False
+    """Whether its negative is convex too."""
     _is_even = False
     """Whether the sign of each entry is irrelevant."""
     _takes_entrywise_t = False

@@ -70,7 +70,16 @@ ON_A_PLANE = [
     fn.L1(0.3) @ [[1.0, -1.0], [2, 1], [0, 1]] + fn.NonNegative(),
     fn.Logistic([1, 0, 1]) @ [[1.0, -1.0], [2, 1], [0, 1]],
     fn.Quadratic(1.0, 0.3) @ [[1.0, -1.0]],
+    fn.L1Ball(0.75),
+    fn.L1Ball(0.75) + fn.NonNegative(),
+    fn.L1Ball(math.inf) - fn.Linear([0.3, -0.2]),
+    fn.L1(0.5).centred([0.25, -1]) + fn.Box(0, 1),
+    fn.MCP(0.7, 2.0) + fn.Box(-0.5, 1).centred(0.25),
+    fn.Box(-0.5, 1).centred([0.25, -1]) + fn.L1(0.5),
+    fn.L1(0.5).centred([0.25, -1]) + fn.L1(0.2),
+    fn.L1(0.3).centred([0.5, 0, 1]) @ [[1.0, -1.0], [2, 1], [0, 1]],
 ]
+ON_A_PLANE += [f.centred([0.5, -0.25]) for f in ON_A_PLANE]
 GRID = torch.cartesian_prod(*[torch.arange(-128, 129).double() / 32] * 2)
 
 
@@ -130,7 +139,7 @@ def test_sparse_keeps_magnitudes_not_values():
 
 
 @pytest.mark.parametrize(
-    "f", [fn.L1(1), fn.GroupL1(1), fn.MCP(1, 1e12), fn.SCAD(1, 1e12), fn.Ball(4)]
+    "f", [fn.L1(1), fn.GroupL1(1), fn.MCP(1, 1e12), fn.SCAD(1, 1e12), fn.Ball(4), fn.L1Ball(4)]
 )
 def test_complex_shrinkage_keeps_the_phase(f):
     close(f.prox(np.array([3 + 4j]), 1), [2.4 + 3.2j])

@@ -87,6 +87,14 @@ PROBLEMS = {
         + fn.NonNegative()
         + 2 * fn.Quantile(0.5, torch.rand(3, 8).double() / 4)
     ),
+    "centred terms": lambda: ta.split(
+        definite(3).centred(randn(8))
+        - fn.Linear(randn(3, 8))
+        + fn.Simplex().centred(-0.1)
+        + (fn.L1(0.5) @ randn(4, 8)).centred(randn(3, 8))
+        + fn.L1().centred(randn(8).abs() / 4)
+    ),
+    "a centred simplex": lambda: ta.Problem([fit(), fn.Simplex().centred(randn(3, 20))]),
     "one block": lambda: ta.Problem(
         [definite() + fn.NonNegative()], [torch.rand(1, 8).double()], torch.ones(1).double()
     ),

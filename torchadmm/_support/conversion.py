@@ -50,6 +50,14 @@ def as_scalar(value: Any, name: str) -> Scalar:
     return float(value) if isinstance(value, numbers.Real) else as_tensor(value, name)
 
 
+def as_data(value: Any, name: str) -> Tensor:
+    """A Python number keeps its full precision, and has no say in the problem's."""
+    value = as_scalar(value, name)
+    if isinstance(value, Tensor):
+        return value
+    return torch.full((), value, dtype=torch.float64, device="cpu")
+
+
 def as_variable(value: Any, name: str) -> Tensor:
     tensor = as_tensor(value, name)
     return tensor if is_inexact(tensor) else tensor.to(torch.get_default_dtype())

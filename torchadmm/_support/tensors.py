@@ -45,6 +45,11 @@ def is_number(value: object, number: float) -> bool:
     return isinstance(value, (int, float)) and value == number
 
 
+def is_bound(value: Scalar) -> bool:
+    """Whether it may be finite."""
+    return isinstance(value, Tensor) or math.isfinite(value)
+
+
 def is_uniform(value: Scalar, ndim: int) -> bool:
     """Whether it is one number for each sample of `ndim` dimensions."""
     return all(size == 1 for size in shape_of(value)[-ndim:])

@@ -8,7 +8,7 @@ from .losses import Entropy, Hinge, Logistic, Poisson, Quantile
 from .penalties import L1, MCP, SCAD, GroupL1, Huber
 from .quadratic import AffineMap, LeastSquares, Linear, Quadratic, Zero
 from .semidefinite import PSD, LogDet
-from .sets import Ball, Boolean, Box, NonNegative, SecondOrderCone, Simplex, Sparse
+from .sets import Ball, Boolean, Box, L1Ball, NonNegative, SecondOrderCone, Simplex, Sparse
 from .spectral import Nuclear, Rank
 
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "GroupL1",
     "Hinge",
     "Huber",
+    "L1Ball",
     "LeastSquares",
     "Linear",
     "LogDet",

@@ -1,4 +1,4 @@
-"""`Function`, and the sums, multiples and compositions that it returns.
+"""`Function`, and the sums, multiples, shifts and compositions that it returns.
 
 Inside the library a prox is `prox_map` and a value is `_values`. Its own classes write those, and
 leave the checking of input to `prox` and `__call__`. A user's class writes these two instead.
@@ -12,8 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._support.conversion import as_variable, as_weight
+from .._support.conversion import as_data, as_variable, as_weight
 from .._support.parts import (
+    Data,
     Weight,
     describe,
     find,
@@ -31,6 +32,7 @@ from .._support.tensors import (
     Scalar,
     Shape,
     broadcast,
+    is_bound,
     is_number,
     is_uniform,
     largest,
@@ -40,6 +42,7 @@ from .._support.tensors import (
     spread,
     tensor_like,
     total,
+    widened,
 )
 from .._support.tracing import readable
 from ..operators import Operator
@@ -69,7 +72,14 @@ from ..structure import (
 )
 from ..subproblems.choice import piecewise_solvers, prox, subproblem_solver
 
-_STRUCTURE = ("as_polyhedral", "_is_even", "_takes_entrywise_t", "_prox_map_with", "_minimizer")
+_STRUCTURE = (
+    "as_polyhedral",
+    "_is_even",
+    "_is_linear",
+    "_takes_entrywise_t",
+    "_prox_map_with",
+    "_minimizer",
+)
 """What a class says of its own prox, and which need not hold for another."""
 
 
@@ -81,7 +91,7 @@ class Function(BaseFunction):
     may also be an `nn.Module`.
 
     `f + g`, `c * f` and `f @ A`, which is x ↦ f(Ax), are functions too. `f + a_set` restricts f.
-    `0 * f` keeps the domain of f.
+    `0 * f` keeps the domain of f. A linear term may also be subtracted.
 
     Attributes:
         separable: Whether it is a sum over entries, so that `prox` accepts a `t` for each entry.
@@ -137,6 +147,23 @@ class Function(BaseFunction):
         with full_precision():
             return prox(function, v, like(as_weight(t, "t", above=0), v))
 
+    def centred(self, centre: Any) -> "Function":
+        """x ↦ f(x − centre), so that `f.centred(b) @ A` is f(Ax − b).
+
+        Args:
+            centre: A number, or a tensor that broadcasts against the variable.
+
+        Example:
+            >>> turnover = fn.L1(0.5).centred(torch.tensor([1.0, 2.0]))
+            >>> turnover.prox(torch.tensor([1.25, 4.0]), 1.0)
+            tensor([1.0000, 3.5000])
+        """
+        centre = as_data(centre, "centre")
+        if self.real_input and centre.is_complex():
+            raise ValueError(f"centre must be real for {self!r}; got {centre.dtype}")
+        terms: list[Function] = [Centred(term, centre) for term in summands(self)]
+        return functools.reduce(Sum, terms)
+
     def __add__(self, other: Any) -> "Function":
         if is_number(other, 0):  # The start of `sum`.
             return self
@@ -144,7 +171,18 @@ class Function(BaseFunction):
             return NotImplemented
         return Sum(self, other)
 
+    def __neg__(self) -> "Function":
+        raise TypeError(
+            f"only a linear term can be negated or subtracted: the negative of {self!r} is not "
+            "convex"
+        )
+
+    def __sub__(self, other: Any) -> "Function":
+        return self + -other if isinstance(other, Function) else NotImplemented
+
     def __mul__(self, scale: Any) -> "Function":
+        if self._is_linear and isinstance(scale, (int, float)) and scale < 0:
+            return _scaled(-self, -scale)
         return _scaled(self, scale)
 
     def __truediv__(self, scale: Any) -> "Function":
@@ -259,8 +297,12 @@ class Combination(Function, declares={}):
     def adapted_to(self, updates: Sequence[Update | None]) -> Function:
         return substitute(self, self._parts(), [f.adapted_to(updates) for f in self._parts()])
 
+    def __neg__(self) -> Function:
+        return substitute(self, self._parts(), [-f for f in self._parts()])
+
     def _inherit(self, *traits: str) -> None:
-        for trait in ("_is_set", "_is_potential", "_has_objective", "_is_smooth", *traits):
+        always = "_is_set", "_is_potential", "_has_objective", "_is_smooth", "_is_linear"
+        for trait in (*always, *traits):
             setattr(self, trait, all(getattr(f, trait) for f in self._parts()))
         self._adapts = any(f._adapts for f in self._parts())
 
@@ -511,12 +553,7 @@ class Composed(Combination, declares={}):
 
     def _values(self, x: Tensor) -> Tensor:
         image, ndim = self.operator.apply(x), self.ndim + _added(self.operator)
-        near = self.function.prox_map(1.0) if self._is_set else None
-        if near is not None:  # The product's own rounding must not put it outside.
-            inside = near(image)
-            slack = spread(1000 * epsilon(x) * largest(image.abs(), ndim), ndim)
-            image = torch.where((inside - image).abs() <= slack, inside, image)
-        terms = self.function._values(image)
+        terms = self.function._values(_inside(self.function, image, image, ndim))
         return terms if self.separable else as_one_term(total(terms, ndim), self.ndim)
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -527,6 +564,109 @@ class Composed(Combination, declares={}):
         if q is not None and A.out_shape:
             q = q.expand(*q.shape[: -len(A.out_shape)], *A.out_shape)
         return A._weighted_gram(H), None if q is None else A.adjoint(q)
+
+
+class Centred(Combination, declares={"centre": Data(lambda f: f._centre_ndim)}):
+    """`function.centred(centre)`. With `through`, the centre is its image under that operator."""
+
+    def __init__(self, function: Function, centre: Any, through: Operator | None = None) -> None:
+        self.function, self.centre, self.through = function, as_data(centre, "centre"), through
+        self.shape, self.ndim, self._centre_ndim = function.shape, function.ndim, None
+        if through is not None and through.in_shape:
+            self.shape, self._centre_ndim = through.out_shape, len(through.in_shape)
+        elif broadcast(self.centre.shape, self.shape or ()) is None:
+            raise ValueError(
+                f"centre has shape {tuple(self.centre.shape)}, which does not broadcast against "
+                f"the variable of {function!r}, of shape {self.shape}"
+            )
+        self._inherit("separable", "real_input", "_is_quadratic", "_has_entry_values")
+        self._takes_entrywise_t = function._takes_entrywise_t
+
+    def __repr__(self) -> str:
+        return f"({self.function!r}).centred({describe(self.centre)})"
+
+    def _parts(self) -> Sequence[Function]:
+        return (self.function,)
+
+    @property
+    def weak_convexity(self) -> Scalar | None:  # type: ignore[override]
+        return self.function.weak_convexity
+
+    @property
+    def origin(self) -> Tensor:
+        """Where the argument of f is zero. It is not kept, as it may depend on what is learned."""
+        A = self.through
+        if A is None:
+            return self.centre
+        return A.apply(widened(as_variable(self.centre, "centre"), A.in_shape or ()))
+
+    def _prepared_for(self, example: Tensor) -> Any:
+        prepared = super()._prepared_for(example)
+        return prepared if self.through is None else Centred(prepared.function, prepared.origin)
+
+    def _shape_for(self, name: str, index: int, shape: Shape) -> Shape:
+        return output_shape(self.through.H, shape) if self.through and name == "through" else shape
+
+    def _composition(self) -> tuple[Any, Operator | None]:
+        g, A = composition(self.function)
+        if A is None:
+            return self, None
+        return Centred(g, self.centre, A if self.through is None else A @ self.through), A
+
+    def _moved(self, near: Map | None) -> Map | None:
+        origin = self.origin
+        return None if near is None else lambda v: origin + near(v - origin)
+
+    def prox_map(self, t: Scalar) -> Map | None:
+        return self._moved(self.function.prox_map(t))
+
+    def _prox_map_with(self, other: Function, t: Scalar) -> Map | None:
+        origin = self.origin
+        shared = isinstance(other, Centred) and other.origin is origin
+        other = other.function if shared else Centred(other, -origin)  # type: ignore[attr-defined]
+        return self._moved(self.function._prox_map_with(other, t))
+
+    def _minimizer(self, M: System, context: Context) -> Minimizer | None:
+        found, origin = self.function._minimizer(M, context), self.origin
+        if found is None:
+            return None
+        pull = M.apply(widened(origin, M.example.shape).to(M.example.dtype))
+        return Minimizer(
+            lambda c, start: origin + found.solve(c - pull, start - origin), self._moved(found.near)
+        )
+
+    def _gradient_terms(self, example: Tensor) -> Map:
+        if not self._is_quadratic:
+            return super()._gradient_terms(example)
+        terms, size = self.function._gradient_terms(example), self.origin.abs()
+        return lambda x: terms(x.abs() + size)
+
+    def _values(self, x: Tensor) -> Tensor:
+        return self.function._values(_inside(self.function, x - self.origin, x, self.ndim))
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.function.gradient(x - self.origin)
+
+    def as_quadratic(self) -> tuple[Operator, Tensor]:
+        H, q = self.function.as_quadratic()
+        pull = H.apply(widened(self.origin, H.in_shape or ()))
+        return H, -pull if q is None else q - pull
+
+    def as_polyhedral(self) -> Polyhedral | None:
+        found = self.function.as_polyhedral()
+        if found is None or not is_number(found.weight, 0) or self.centre.is_complex():
+            return None
+        return Polyhedral(*(b + self.origin if is_bound(b) else b for b in found[:2]))
+
+
+def _inside(f: Function, x: Tensor, terms: Tensor, ndim: int) -> Tensor:
+    """x, which was computed from these terms. That rounding must not put it outside a set."""
+    near = f.prox_map(1.0) if f._is_set else None
+    if near is None:
+        return x
+    inside = near(x)
+    slack = spread(1000 * epsilon(x) * largest(terms.abs(), ndim), ndim)
+    return torch.where((inside - x).abs() <= slack, inside, x)
 
 
 class Separable(Combination, declares={}):

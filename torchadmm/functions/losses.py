@@ -6,13 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.conversion import as_tensor, as_weight
+from .._support.conversion import as_data, as_tensor, as_weight
 from .._support.parts import Data, Weight
 from .._support.precision import cast, epsilon
 from .._support.tensors import Map, Scalar, tensor_like
 from .._support.tracing import readable
 from .base import Function
-from .quadratic import as_data
 
 _LEVEL = Weight(at_most=1.0)
 

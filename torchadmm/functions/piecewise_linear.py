@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.tensors import Scalar, Shape, is_number, like, tensor_like, widened
+from .._support.tensors import Scalar, Shape, is_bound, is_number, like, tensor_like, widened
 from .._support.tracing import tracked
 from ..operators import Dense, Identity, Operator
 from ..operators.base import Product, output_shape
 from ..operators.stack import join
 from ..structure import composition, summands
-from .base import Function, Scaled, Separable, larger
+from .base import Centred, Function, Scaled, Separable, larger
 from .losses import Hinge, Quantile
 from .quadratic import Linear
 from .sets import Simplex
@@ -39,7 +39,7 @@ class PiecewiseLinear(NamedTuple):
         """The function t ↦ f(scale · t + shift)."""
         if scale == 1 and is_number(shift, 0):
             return self
-        kink, *bounds = ((corner - shift) / scale for corner in self.corners)
+        kink, *bounds = ((c - shift) / scale if is_bound(c) else c * scale for c in self.corners)
         lower, upper = bounds if scale > 0 else bounds[::-1]
         return PiecewiseLinear(lower, upper, abs(scale) * self.weight, kink, scale * self.slope)
 
@@ -68,11 +68,6 @@ class PiecewiseLinear(NamedTuple):
     def clipped(self, x: Tensor) -> Tensor:
         x = x.maximum(tensor_like(self.lower, x)) if is_bound(self.lower) else x
         return x.minimum(tensor_like(self.upper, x)) if is_bound(self.upper) else x
-
-
-def is_bound(value: Scalar) -> bool:
-    """Whether it may be finite."""
-    return isinstance(value, Tensor) or math.isfinite(value)
 
 
 class Term(NamedTuple):
@@ -105,6 +100,10 @@ def _terms(f: Function, example: Tensor) -> list[Term] | None:
         )
         return [Term(None, PiecewiseLinear(lower=0.0)), total]
     g, A = composition(f)
+    if A is None and type(f) is Centred and (terms := _terms(f.function, example)):
+        origin = widened(f.origin, example.shape)
+        shifts = [origin if B is None else B.apply(origin) for B, _ in terms]
+        return [Term(B, piece.of(1, -s)) for (B, piece), s in zip(terms, shifts, strict=True)]
     if A is None:
         return None
     inner = terms_in(summands(g), example.new_empty(output_shape(A, tuple(example.shape))))
@@ -137,6 +136,8 @@ def piecewise_linear(f: Function, example: Tensor) -> PiecewiseLinear | None:
         return joined(found, f.shapes, example) if len(found) == len(f.functions) else None
     if type(f) is Scaled and (piece := piecewise_linear(f.function, example)):
         return piece._replace(weight=f.scale * piece.weight, slope=f.scale * piece.slope)
+    if type(f) is Centred and (piece := piecewise_linear(f.function, example)):
+        return None if f.centre.is_complex() else piece.of(1, -f.origin)
     if type(f) is Linear:
         return PiecewiseLinear(slope=f.c)
     if type(f) is Quantile and f.target is None:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.conversion import as_scalar
+from .._support.conversion import as_data
 from .._support.parts import Data, replace
 from .._support.precision import cast
 from .._support.tensors import (
@@ -68,11 +68,14 @@ class Linear(Function, declares={"c": Data()}):
         c: A number, or a tensor that broadcasts against the variable.
     """
 
-    separable = _is_smooth = _is_quadratic = _has_entry_values = True
+    separable = _is_smooth = _is_quadratic = _is_linear = _has_entry_values = True
     weak_convexity = 0.0
 
     def __init__(self, c: Any) -> None:
         self.c = as_data(c, "c")
+
+    def __neg__(self) -> Function:
+        return Negated(self)
 
     def _values(self, x: Tensor) -> Tensor:
         return (self.c.conj() * x).real
@@ -92,12 +95,26 @@ class Linear(Function, declares={"c": Data()}):
         return Identity(0.0), self.c
 
 
-def as_data(value: Any, name: str) -> Tensor:
-    """A Python number keeps its full precision, and has no say in the problem's."""
-    value = as_scalar(value, name)
-    if isinstance(value, Tensor):
-        return value
-    return torch.full((), value, dtype=torch.float64, device="cpu")
+class Negated(Function, declares={}):
+    """`-linear`. Each run negates the cost anew, since that may be learned."""
+
+    separable = _is_smooth = _is_quadratic = _is_linear = _has_entry_values = True
+    weak_convexity = 0.0
+
+    def __init__(self, linear: Linear) -> None:
+        self.linear = linear
+
+    def __neg__(self) -> Function:
+        return self.linear
+
+    def __repr__(self) -> str:
+        return f"-{self.linear!r}"
+
+    def _prepared_for(self, example: Tensor) -> Any:
+        return Linear(-self.linear._prepared_for(example).c)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return -self.linear.gradient(x)
 
 
 def image_data(value: Any, operator: Operator, names: tuple[str, str]) -> Tensor:

@@ -26,7 +26,7 @@ from .._support.tensors import (
 from .._support.tracing import readable, tracked
 from ..structure import Polyhedral, as_one_term, has_entry_values, is_convex
 from .base import Function
-from .penalties import prox_cost
+from .penalties import direction, prox_cost
 
 NO_BOUND = 9.999999e18
 """A bound of 1e19 or more, rounded to float32 or not, is none: files write 1e20 for infinity."""
@@ -174,12 +174,36 @@ class Simplex(Set, declares={"total": Weight()}):
         self.total = one_for_each_sample(total, "total", 1)
 
     def _project(self, v: Tensor) -> Tensor:
-        v = v - v.detach().amax(-1, keepdim=True)  # Keeps the sum exact when v is large.
-        counts = torch.arange(1, v.shape[-1] + 1, device=v.device)
-        ordered = v.sort(-1, descending=True).values
-        sums = ordered.cumsum(-1) if v.device.type == "cpu" else running_sum(ordered)
-        levels = (sums - self.total) / counts
-        return (v - levels.max(-1, keepdim=True).values).relu()
+        return _onto_simplex(v, self.total)
+
+
+def _onto_simplex(v: Tensor, total: Scalar) -> Tensor:
+    v = v - v.detach().amax(-1, keepdim=True)  # Keeps the sum exact when v is large.
+    counts = torch.arange(1, v.shape[-1] + 1, device=v.device)
+    ordered = v.sort(-1, descending=True).values
+    sums = ordered.cumsum(-1) if v.device.type == "cpu" else running_sum(ordered)
+    levels = (sums - total) / counts
+    return (v - levels.max(-1, keepdim=True).values).relu()
+
+
+class L1Ball(Set, declares={"radius": Weight()}):
+    """‖x‖₁ ≤ radius, along the last dimension: a limit on leverage or, centred, on turnover.
+
+    Args:
+        radius: A nonnegative number, or one for each sample with shape (..., 1).
+    """
+
+    _is_even = True
+
+    def __init__(self, radius: Any = 1.0) -> None:
+        self.radius = one_for_each_sample(radius, "radius", 1)
+
+    def _project(self, v: Tensor) -> Tensor:
+        size = v.abs()
+        length = size.sum(-1, keepdim=True)
+        # No more than the length, so that an infinite radius makes no NaN.
+        shrunk = _onto_simplex(size, length.minimum(tensor_like(self.radius, length)))
+        return torch.where(length <= self.radius, v, direction(v) * shrunk)
 
 
 class SecondOrderCone(Set, declares={}):

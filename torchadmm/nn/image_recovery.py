@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recomputed
 
 from .._support.archives import read_tensors
+from .._support.conversion import as_data
 from .._support.errors import one_of, whole_number
 from .._support.parts import precision_of
 from .._support.rounding import full_precision
@@ -21,7 +22,6 @@ from ..core.problem import Problem
 from ..core.state import State, multiplier_of
 from ..functions import Denoiser, Function, Zero
 from ..functions.base import Scaled
-from ..functions.quadratic import as_data
 from ..operators import DCT, Identity, Operator
 from ..operators.base import as_operator
 from ..steps import ADMM, SymmetricADMM

@@ -84,6 +84,11 @@ def solve(
             warns if it cannot hold a gradient's error to 1%, or to √tol if that is larger.
     """
     problem = problem_of(problem)
+    if type(problem).__module__.startswith("cvxpy."):
+        raise TypeError(
+            "solve takes a ta.Problem, and cannot read CVXPY's. Write the objective with "
+            "ta.functions and give ta.split(objective); docs/coming-from.md has examples."
+        )
     if not isinstance(problem, BaseProblem):
         raise TypeError(
             f"problem must be a ta.Problem or ta.Completion; got {type(problem).__name__}"

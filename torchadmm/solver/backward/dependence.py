@@ -7,8 +7,9 @@ was returned does not obey.
 import torch
 from torch import Tensor
 
+from ..._support.tensors import is_bound
 from ...core.run import Run
-from ...functions.piecewise_linear import is_bound, piecewise_linear
+from ...functions.piecewise_linear import piecewise_linear
 from ...functions.terms import domain_of
 from ...linalg.decompositions import svdvals
 from ...linalg.rank import DEPENDENT, equilibrated

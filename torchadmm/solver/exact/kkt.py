@@ -14,9 +14,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._support.tensors import is_number, norm, ratio, tensor_like
+from ..._support.tensors import is_bound, is_number, norm, ratio, tensor_like
 from ...functions.penalties import soft_threshold
-from ...functions.piecewise_linear import PiecewiseLinear, is_bound
+from ...functions.piecewise_linear import PiecewiseLinear
 from ...linalg.products import matvec
 from .program import Point, Program
 from .reduced import Entries, Rows, solve_on_free

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._support.parts import find
-from ..._support.tensors import Scalar, Shape, is_number, tensor_like, widened
-from ...functions.piecewise_linear import PiecewiseLinear, is_bound, joined
+from ..._support.tensors import Scalar, Shape, is_bound, is_number, tensor_like, widened
+from ...functions.piecewise_linear import PiecewiseLinear, joined
 from ...operators import Dense, Diagonal, Operator, SparseMatrix
 from ...operators.base import Composite, output_shape
 from ...operators.stack import Stack

@@ -31,6 +31,7 @@ from ..._support.tensors import (
     Scalar,
     Shape,
     inner,
+    is_bound,
     is_number,
     largest,
     norm,
@@ -43,7 +44,7 @@ from ...core.penalty import Penalty
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ...functions import Function
-from ...functions.piecewise_linear import is_bound, piecewise_linear
+from ...functions.piecewise_linear import piecewise_linear
 from ...functions.quadratic import LeastSquares, has_constant_term, hessian_of
 from ...functions.terms import domain_of
 from ...linalg.products import matmul

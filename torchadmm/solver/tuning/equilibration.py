@@ -12,6 +12,7 @@ from ..._support.precision import epsilon
 from ..._support.tensors import (
     Scalar,
     broadcast,
+    is_bound,
     is_number,
     is_uniform,
     largest,
@@ -22,7 +23,7 @@ from ..._support.tensors import (
 )
 from ...core.run import Run
 from ...functions import Function
-from ...functions.piecewise_linear import PiecewiseLinear, is_bound, piecewise_linear
+from ...functions.piecewise_linear import PiecewiseLinear, piecewise_linear
 from ...functions.quadratic import hessian_of
 from ...functions.terms import terms_of
 from ...operators import Diagonal, Operator
