@@ -1,10 +1,11 @@
-"""A traffic equilibrium of the size of the Sioux Falls network, with quartic travel times."""
+"""Traffic equilibria on grids of roads with quartic travel times. The first has Sioux Falls' size."""
 
 import time
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 import torch
 
 import torchadmm as ta
@@ -12,50 +13,47 @@ from benchmarks.timing import header, row, seconds
 from torchadmm import functions as fn
 
 
-def network(seed: int) -> tuple[Any, ...]:
-    """4 × 6 towns and 76 links: incidence, each origin's supplies, free times, capacities."""
-    rng, towns = np.random.default_rng(seed), np.arange(24).reshape(4, 6)
+def network(rows: int, columns: int, zones: int) -> tuple[Any, ...]:
+    """The incidence of the links, each origin's supplies, the free times and the capacities."""
+    rng, towns = np.random.default_rng(0), np.arange(rows * columns).reshape(rows, columns)
     roads = [
         *zip(towns[:-1].flat, towns[1:].flat, strict=True),
         *zip(towns[:, :-1].flat, towns[:, 1:].flat, strict=True),
     ]
-    incidence = np.zeros((24, 76))
-    for link, ends in enumerate([*roads, *(road[::-1] for road in roads)]):
+    links = [*roads, *(road[::-1] for road in roads)]
+    incidence, supplies = np.zeros((towns.size, len(links))), np.zeros((zones, towns.size))
+    for link, ends in enumerate(links):
         incidence[list(ends), link] = 1, -1
-    trips = 100 * np.round(rng.gamma(1.2, 5, (24, 24))) * (1 - np.eye(24))
-    return (
-        incidence,
-        np.diag(trips.sum(1)) - trips,
-        rng.integers(2, 9, 76),
-        rng.uniform(5e3, 25e3, 76),
-    )
+    trips = 100 * np.round(rng.gamma(1.2, 5, (zones, zones))) * (1 - np.eye(zones))
+    supplies[:, rng.permutation(towns.size)[:zones]] = np.diag(trips.sum(1)) - trips
+    return incidence, supplies, rng.integers(2, 9, len(links)), rng.uniform(5e3, 25e3, len(links))
 
 
 def by_clarabel(incidence: Any, supplies: Any, free: Any, capacity: Any) -> Any:
-    flows = cp.Variable((24, 76), nonneg=True)
+    flows = cp.Variable((len(supplies), len(free)), nonneg=True)
     load = cp.sum(flows, 0) / (capacity / 1e4)
     objective = (free * capacity / 1e4) @ (load + 0.03 * cp.power(load, 5))
-    cp.Problem(cp.Minimize(objective), [flows @ incidence.T == supplies / 1e4]).solve(cp.CLARABEL)
+    balance = flows @ sp.csr_array(incidence).T == supplies / 1e4
+    cp.Problem(cp.Minimize(objective), [balance]).solve(cp.CLARABEL)
     return 1e4 * flows.value.sum(0)
 
 
-def by_split(*arrays: Any, tol: float | None) -> Any:
-    incidence, supplies, free, capacity = (torch.tensor(a, dtype=torch.float64) for a in arrays)
-    links = ta.operators.Weighting(torch.ones(24, 1), 76).H
-    beckmann = fn.Smooth(
-        lambda v: (free * (v + 0.03 * capacity * (v / capacity).abs() ** 5)).sum(-1)
-    )
-    objective = beckmann @ links + fn.Box(supplies, supplies) @ incidence + fn.NonNegative()
-    return links(ta.solve(ta.split(objective), tol=tol).x).cpu().numpy()
+def by_split(incidence: Any, supplies: Any, *roads: Any) -> Any:
+    (free, capacity), supply = map(torch.tensor, roads), torch.tensor(supplies.ravel())
+    balance = sp.kron(sp.eye(len(supplies)), incidence, "csr")
+    total = sp.kron(np.ones((1, len(supplies))), sp.eye(len(free)), "csr")
+    times = fn.Monotone(lambda v: free * (1 + 0.15 * (v.relu() / capacity) ** 4))
+    problem = ta.split(times @ total + fn.Affine(balance, supply) + fn.NonNegative())
+    return total @ ta.solve(problem).x.numpy()
 
 
 def traffic() -> None:
-    header("traffic, 24 origins × 76 links", "time", "worst link's error")
-    data, results = network(0), {}
-    runs = {"Clarabel, through CVXPY": lambda: by_clarabel(*data)}
-    runs |= {f"ours, tol={tol:g}": lambda tol=tol: by_split(*data, tol=tol) for tol in (1e-3, 1e-8)}
-    for name, run in runs.items():
-        start = time.perf_counter()
-        results[name] = run()
-        took, best = time.perf_counter() - start, next(iter(results.values()))
-        row(name, seconds(took), f"{abs(results[name] / best - 1).max():.0e}")
+    header("traffic equilibrium", "ours", "Clarabel", "difference")
+    for sizes in ((4, 6, 24), (10, 12, 30)):
+        data, flows, times = network(*sizes), [], []
+        for solve in (by_split, by_clarabel):
+            start = time.perf_counter()
+            flows.append(solve(*data))
+            times.append(seconds(time.perf_counter() - start))
+        difference = abs(flows[0] - flows[1]).max() / flows[1].max()
+        row(f"{sizes[2]} origins × {len(flows[0])} links", *times, f"{difference:.0e}")

@@ -37,8 +37,8 @@ class Saddle:
         self.solver: Any = None
         self._pivots: Array | None = None
 
-    def factorise_stably(self, d: Array, W: Array) -> Array:
-        """With the least multiple of d under which no pivot has the wrong sign. Returns that.
+    def factorise_stably(self, d: Array, W: Array) -> None:
+        """With the least multiple of d under which no pivot has the wrong sign.
 
         The pivots come in any order, which only enough regularisation makes stable.
         """
@@ -46,9 +46,8 @@ class Saddle:
             with contextlib.suppress(np.linalg.LinAlgError):
                 self.factorise(safety * d, W)
                 if (self.pivots() > 0).sum() == self.size:
-                    return safety * d
+                    return
         self.factorise(1e8 * d, W)
-        return 1e8 * d
 
     def factorise(self, d: Array, W: Array) -> None:
         """Both must be positive. A zero pivot is a `LinAlgError`, and leaves no factors."""

@@ -32,21 +32,20 @@ class SparseFactors:
     def __init__(self, squares: list[ScipyMatrix], rows: list[tuple[ScipyMatrix, Array]]) -> None:
         """For each term, either its matrix, or G and the diagonal of W where it is GᵀWG."""
         self.squares, self.rows = squares, rows
-        self.known: dict[tuple[float, ...], tuple[Saddle, Array]] = {}
+        self.known: dict[tuple[float, ...], Saddle] = {}
         self._makers: dict[tuple[float, ...], int] = {}
         self._lock = threading.Lock()
 
-    def solve(self, scales: Sequence[Scalar], rhs: Tensor, start: Tensor | None) -> Tensor:
+    def solve(self, scales: Sequence[Scalar], rhs: Tensor) -> Tensor:
         flat = as_array(rhs).reshape(-1, rhs.shape[-1])
-        near = None if start is None else as_array(start).reshape(flat.shape)
         table = np.empty((len(flat), len(scales)))
         for k, scale in enumerate(scales):
             table[:, k] = np.broadcast_to(as_array(scale), (*rhs.shape[:-1], 1)).reshape(-1)
         keys, result = list(map(tuple, table.tolist())), np.empty_like(flat)
         with self._lock:
             for k, key in enumerate(keys):
-                saddle, d = self.known.get(key) or self._factorise(key, keys)
-                result[k] = saddle.solve(flat[k] if near is None else flat[k] + d * near[k])[0]
+                saddle = self.known.get(key) or self._factorise(key, keys)
+                result[k] = saddle.solve(flat[k])[0]
         return torch.from_numpy(result).to(rhs.dtype).reshape(rhs.shape)
 
     def saddle(self, scales: Sequence[float]) -> Saddle:
@@ -58,16 +57,14 @@ class SparseFactors:
         rows = [G for G, _ in self.rows if G.shape[0]] or [sp.csr_array((0, size))]
         return Saddle(P, rows[0] if len(rows) == 1 else sp.vstack(rows))
 
-    def _factorise(
-        self, scales: tuple[float, ...], wanted: list[tuple[float, ...]]
-    ) -> tuple[Saddle, Array]:
+    def _factorise(self, scales: tuple[float, ...], wanted: list[tuple[float, ...]]) -> Saddle:
         # One that is no longer in use has the ordering already, if its first block is the same.
         # Another thread's may well be in use again in its next iteration.
         own = [k for k, P in enumerate(self.squares) if P.nnz > P.diagonal().astype(bool).sum()]
         idle, thread = [key for key in self.known if key not in wanted], threading.get_ident()
         mine = [key for key in idle if self._makers[key] == thread]
         alike = [key for key in mine if all(key[k] == scales[k] for k in own)]
-        saddle = self.known.pop(alike[0])[0] if alike else self.saddle(scales)
+        saddle = self.known.pop(alike[0]) if alike else self.saddle(scales)
         for key in idle[: max(len(self.known) - _KEPT, 0)]:
             self.known.pop(key, None)
         saddle.own = sum(s * P.diagonal() for s, P in zip(scales, self.squares, strict=True))
@@ -76,10 +73,10 @@ class SparseFactors:
             G.power(2).T @ W for W, (G, _) in zip(weights, self.rows, strict=True)
         )
         unit, W = np.where(diagonal > 0, diagonal, 1), np.maximum(np.concatenate(weights), 1e-300)
-        d = saddle.factorise_stably(_REGULARISATION * unit, W)
-        self.known[scales] = saddle, d
+        saddle.factorise_stably(_REGULARISATION * unit, W)
+        self.known[scales] = saddle
         self._makers = {key: self._makers.get(key, thread) for key in self.known}
-        return saddle, d
+        return saddle
 
 
 def sparse_factors(

@@ -273,7 +273,8 @@ class _Krylov(_Linear):
         factors = sparse_factors(operators, system.example, self.context.memo)
         scales = [term.scale for term in system.terms]
         if factors is not None and reduction:
-            return factors.solve(scales, rhs, start)
+            # As a correction, so that the factors' own error shrinks with it.
+            return start + factors.solve(scales, rhs - system.apply(start))
 
         products, ndim = self.context.memo.get("products", (), Counter[str]), self.ndim
         if factors is None and self.context.one_sample and products["all"] > _PRODUCTS_OF_PROBING:
@@ -283,7 +284,7 @@ class _Krylov(_Linear):
             products["all"] += 1
             if factors is not None:
                 flat = [respread(scale, ndim, 1) for scale in scales]
-                return factors.solve(flat, v.flatten(-ndim), None).reshape(v.shape)
+                return factors.solve(flat, v.flatten(-ndim)).reshape(v.shape)
             return v * self.memo.get(
                 "diagonal", (system,), lambda: ratio(1.0, system.diagonal(), 1.0)
             )

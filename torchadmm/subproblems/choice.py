@@ -8,9 +8,9 @@
 - Diagonal in Fourier space: an FFT. Sparse, on a CPU: QDLDL.
 - Matrix-free: warm-started conjugate gradients. If one sample takes very many, the sparse form that
   probing finds preconditions them.
-- Affine plus a prox: Douglas–Rachford. A nonlinear map plus a prox: extragradient.
-- A smooth function: Newton's method; on the way to a tolerance, first one step along the last
-  answer's tangent.
+- Affine plus a prox: Douglas–Rachford.
+- A smooth function, or a nonlinear map plus a prox: the secant method in each entry. Where that
+  fails, Newton's method for the first and extragradient for the second.
 """
 
 import dataclasses

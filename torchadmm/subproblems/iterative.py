@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import Map, Scalar, norm, ratio, spread, widened
+from .._support.tracing import demand_values
 from ..autodiff.implicit import Equation, Root
 from ..linalg.cache import Memo
 from ..operators.systems import Context, System
-from ..structure import BaseFunction, smooth_and_nonsmooth, value_of
+from ..structure import BaseFunction, accepts_diagonal, smooth_and_nonsmooth, value_of
 from ..subproblems.inner import extragradient
-from ..subproblems.newton import Tangent, along_tangent, newton
+from ..subproblems.newton import newton
+from .secant import Secant, secant
 
 
 class Subproblem(NamedTuple):
@@ -30,9 +32,39 @@ class InnerIteration(Equation):
 
     def __init__(self, ndim: int, context: Context) -> None:
         self.ndim, self.context, self.memo = ndim, context, Memo()
+        self._slopes: Tensor | None = None
+        self._failures = self._rest = 0
 
     def answer(self, root: Root, data: Subproblem) -> Tensor:
         return root[0]
+
+    def _by_secants(self, data: Subproblem) -> Root | None:
+        """The answer and a step length for each entry. Each failure doubles the pause after it."""
+        f, M, c, start = data
+        demand_values(c)
+        smooth, nonsmooth = self.memo.get("terms", (f,), lambda: smooth_and_nonsmooth(f))
+        assert smooth is not None
+        self._rest -= 1
+        if (
+            self._rest > 0
+            or c.is_complex()
+            or not (nonsmooth is None or accepts_diagonal(nonsmooth))
+        ):
+            return None
+        diagonal = self.memo.get("diagonal", (M,), M.diagonal)
+        if self._slopes is None or self._slopes.shape != c.shape:
+            self._slopes = torch.zeros_like(c)
+        first, project = Secant(start, self._slopes, False), functools.partial(_prox, nonsmooth)
+        options = self.ndim, self.context.reduction
+        found = secant(
+            smooth.gradient, lambda x: M.apply(x) - c, project, diagonal, first, *options
+        )
+        if not (found.solved and _has_value(smooth, found.x, self.ndim).all()):
+            self._failures += 1
+            self._slopes, self._rest = None, 2**self._failures
+            return None
+        self._slopes, self._failures = found.slopes, 0
+        return found.x, 1 / (found.slopes + diagonal)
 
     def _in_domain(self, smooth: BaseFunction, start: Tensor, project: Map) -> tuple[Tensor, float]:
         """A point where `smooth` is defined, and how far an iteration from it may stop short."""
@@ -60,6 +92,11 @@ class InnerIteration(Equation):
         return best, 0.0
 
 
+def _prox(f: BaseFunction | None, v: Tensor, t: Scalar) -> Tensor:
+    near = None if f is None else f.prox_map(t)
+    return v if near is None else near(v)
+
+
 def _has_value(f: BaseFunction, x: Tensor, ndim: int) -> Tensor:
     value = value_of(f, x)
     if value is None:
@@ -69,29 +106,16 @@ def _has_value(f: BaseFunction, x: Tensor, ndim: int) -> Tensor:
 
 
 class Newton(InnerIteration):
-    """Where it may stop short, it first tries one cheap step from its last answer."""
-
-    _last: Tangent | None = None
+    """For a smooth function alone."""
 
     def solve(self, data: Subproblem) -> Root:
+        if (found := self._by_secants(data)) is not None:
+            return found[:1]
         f, M, c, start = data
+        start, reduction = self._in_domain(f, start, lambda x: x)
+        defined = functools.partial(_has_value, f, ndim=self.ndim)
         diagonal = self.memo.get("diagonal", (M,), M.diagonal)
-        found = self._along_tangent(data, diagonal)
-        if found is None:
-            start, reduction = self._in_domain(f, start, lambda x: x)
-            defined = functools.partial(_has_value, f, ndim=self.ndim)
-            found = newton(f.gradient, defined, M.apply, diagonal, c, start, self.ndim, reduction)
-        self._last = found if self.context.reduction else None
-        return (found.x,)
-
-    def _along_tangent(self, data: Subproblem, diagonal: Tensor) -> Tangent | None:
-        """None unless that is enough for every sample."""
-        if self._last is None:
-            return None
-        f, M, c, _ = data
-        found, left = along_tangent(f.gradient, M.apply, diagonal, c, self._last, self.ndim)
-        enough = (left <= self.context.reduction).all() and _has_value(f, found.x, self.ndim).all()
-        return found if enough else None
+        return (newton(f.gradient, defined, M.apply, diagonal, c, start, self.ndim, reduction),)
 
     def residual(self, root: Root, data: Subproblem) -> Tensor:
         scale = sample_mean(data.M.diagonal(), data.M.example)
@@ -102,6 +126,8 @@ class Extragradient(InnerIteration):
     """The root's by-product is a step length for which the forward-backward map is sound."""
 
     def solve(self, data: Subproblem) -> Root:
+        if (found := self._by_secants(data)) is not None:
+            return found
         field, project = self._pieces(data)
         length = ratio(0.5, sample_mean(data.M.diagonal(), data.M.example), 0.5)
         smooth = smooth_and_nonsmooth(data.f)[0]
@@ -120,11 +146,7 @@ class Extragradient(InnerIteration):
         """x ↦ ∇smooth(x) + Mx − c, and the prox of the other terms."""
         smooth, nonsmooth = smooth_and_nonsmooth(data.f)
         assert smooth is not None
-
-        def project(v: Tensor, t: Scalar) -> Tensor:
-            near = None if nonsmooth is None else nonsmooth.prox_map(t)
-            return v if near is None else near(v)
-
+        project = functools.partial(_prox, nonsmooth)
         return lambda x: smooth.gradient(x) + data.M.apply(x) - data.c, project
 
 

@@ -1,7 +1,6 @@
 """Newton's method for ∇f(x) + Mx = c, where the convex f may be defined only on part of space."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,27 +17,6 @@ _FORCING = 0.01
 """Each Newton system is solved until its residual has fallen by this factor."""
 
 
-class Tangent(NamedTuple):
-    """A point, the gradient there, and about the Hessian's diagonal."""
-
-    x: Tensor
-    slope: Tensor
-    curvature: Tensor
-
-
-def along_tangent(
-    gradient: Map, linear: Map, diagonal: Tensor, c: Tensor, last: Tangent, ndim: int
-) -> tuple[Tangent, Tensor]:
-    """One step from the answer for another c, and the share of the residual that it leaves.
-
-    That takes one gradient and no Hessian, where a step of `newton` takes two of each.
-    """
-    residual = last.slope + linear(last.x) - c
-    x = last.x - ratio(residual, last.curvature + diagonal)
-    slope = gradient(x)
-    return last._replace(x=x, slope=slope), norm(slope + linear(x) - c, ndim) / norm(residual, ndim)
-
-
 def newton(
     gradient: Map,
     defined: Callable[[Tensor], Tensor],
@@ -48,14 +26,13 @@ def newton(
     x: Tensor,
     ndim: int,
     reduction: float,
-) -> Tangent:
+) -> Tensor:
     """`linear` applies M, which has about this `diagonal`; `defined` says where f has a value."""
     demand_values(x)
     slope, pull = linearise(gradient, widened(x, c.shape))
     x, eps = widened(x, slope.shape), epsilon(x)
     done = torch.zeros_like(norm(x, ndim), dtype=torch.bool)
     idle, least = done.long(), torch.full_like(norm(x, ndim), torch.inf)
-    curvature = torch.zeros_like(x.real)
     for count in range(_LIMIT):
         residual = slope + linear(x) - c
         size = norm(residual, ndim)
@@ -82,7 +59,7 @@ def newton(
         x, least, done = new, torch.minimum(least, size), done | (idle > _PATIENCE)
     else:
         give_up()
-    return Tangent(torch.where(spread(size.isfinite(), ndim), x, torch.nan), slope, curvature)
+    return torch.where(spread(size.isfinite(), ndim), x, torch.nan)
 
 
 def _newton_step(pull: Pullback, linear: Map, rhs: Tensor, scale: Tensor, ndim: int) -> Tensor:

@@ -20,7 +20,7 @@ docs/convergence.md states the three tests. Their fine print:
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -179,10 +179,14 @@ def _optimality(
     assert row_terms is not None
     residual, reach = residual.abs(), functools.reduce(_least_positive, reaches)
     fixed = functools.reduce(torch.logical_or, has_constant) if has_constant else None
-    floor = _floor(reach, fixed, SOLVE_ROUNDING / max(tol, 1e-8))
     # An offset in x enlarges the terms, but not by how much they vary.
     x, own = state.x, run.examples[0].ndim
     varying = spread(largest((x - _mean(x, own)).abs(), own), ndim) * blocks[0].row_sums
+    unit: Scalar = 1.0
+    if fixed is not None:  # Where all constants are large, so is the least amount that matters.
+        least = -largest(torch.where(fixed, -row_terms, -torch.inf), ndim)
+        unit = varying.minimum(spread(least.nan_to_num(posinf=1), ndim)).clamp(min=1)
+    floor = _floor(reach, fixed, SOLVE_ROUNDING / max(tol, 1e-8), unit)
     varying = varying.add(row_terms, alpha=abs(rounding.gap) / min(max(tol, 1e-16), 1e-4))
     counted = row_terms.minimum((_OFFSET * varying).maximum(row_terms - 2 * reaches[0])) + floor
     primal = largest(_relative(residual - rounding.residuals * reach, counted), ndim)
@@ -383,9 +387,11 @@ def _mean(x: Tensor, ndim: int) -> Tensor:
     return spread(total(x, ndim), ndim) / max(x.shape[x.ndim - ndim :].numel(), 1)
 
 
-def _floor(reach: Tensor, has_constant: Tensor | None, least: float = 0.0) -> Tensor:
+def _floor(
+    reach: Tensor, has_constant: Tensor | None, least: float = 0.0, unit: Any = 1.0
+) -> Tensor:
     """None is needed where the terms include a constant that is not zero."""
-    floor = FLOOR * reach.clamp(max=1)
+    floor = FLOOR * reach.clamp(max=unit)
     floor = torch.maximum(floor, least * reach) if least else floor
     return floor if has_constant is None else floor * ~has_constant
 
