@@ -65,6 +65,7 @@ benchmarks: .venv/installed
 	$(RECORD) benchmarks.speed.dictionaries
 	$(RECORD) benchmarks.speed.solvers
 	$(RECORD) benchmarks.speed.layers
+	$(RECORD) benchmarks.speed.convolutional
 	$(RECORD) benchmarks.speed.launches
 	$(RECORD) benchmarks.speed.reading
 	$(RECORD) benchmarks.correctness.robustness

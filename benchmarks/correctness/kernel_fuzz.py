@@ -22,7 +22,7 @@ import torchadmm as ta
 from benchmarks.timing import header, row
 from torchadmm import functions as fn
 from torchadmm.core.run import Run
-from torchadmm.solver.stopping.termination import judge
+from torchadmm.solver.stopping.termination import Rounding, judge
 
 Array = Any
 SAMPLES = 3
@@ -177,7 +177,7 @@ def outcomes(family: Callable[[np.random.Generator], Case], seed: int) -> Iterat
         solution = ta.solve(problem, start=start, max_iterations=1)
         tol = 1e-8 if solution.x.dtype == torch.float64 else 1e-4
         run, eps = Run(problem, solution.state), torch.finfo(solution.x.dtype).eps
-        again = judge(run, run.start, ta.Step._processes, tol, eps)
+        again = judge(run, run.start, ta.Step._processes, tol, Rounding.of(solution.x, eps))
         for k in range(SAMPLES):
             if solution.iterations[k] or (right := check(k, solution)) is None:
                 yield "handed on" if solution.iterations[k] else "no reference"

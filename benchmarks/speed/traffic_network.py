@@ -1,4 +1,4 @@
-"""Traffic equilibria on grids of roads with quartic travel times. The first has Sioux Falls' size."""
+"""Traffic equilibria on grids of roads with quartic times. The first has Sioux Falls' size."""
 
 import time
 from typing import Any

@@ -147,6 +147,7 @@ def test_two_processes_train_one_model_on_different_batches(tmp_path):
     first, second = (torch.load(folder / f"rank-{rank}.pt") for rank in range(2))
     assert not first["batch"].equal(second["batch"])
     saved = ta.load(folder / "model.pt").state_dict()
+    del saved["calibration"]  # It is fitted after training.
     assert all(value.equal(first[key]) and value.equal(second[key]) for key, value in saved.items())
 
 

@@ -113,6 +113,7 @@ def test_replaced_files_keep_their_modes():
 def test_a_signal_before_any_checkpoint_fails_and_leaves_the_earlier_run(
     number, status, refused, monkeypatch
 ):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     main(FIT.split())
     monkeypatch.setattr(RecoveryModule, "assess", lambda *_: signal.raise_signal(number))
     said = refused(f"{FIT} --overwrite --model.depth=3", status)

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._support.tensors import Scalar, combine, is_number
+from .._support.tensors import Scalar, combine, is_number, respread
 from ..linalg.cache import same
 from ..operators.systems import Term, entries
 from ..structure import Update
@@ -138,9 +138,16 @@ class Lagrangian:
             scale, product = self._term(block)
             scales.append((tau - 1) * scale)
             tensors.append(product)
-        c = self._problem.operators[block].adjoint(penalty.times(combine(scales, tensors)))
+        A, aim = self._problem.operators[block], penalty.times(combine(scales, tensors))
+        x = x if center is None else center
+        is_linearised = is_number(tau, 0) and M.entrywise and M.entrywise.operator is None
+        if is_linearised and near is not None and True not in penalty.adaptive:
+            # One prox. Its step length is applied where that costs no pass over the block.
+            ndims = M.example.ndim, self._run.examples[-1].ndim
+            return near(x + A.adjoint(aim / respread(M.terms[0].scale, *ndims))), None
+        c = A.adjoint(aim)
         if proximal is not None:
-            c = c + proximal.apply(x if center is None else center)
+            c = c + proximal.apply(x)
         if near is None or M.entrywise is None or True not in penalty.adaptive:
             return solve(c, x), None
         point = c / entries(M.entrywise)
@@ -153,9 +160,10 @@ class Lagrangian:
         if product is None:
             if self.penalty.numbers[block]:
                 return self.penalty.numbers[block], self.blocks[block]
-            product = self._products[block] = self._problem.operators[block].apply(
-                self.blocks[block]
-            )
+            # The next iteration starts with the product that this one ends with.
+            A, x = self._problem.operators[block], self.blocks[block]
+            product = self._run.memo.get(("product", block), (A, x), lambda: A.apply(x))
+            self._products[block] = product
         return 1.0, product
 
     def _terms(self, without: int | None, factor: float) -> tuple[list[Scalar], list[Tensor]]:

@@ -18,7 +18,13 @@ _CYCLE_OF_ONE_PRODUCT = 100
 
 
 def conjugate_gradients(
-    apply: Map, rhs: Tensor, start: Tensor, precondition: Map, ndim: int, reduction: float = 0.0
+    apply: Map,
+    rhs: Tensor,
+    start: Tensor,
+    precondition: Map,
+    ndim: int,
+    reduction: float = 0.0,
+    limit: int = 20_000,
 ) -> tuple[Tensor, bool]:
     """Solve a positive definite system, and say if that worked.
 
@@ -28,7 +34,7 @@ def conjugate_gradients(
     size = spread(norm(rhs, ndim), ndim)
     rhs, x = rhs * ratio(1.0, size), start * ratio(1.0, size)
     floor = epsilon(rhs) ** 2 * inner(rhs, precondition(rhs), ndim)
-    limit = min(200 + 20 * rhs.shape[-ndim:].numel(), 20_000)
+    limit = min(200 + 20 * rhs.shape[-ndim:].numel(), limit)
     # A sample that is done stands still, and on a device a read costs more than a few steps.
     interval = 1 if rhs.is_cpu else _STEPS_BETWEEN_READS
     iterates = _iterates(apply, x, rhs - apply(x), precondition, ndim, floor, reduction)

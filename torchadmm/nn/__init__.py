@@ -1,6 +1,7 @@
 """Ready-made layers: tensors in, tensors out."""
 
 from .completion import NonnegativeCompletion
+from .conv_lasso import ConvLasso1d, ConvLasso2d
 from .frozen import Frozen
 from .graphical_lasso import GraphicalLasso
 from .image_recovery import ImageRecovery
@@ -14,6 +15,8 @@ from .total_variation import TotalVariation
 
 __all__ = [
     "QP",
+    "ConvLasso1d",
+    "ConvLasso2d",
     "Frozen",
     "GraphicalLasso",
     "ImageRecovery",

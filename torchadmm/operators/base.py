@@ -94,6 +94,8 @@ class Operator(Part):
     """Whether `as_matrix` works; true for a class that defines it."""
     _stays_a_product = False
     """Whether its factors are worth more than its matrix, as they are cached or sparse."""
+    _is_linearised = False
+    """Whether `solve` should linearise the update of a second block that stands behind it."""
     H = _AdjointOf()
 
     def __init_subclass__(cls, **kwargs: Any) -> None:

@@ -4,6 +4,7 @@ It is found as a correction of v on the side of the measurements. That is the sm
 A, and stays accurate however small M is.
 """
 
+import functools
 import itertools
 from typing import Any
 
@@ -15,9 +16,11 @@ from .._support.rounding import is_rounded
 from .._support.tensors import Map, Scalar, respread, tensor_like
 from .._support.tracing import readable, traced, tracked
 from ..autodiff.implicit import Root, find_root
+from ..linalg.cache import recorded
+from ..linalg.decompositions import eigh
 from ..linalg.products import linear, matmul, matvec
 from ..linalg.spectrum import spectrum
-from .base import Dense, Operator, output_shape, simplified
+from .base import Dense, Filtering, Operator, output_shape, simplified
 from .pencils import differentiable_inverse
 from .systems import Context, Factorised, System, Term, as_terms, entries
 
@@ -44,10 +47,46 @@ def ridge(A: Operator, target: Tensor, M: Term, example: Tensor, context: Contex
     )
     cogram = context.memo.get("cogram", (A,), lambda: as_terms(A.cogram_operator(), rows))
     system = System([*cogram, Term(respread(M.scale, example.ndim, rows.ndim), None, True)], rows)
-    if system.method() == "iteration":
+    if system.method() != "iteration":
+        inverse = system.inverse(context)
+        return lambda v: v - A.adjoint(inverse(A.apply(v) - target, v))
+    if not isinstance(mixing := cogram[0].operator, Filtering) or cogram != [Term(1.0, mixing)]:
         return None
-    inverse = system.inverse(context)
-    return lambda v: v - A.adjoint(inverse(A.apply(v) - target, v))
+    unmix = _channels_inverse(mixing, tensor_like(system.terms[-1].scale, rows), context)
+    return lambda v: v - A.adjoint(unmix(A.apply(v) - target))
+
+
+def _channels_inverse(G: Filtering, shift: Tensor, context: Context) -> Map:
+    """(G + shift)⁻¹ for a real filter that mixes channels: a small matrix at each frequency."""
+    dims, grid = tuple(range(-G.grid, 0)), G.in_shape[1:]
+    half = G.response[..., : grid[-1] // 2 + 1]
+    matrices = half.flatten(2).movedim(2, 0)
+    shift = tensor_like(respread(shift, G.grid + 1, 3), shift)
+
+    def times(matrices: Tensor, spectrum: Tensor) -> Tensor:
+        return torch.einsum("...fcd,...df->...cf", matrices, spectrum)
+
+    def inverted() -> Tensor:
+        identity = torch.eye(len(half), dtype=shift.dtype, device=shift.device)
+        return torch.linalg.inv_ex(matrices + shift * identity).inverse
+
+    solve: Map
+    if shift.numel() == 1 or tracked(matrices, shift) or not readable(shift):
+        solve = functools.partial(times, recorded("channels", [matrices, shift], inverted))
+    else:  # An inverse for each sample would take far more memory than the samples do.
+        values, basis = context.memo.get("channels", (G,), lambda: eigh(matrices))
+        gain = 1 / (values.mT.relu() + shift[..., 0])
+
+        def solve(spectrum: Tensor) -> Tensor:
+            return times(basis, gain * times(basis.mH, spectrum))
+
+    def inverse(r: Tensor) -> Tensor:
+        if not r.numel():  # The FFT back ends refuse an empty batch.
+            return r
+        spectrum = solve(torch.fft.rfftn(r, dim=dims).flatten(-G.grid))
+        return torch.fft.irfftn(spectrum.unflatten(-1, half.shape[2:]), grid, dim=dims)
+
+    return inverse
 
 
 def _dense(A: Dense, target: Tensor, M: Term, example: Tensor, context: Context) -> Map:

@@ -17,6 +17,7 @@ from ..steps import (
     CompletionADMM,
     DirectADMM,
     IndefiniteALM,
+    LinearizedADMM,
     PredictionCorrection,
     Step,
     SymmetricADMM,
@@ -178,7 +179,14 @@ def default_step(problem: BaseProblem, tuned: bool) -> Step:
         return DirectADMM() if tuned and is_quadratic(problem.functions[0]) else IndefiniteALM()
     if count > 2:
         return PredictionCorrection(count)
+    if problem.operators[1]._is_linearised:
+        return linearised_step()
     return SymmetricADMM(gamma=_RELAXATION) if tuned and is_convex_problem(problem) else ADMM()
+
+
+def linearised_step() -> Step:
+    """Behind a fit of unit curvature, beta is the damping of a heavy ball, and has no units."""
+    return LinearizedADMM(beta=0.25)
 
 
 def _failures(codes: list[int], dtype: torch.dtype, settings: Settings) -> str:

@@ -1,5 +1,6 @@
 """Picks the parts of the loop that suit a problem. Each is called at every check."""
 
+from ..steps import LinearizedADMM
 from ..structure import has_objective, is_convex_problem
 from .batch import Batch, Check
 from .exact.costs import Costs
@@ -18,7 +19,7 @@ from .stopping.rules import (
     precision_limit,
 )
 from .tuning.acceleration import Acceleration
-from .tuning.penalty import Balancing, Raising, estimate_penalty, is_adapted, upload_penalty
+from .tuning.penalty import Balancing, Raising, damp, estimate_penalty, is_adapted, upload_penalty
 from .tuning.precision import raise_precision
 
 
@@ -57,5 +58,7 @@ def tuners_for(batch: Batch) -> list[Check]:
         return [raise_precision] if has_objective(problem) else []
     if not is_convex_problem(problem):
         return [Raising(batch), upload_penalty, raise_precision]
+    if batch.settings.tuned and isinstance(batch.step, LinearizedADMM):
+        return [damp, upload_penalty, raise_precision]
     acceleration: list[Check] = [Acceleration()] if batch.settings.tuned else []
     return [estimate_penalty, Balancing(batch), *acceleration, upload_penalty, raise_precision]

@@ -36,7 +36,7 @@ class AtomicCheckpoints(TorchCheckpointIO):
 
 def _migrated(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """0.3 kept the metrics in a callback of their own."""
-    callbacks = checkpoint["callbacks"]
+    callbacks = checkpoint.get("callbacks", {})  # A spawned process hands back only weights.
     if table := callbacks.pop("MetricsTable", None):
         rows = {row[0]: ",".join(map(str, row)) + "\n" for row in table["rows"]}
         callbacks["BestModel"].update(rows=rows, stalls=callbacks["BestModel"]["idle"])

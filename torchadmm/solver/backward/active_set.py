@@ -19,6 +19,7 @@ from ..batch import Settings
 from ..exact import kkt
 from ..exact.compiled import mask_of, point_of, solve_conditions, solver_for
 from ..exact.costs import Costs
+from ..exact.matrix_free import MatrixFreeKKT
 from ..exact.outcome import Outcome
 from ..exact.program import Point, Program, chosen_point
 from ..exact.recognition import recognised_in
@@ -43,7 +44,11 @@ def has_cheap_conditions(program: Program) -> bool:
 
     Dense rows can make iterating arbitrarily slow, so with those it is taken at any cost.
     """
-    if not program.fits_in_memory() or program.has_fast_operator() or 0 in program.batch:
+    if 0 in program.batch:
+        return False
+    if program.has_fast_operator():
+        return program.R is None
+    if not program.fits_in_memory():
         return False
     free = program.size
     if program.R is None:  # Fewer entries are free than the quadratic has rank.
@@ -60,7 +65,7 @@ def exact_point(
     """
     recognised = recognised_in(run)
     program, guess = recognised.program, recognised.point_near(run.start)
-    system = functools.cache(functools.partial(kkt.KKT, program))
+    system = functools.cache(functools.partial(_conditions, program))
 
     def by_kernel() -> tuple[Point, Tensor]:
         limits = Costs(program).kernel(math.prod(program.batch), _BACKWARD_ITERATIONS)
@@ -128,11 +133,7 @@ class _OnActiveSet(Equation):
     def _solve(
         self, program: Program, held: Tensor, trusted: Tensor | None, values: Tensor
     ) -> Point:
-        @functools.cache
-        def system() -> kkt.KKT:
-            if program.fits_in_memory():
-                return kkt.KKT(program)
-            return kkt.KKT(program, (~held).reshape(-1, program.size).any(0).nonzero()[:, 0])
+        system = functools.cache(functools.partial(_conditions, program, held))
 
         def by_kernel() -> tuple[Point, Tensor]:
             return solve_conditions(self.solver or solver_for(program), program, held, values)
@@ -148,8 +149,18 @@ class _OnActiveSet(Equation):
         return chosen_point(exact, point, system().solve(held, values, damped=True)[0])
 
 
+def _conditions(program: Program, held: Tensor | None = None) -> kkt.KKT:
+    if program.has_fast_operator():
+        return MatrixFreeKKT(program)
+    if held is None or program.fits_in_memory():
+        return kkt.KKT(program)
+    return kkt.KKT(program, (~held).reshape(-1, program.size).any(0).nonzero()[:, 0])
+
+
 def _in_order(program: Program, rescue: bool, kernel: _Method, batched: _Method) -> list[_Method]:
     """Data leaves an accelerator only as a rescue."""
+    if program.has_fast_operator():
+        return [batched]
     return [kernel, batched] if program.example.is_cpu else [batched, *[kernel] * rescue]
 
 

@@ -21,8 +21,6 @@ from ...linalg.products import matvec
 from .program import Point, Program
 from .reduced import Entries, Rows, solve_on_free
 
-_EXCHANGES = 4
-"""Solves, each on the active set that the last one leads to."""
 _TIE = 1e-10
 """A multiplier this close to the end of its range, beside its terms, is on it."""
 
@@ -108,7 +106,10 @@ class KKT:
 
     Attributes:
         metric: A curvature for each entry of x, and `penalty` one for each row.
+        exchanges: The most solves, each on the active set that the last one leads to.
     """
+
+    exchanges = 4
 
     def __init__(self, program: Program, columns: Tensor | None = None) -> None:
         self.program, self.columns = program, slice(None) if columns is None else columns
@@ -138,7 +139,7 @@ class KKT:
         f, lengths = self.program.pieces(), self._step_lengths(point)
         t = f.clipped(point.t)
         y = f.nearest_slope(t, point.y)
-        for left in reversed(range(_EXCHANGES)):
+        for left in reversed(range(self.exchanges)):
             held, before = on_corners(f, t), Point(t, y)
             (t, y), exact = self._step(self.program, held, t, y, False)
             # One prox, which leaves a solution where it is.
@@ -169,8 +170,7 @@ class KKT:
         if self.R is not None:
             misfit = flat(program.apply(program.R, x) - t[..., n:])
             rows = Rows(self.R, misfit, self.penalty * flat(held[..., n:]))
-        entries = Entries(self.H, rhs, free, self.metric.expand_as(rhs))
-        step, change, exact = solve_on_free(entries, rows, damped)
+        step, change, exact = self._on_free(rhs, free, rows, damped)
         if isinstance(self.columns, Tensor):
             step = torch.zeros_like(flat(x)).index_copy(1, self.columns, step)
         x = x + step.reshape(x.shape)
@@ -184,6 +184,11 @@ class KKT:
             )
         point = Point(torch.where(held, t, found[0]), torch.where(held, found[1], y))
         return point, exact.reshape(program.batch)
+
+    def _on_free(
+        self, rhs: Tensor, free: Tensor, rows: Rows | None, damped: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        return solve_on_free(Entries(self.H, rhs, free, self.metric.expand_as(rhs)), rows, damped)
 
     def _step_lengths(self, point: Point) -> Tensor:
         """What makes y comparable with t: one over the curvature, or less if the cost is linear."""

@@ -1,7 +1,8 @@
 """Recognises the `Program` in a problem, and translates between its points and the states.
 
 One block is x, and has the quadratic terms. The other, if any, must follow from it: it is
-(b − Ax) / B for a number B. Everything here is differentiable in the problem's data.
+(b − Ax) / B for a number B, and may be the image Ax that a least-squares fit compares.
+Everything here is differentiable in the problem's data.
 """
 
 import functools
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._support.parts import is_complex, is_self_contained
+from ..._support.parts import is_complex, is_self_contained, replace
 from ..._support.precision import epsilon
 from ..._support.tensors import Scalar, Shape, is_number, like, tensor_like, total, widened
 from ..._support.tracing import readable, tracked
@@ -84,7 +85,7 @@ class Recognised(NamedTuple):
         B: The other block's operator; None if there is no other block.
         groups: In the order of t. The first is x.
         copies: For each variable in the other block, the indices of its groups. The first of them
-            is the variable itself.
+            is the variable itself. There are none if that block is the program's fit.
     """
 
     program: Program
@@ -101,6 +102,13 @@ class Recognised(NamedTuple):
             _sum([self.groups[k].subgradient(y[k], self.B or 1) for k in indices])
             for indices in self.copies
         ]
+        if not self.copies:
+            assert self.program.A is not None
+            values = [self.program.A.apply(t[0])]
+            target = tensor_like(self.program.target, t[0])
+            slopes = [
+                target.unflatten(-1, output_shape(self.program.A, self.program.shape)) - values[0]
+            ]
         x, other, multiplier = (
             v.to(dtype, copy=True, memory_format=torch.contiguous_format)
             for v in (t[0], self._block(values), self._block(slopes))
@@ -114,9 +122,9 @@ class Recognised(NamedTuple):
         program, shapes = self.program, [self.groups[k[0]].shape for k in self.copies]
         x, multiplier = state.blocks[self.main], multiplier_of(state)
         other = 0 * multiplier if self.B is None else state.blocks[1 - self.main]
-        values, slopes = ([v] if len(shapes) == 1 else cut(v, shapes) for v in (other, multiplier))
+        values, slopes = ([v] if len(shapes) < 2 else cut(v, shapes) for v in (other, multiplier))
         known = {}
-        for (k, *_), value, slope in zip(self.copies, values, slopes, strict=True):
+        for (k, *_), value, slope in zip(self.copies, values, slopes, strict=False):
             group = self.groups[k]
             known[k] = group.place(value), _times(group.scale * (self.B or 1), slope)
         pairs = [
@@ -184,11 +192,13 @@ def _with_main(run: Run, main: int, B: float | None) -> Recognised | None:
     shape, terms = tuple(example.shape), summands(run.functions[main])
     smooth = [f for f in terms if is_quadratic(f) and f._is_potential]
     own = terms_in([f for f in terms if not any(f is g for g in smooth)], example)
-    copies = _copies(run, main, B)
+    fit = _fit_behind(run, main, B)
+    copies = _copies(run, main, B) if fit is None or smooth else []
+    smooth = smooth if fit is None else [*smooth, fit]
     if own is None or copies is None:
         return None
     groups = [_group(term, None, shape, 1.0, 0.0, example) for term in own]
-    is_free, indices = len(terms) == len(smooth), []
+    is_free, indices = len(terms) == len(smooth), list[list[int]]()
     for A, b, copy in copies:
         number, found = _number(A), list[int]()
         for term in copy:
@@ -209,6 +219,17 @@ def _with_main(run: Run, main: int, B: float | None) -> Recognised | None:
         program = program._replace(R=R, rows=joined([*map(_flat_pieces, rows)], sizes, example))
     program = _with_quadratic(program, [f._prepared_for(example) for f in smooth], example)
     return Recognised(program, main, B, groups, indices)
+
+
+def _fit_behind(run: Run, main: int, B: float | None) -> Function | None:
+    """½‖Ax − target‖², if the other block is Ax and its function is the distance to a target."""
+    f = run.functions[main - 1]
+    if B == -1 and run.b is None and type(f) is LeastSquares and _number(f.A) == 1:
+        A = run.operators[main]
+        return (
+            None if A.as_diagonal() is not None else replace(LeastSquares(A, 0.0), target=f.target)
+        )
+    return None
 
 
 def _copies(

@@ -213,7 +213,7 @@ def _optimality(
     noise = (rounding.residuals * (total(weights * reach, ndim) + top_term)).clamp(max=tol)
     vanishes = (value if known else size) <= noise.add(at_zero, alpha=rounding.data**2)
     variation = _sum([point.variation() for point in points])
-    relative = _relative(gap, torch.fmin(size, variation))
+    relative = _relative(gap, torch.where(variation < size, variation, size))
     if rounding.gap > 0:  # A level solution has no variation, and is held to float64's tolerance.
         is_level = variation <= (rounding.residuals * work).add(top_term, alpha=rounding.data**2)
         strict = torch.maximum(primal, dual) * min(max(tol / DOUBLE_TOLERANCE, 1), 1e4)

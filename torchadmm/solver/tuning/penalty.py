@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._support.parts import find
 from ..._support.precision import nearest_power_of_two
-from ..._support.tensors import Array, PerSample, Scalar, broadcast, norm
+from ..._support.tensors import Array, PerSample, Scalar, broadcast, norm, to_host
 from ...core.completion import Completion
 from ...core.run import Run
 from ...core.state import State, tensors_of, with_tensors
@@ -47,6 +47,8 @@ _RANGE = 1e6
 """A vanishing multiplier would take β to zero. It stays within this factor of its start."""
 _SPREAD = 1e4
 """The largest ratio of two copies' penalties. An equality wants more than the x-step can bear."""
+_CRITICAL, _DAMPING_PACE, _DAMPING_LIFE = 0.8, 0.3, 1000
+"""`damp` aims at this residual, at a pace that fades after so many iterations, as theory asks."""
 _NONCONVEX_PERIOD, _NONCONVEX_GROWTH, _NONCONVEX_RANGE = 50, 1.5, 1e4
 """How often a nonconvex problem's penalty may rise, by what factor, and how far in all."""
 _LAGGING = 0.7
@@ -196,6 +198,24 @@ class Balancing(PerSample):
         penalties.levels = penalties.even * np.exp(wanted - wanted.mean(-1, keepdims=True))
         penalties.levels_changed = True
         return wanted.mean(-1)
+
+
+def damp(batch: Batch) -> None:
+    """The tuner for a linearised update behind a fit, which is a heavy ball with friction β.
+
+    Along a direction with singular value σ, β = 2σ/‖B‖ damps it critically. With less friction the
+    residual is about ‖B‖ times the block's step, and with more it is σ/β times that step.
+    """
+    if batch.count % ROUND or batch.count == ROUND:
+        return
+    run, penalties, B = batch.run, batch.penalties, batch.run.operators[1]
+    gain = run.memo.get("gain", (B,), B.norm)
+    step = gain * norm(batch.state.y - batch.previous.y, run.examples[1].ndim)
+    share = batch.trend.movement.residual / to_host(step, run.layout.batch)
+    penalties.changed = np.isfinite(share) & ~batch.trend.at_rounding
+    pace = _DAMPING_PACE / (1 + (batch.count / _DAMPING_LIFE) ** 2)
+    factor = np.where(penalties.changed, (share.clip(0.2, 1) / _CRITICAL) ** pace, 1)
+    penalties.scale = (penalties.scale * factor).clip(penalties.first / _RANGE, penalties.first)
 
 
 class Raising(PerSample):
