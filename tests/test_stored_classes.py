@@ -1,4 +1,4 @@
-"""Model files and state dicts that release 0.3 wrote keep opening. Never rewrite those files."""
+"""Model files and state dicts that earlier releases wrote keep opening. Never rewrite them."""
 
 from pathlib import Path
 
@@ -84,6 +84,9 @@ RECIPES = {
     ),
     "functions/Ball": lambda: coder(fn.Ball(Parameter(positive()))),
     "functions/Boolean": lambda: coder(fn.Boolean()),
+    "functions/Centred": lambda: coder(fn.L1(0.4).centred(Parameter(randn(8)))),
+    "functions/L1Ball": lambda: coder(fn.L1Ball(Parameter(positive()))),
+    "functions/Negated": lambda: coder(fn.Ball(1.0) - fn.Linear(Parameter(randn(8)))),
     "functions/Composed": lambda: coder(fn.L1(positive(8)) @ op.DCT(8)),
     "functions/Huber": lambda: coder(fn.Huber(positive(8), Parameter(positive()))),
     "functions/LeastSquares": lambda: coder(fn.LeastSquares(Parameter(randn(3, 8)), randn(3))),
@@ -97,6 +100,12 @@ RECIPES = {
     "functions/Simplex": lambda: coder(fn.Simplex(Parameter(1 + positive()))),
     "functions/Sparse": lambda: coder(fn.Sparse(3)),
     "functions/Zero": lambda: coder(fn.Zero()),
+    "modules/ConvLasso1d": lambda: ta.nn.ConvLasso1d(
+        2, 3, 4, padding_mode="circular", iterations=5
+    ).double(),
+    "modules/ConvLasso2d": lambda: ta.nn.ConvLasso2d(
+        2, 3, (3, 2), Parameter(positive(3, 1, 1)), stride=2, nonnegative=True, iterations=5
+    ).double(),
     "modules/Frozen": frozen,
     "modules/IndefiniteALM": indefinite_alm,
     "modules/QP-huge-bounds": qp_with_huge_bounds,
@@ -156,7 +165,8 @@ def kinds(module):
 
 @pytest.fixture(scope="module")
 def examples():
-    return torch.load(FIXTURES / "format-1-classes-outputs.pt")
+    files = FIXTURES.glob("format-1-classes-outputs*.pt")
+    return {name: pair for path in files for name, pair in torch.load(path).items()}
 
 
 @pytest.mark.parametrize("name", RECIPES)

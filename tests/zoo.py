@@ -40,6 +40,14 @@ class OnMatrices(nn.Module):
         return y.abs().unflatten(-1, (2, 3))
 
 
+class OnChannels(OnMatrices):
+    def forward(self, y):
+        return torch.sub(*super().forward(y).unbind(-2))
+
+    def matrices(self, y):
+        return y.unflatten(-1, (1, 2, 3))
+
+
 class OnCovariances(OnMatrices):
     def matrices(self, y):
         samples = y.unflatten(-1, (2, 3))
@@ -71,6 +79,11 @@ LAYERS = {
     "SparseCoder": lambda w, **k: ta.nn.SparseCoder(
         trained(matrix()), fn.MCP(trained(w), 9.0), **k
     ),
+    "centred": lambda w, **k: ta.nn.SparseCoder(
+        matrix(),
+        fn.L1Ball(1.0).centred(trained(torch.rand(SIZE))) - fn.Linear(torch.rand(SIZE)),
+        **k,
+    ),
     "groups": lambda w, **k: ta.nn.SparseCoder(matrix(), fn.GroupL1(trained(0.3), 2), **k),
     "QP": lambda w, **k: ta.nn.QP(torch.eye(SIZE), trained(matrix()), -1.0, trained(w), **k),
     "signal": lambda w, **k: ta.nn.TotalVariation(trained(w), 1, **k),
@@ -79,6 +92,10 @@ LAYERS = {
     ),
     "open image": lambda w, **k: OnMatrices(
         ta.nn.TotalVariation(trained(0.05), kernel=[[1.0, 0.2]], boundary="unknown", **k)
+    ),
+    "ConvLasso2d": lambda w, **k: OnChannels(ta.nn.ConvLasso2d(1, 2, 3, trained(0.3), **k)),
+    "ConvLasso1d": lambda w, **k: OnMatrices(
+        ta.nn.ConvLasso1d(2, 2, 3, trained(0.3), padding_mode="circular", **k)
     ),
     "RobustPCA": lambda w, **k: OnMatrices(ta.nn.RobustPCA(trained(0.8), **k)),
     "GraphicalLasso": lambda w, **k: OnCovariances(ta.nn.GraphicalLasso(trained(0.1), **k)),

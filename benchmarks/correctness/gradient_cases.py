@@ -141,6 +141,30 @@ _sparse_coder("SCAD", lambda weight: fn.SCAD(weight, 9.0), 0.15)
 _sparse_coder("Huber", lambda weight: fn.Huber(weight, 0.05), 1.0)
 _sparse_coder("Ball", fn.Ball, 1.0)
 _sparse_coder("Simplex", fn.Simplex, 3.0)
+_sparse_coder("L1Ball", fn.L1Ball, 3.0)
+_sparse_coder("a centre", fn.L1(0.1).centred, 0.2)
+
+
+def _convolutional(kind: Any, y: Any, filters: Any, **options: Any) -> Case:
+    def make(filters: Tensor, weight: Tensor) -> Any:
+        layer = kind(*filters.shape[1::-1], filters.shape[2:], weight, **options)
+        del layer.filters
+        layer.filters = filters
+        return layer
+
+    return _coder(make, y, filters / filters[0].size ** 0.5, 0.1)
+
+
+@family
+def ConvLasso2d(rng: Generator, k: int) -> Case:
+    y = _photograph(rng, _side(16, k))[None]
+    return _convolutional(ta.nn.ConvLasso2d, y - y.mean(), rng.standard_normal((6, 1, 5, 5)))
+
+
+@family
+def circular_ConvLasso1d(rng: Generator, k: int) -> Case:
+    y, filters = 0.2 * rng.standard_normal((3, 2, 100 * k)), rng.standard_normal((4, 2, 7))
+    return _convolutional(ta.nn.ConvLasso1d, y, filters, padding_mode="circular", nonnegative=True)
 
 
 @family

@@ -167,3 +167,9 @@ def test_a_layer_that_would_wait_is_not_frozen(name, device):
         pytest.skip("a CPU does not wait")
     with pytest.raises(ValueError, match="waits for the GPU"):
         ta.nn.Frozen(seeded(FIXED_DEPTH[name])()).to(device)(data(3).to(device))
+
+
+@pytest.mark.parametrize("mode", ["zeros", "circular"])
+def test_a_convolutional_lasso_too_large_for_a_matrix(mode, device):
+    layer, y = ta.nn.ConvLasso2d(2, 4, 3, 0.8, padding_mode=mode), torch.randn(2, 2, 12, 12)
+    agree(passes(copy.deepcopy(layer).to(device), y.to(device)), passes(layer, y), 1e-3)

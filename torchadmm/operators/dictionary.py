@@ -42,7 +42,7 @@ class ConvDictionary(Shaped, declares={"filters": Data(lambda A: len(A.in_shape)
     def apply(self, x: Tensor) -> Tensor:
         filters, stride, padding = self._in_two_dimensions(x)
         size, sizes = (1, *self.out_shape[1:])[-2:], filters.shape[2:]
-        padded = tuple(n + (k - 1) * self.circular for n, k in zip(size, sizes, strict=True))
+        padded = tuple(n + k - 1 if self.circular else n for n, k in zip(size, sizes, strict=True))
         y = transposed(_as_pictures(x, self.in_shape), filters, stride, padding, padded)
         for dim, places in self._wrapped(sizes, x):
             shape = list(y.shape)
@@ -57,6 +57,19 @@ class ConvDictionary(Shaped, declares={"filters": Data(lambda A: len(A.in_shape)
             pictures = pictures.index_select(dim, places)
         codes = convolved(pictures, filters, stride, padding)
         return codes.reshape(*y.shape[: -len(self.out_shape)], *self.in_shape)
+
+    def atoms(self) -> tuple[Tensor, Tensor]:
+        """For each place, the pixels that a filter covers; and the filters, flat.
+
+        Pixels count from 1, and 0 stands for any beyond the edge.
+        """
+        filters, stride, padding = self._in_two_dimensions(self.filters.detach())
+        pixels = torch.arange(1, math.prod(self.out_shape) + 1).to(filters)
+        pixels = _as_pictures(pixels, self.out_shape)[0]
+        for dim, places in self._wrapped(filters.shape[2:], filters):
+            pixels = pixels.index_select(dim, places)
+        patches = functional.unfold(pixels, filters.shape[2:], 1, padding, stride).mT
+        return patches.int().contiguous(), filters.flatten(1).contiguous()
 
     def entrywise_power(self, power: int) -> Operator:
         return replace(self, filters=self.filters.abs() ** power)

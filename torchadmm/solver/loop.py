@@ -83,7 +83,7 @@ def _prepared(run: Run, layers: Layers, settings: Settings, scale: Array | None)
         run,
         batch.step._processes,
         settings.tol,
-        exact=batch.kernel is not None and settings.tol <= 1e-4,
+        exact=batch.kernel in batch.finishers and settings.tol <= 1e-4,
     )
     reachable = 0 if batch.may_use_float64 else min(settings.tol, ROUNDING * batch.rounding)
     batch.tol = tight.clip(reachable)

@@ -5,7 +5,8 @@ from ..structure import has_objective, is_convex_problem
 from .batch import Batch, Check
 from .exact.costs import Costs
 from .exact.recognition import recognise
-from .finishing.active_set import Exchanges, Kernel
+from .exact.working_set import suits_descent
+from .finishing.active_set import Exchanges, Kernel, by_descent
 from .finishing.certificates import CertificateSearch, can_be_certified
 from .finishing.rescue import Rescue
 from .finishing.zeros import try_zeros
@@ -39,7 +40,7 @@ def finishers_for(batch: Batch) -> tuple[Check | None, list[Check]]:
         finishers.append(Exchanges(len(batch), costs))
     if batch.settings.rescue and (program.fits_in_memory() or costs.nonzeros):
         finishers.append(Rescue(len(batch), costs))
-    return kernel, finishers
+    return kernel or (by_descent if suits_descent(program) else None), finishers
 
 
 def rules_for(batch: Batch) -> list[Check]:

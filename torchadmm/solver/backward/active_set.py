@@ -23,6 +23,7 @@ from ..exact.matrix_free import MatrixFreeKKT
 from ..exact.outcome import Outcome
 from ..exact.program import Point, Program, chosen_point
 from ..exact.recognition import recognised_in
+from ..exact.working_set import descended, suits_descent
 from ..loop import to_tolerance
 from .dependence import has_rounded_dependence
 
@@ -68,6 +69,8 @@ def exact_point(
     system = functools.cache(functools.partial(_conditions, program))
 
     def by_kernel() -> tuple[Point, Tensor]:
+        if program.has_fast_operator():
+            return descended(program, guess.t, _SURE_OF_THE_SET)
         limits = Costs(program).kernel(math.prod(program.batch), _BACKWARD_ITERATIONS)
         answers = solver_for(program).solve(program, settings.tol, *limits, guess)
         return point_of(program, answers.points), mask_of(program, answers, Outcome.SOLVED)
@@ -136,7 +139,10 @@ class _OnActiveSet(Equation):
         system = functools.cache(functools.partial(_conditions, program, held))
 
         def by_kernel() -> tuple[Point, Tensor]:
-            return solve_conditions(self.solver or solver_for(program), program, held, values)
+            linear = kkt.without_corners(program, held, values)
+            if program.has_fast_operator():
+                return descended(linear, 0 * values, max(program.rounding * 10, _SURE_OF_THE_SET))
+            return solve_conditions(self.solver or solver_for(program), program, linear)
 
         methods = _in_order(program, self.rescue, by_kernel, lambda: system().solve(held, values))
         point, exact = _first_exact(methods)
@@ -159,7 +165,7 @@ def _conditions(program: Program, held: Tensor | None = None) -> kkt.KKT:
 
 def _in_order(program: Program, rescue: bool, kernel: _Method, batched: _Method) -> list[_Method]:
     """Data leaves an accelerator only as a rescue."""
-    if program.has_fast_operator():
+    if program.has_fast_operator() and not suits_descent(program):
         return [batched]
     return [kernel, batched] if program.example.is_cpu else [batched, *[kernel] * rescue]
 

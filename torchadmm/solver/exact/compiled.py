@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..._support.precision import ROUNDING
 from ..._support.tensors import Array
-from ...functions.piecewise_linear import PiecewiseLinear
 from ...operators.base import Dense, factorisations_of
 from . import threads as threads  # It notes the process, before any fork.
 from .outcome import Answers, Outcome
@@ -49,17 +48,8 @@ def mask_of(program: Program, answers: Answers, outcome: Outcome) -> Tensor:
     return mask.reshape(program.batch).to(program.example.device)
 
 
-def solve_conditions(
-    solver: "Solver", program: Program, held: Tensor, values: Tensor
-) -> tuple[Point, Tensor]:
-    """As `KKT.solve`. The conditions on an active set are those of a program without corners."""
-    lower, upper = (torch.where(held, values, end) for end in (-math.inf, math.inf))
-    slope, n = values.masked_fill(held, 0), program.size
-    own, rows = (
-        PiecewiseLinear(lower[..., part], upper[..., part], slope=slope[..., part])
-        for part in (slice(n), slice(n, None))
-    )
-    linear = program.homogeneous()._replace(own=own, rows=rows)
+def solve_conditions(solver: "Solver", program: Program, linear: Program) -> tuple[Point, Tensor]:
+    """As `KKT.solve`, for what `without_corners` makes of the program."""
     # Equalities may depend on each other only up to the data's rounding.
     tol = max(_LINEAR_TOLERANCE, ROUNDING * program.rounding)
     answers = solver.solve(linear, tol, math.inf, equal=solver.equalities(program))

@@ -98,6 +98,17 @@ def invert(
     return Point(t + t_shift, y + y_shift)
 
 
+def without_corners(program: Program, held: Tensor, values: Tensor) -> Program:
+    """The program whose conditions are those that `invert` asks to solve."""
+    lower, upper = (torch.where(held, values, end) for end in (-math.inf, math.inf))
+    slope, n = values.masked_fill(held, 0), program.size
+    own, rows = (
+        PiecewiseLinear(lower[..., part], upper[..., part], slope=slope[..., part])
+        for part in (slice(n), slice(n, None))
+    )
+    return program.homogeneous()._replace(own=own, rows=rows)
+
+
 class KKT:
     """The dense matrices of a program's conditions.
 

@@ -10,6 +10,7 @@ from ..exact.costs import HEAD_START, Costs
 from ..exact.kkt import KKT, on_corners
 from ..exact.outcome import Answers, Outcome
 from ..exact.recognition import recognised_in
+from ..exact.working_set import descended
 from ..solution import Finisher, Status
 from ..stopping.judging import adopt, propose
 
@@ -19,6 +20,7 @@ _NEAR = 3e-3
 """The `Trend.speed` below which few entries still enter or leave the active set."""
 _EXTRA_BUDGET = 30
 """Exchanges may cost as much as the iterations so far, and so many more."""
+_LEAST_TOLERANCE = 1e-12
 _FIRST_RETRY = 20
 """The count from which ADMM's iterate is a better start than nothing."""
 
@@ -47,6 +49,15 @@ def by_kernel(batch: Batch, chosen: Array, budget: float, set_up: float) -> None
     program, guess = recognised.program, recognised.point_near(batch.state)
     solver = solver_for(program)
     _take(batch, solver.solve(program, batch.settings.tol, budget, set_up, guess, chosen))
+
+
+def by_descent(batch: Batch) -> None:
+    """The kernel of a convolutional lasso. It tries once, before the loop."""
+    recognised = recognised_in(batch.run)
+    start = batch.state.blocks[recognised.main].flatten(-len(recognised.program.shape))
+    point = descended(recognised.program, start, max(batch.settings.tol**2, _LEAST_TOLERANCE))[0]
+    state = recognised.state_at(point, batch.state.x.dtype)
+    propose(batch, batch.unsolved, state, Finisher.ACTIVE_SET)
 
 
 def _take(batch: Batch, answers: Answers) -> None:

@@ -1,0 +1,84 @@
+"""Solves a convolutional lasso on a CPU, by coordinate descent on the entries that matter.
+
+Each pass takes the whole gradient, and admits the entries that most want to move at each place.
+"""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.tensors import Scalar, is_number, largest, tensor_like
+from ...functions.piecewise_linear import PiecewiseLinear
+from ...operators.dictionary import ConvDictionary
+from .program import Point, Program
+from .threads import in_chunks
+
+_PASSES, _SWEEPS = 200, 20_000
+_ADMITTED = 0.7
+"""Filters at one place resemble each other, so only those this close to the best one enter."""
+_DENSEST, _SHORT = 0.05, 100
+"""With a larger share of nonzeros whole convolutions are faster; less so if filters are short."""
+_REDUCTION = 0.03
+"""A pass cuts the largest error in a slope to this share."""
+
+
+def suits_descent(program: Program) -> bool:
+    is_local = type(program.A) is ConvDictionary and program.shape == program.A.in_shape
+    is_local = is_local and program.R is None and is_number(program.q, 0)
+    return is_local and program.example.is_cpu and 0 not in program.batch
+
+
+def descended(program: Program, start: Tensor, tol: float) -> tuple[Point, Tensor]:
+    """The solution, and for each sample whether its slopes are within tol of their first size."""
+    from .kernel.coordinates import Fit, WorkingSet, descend
+
+    D, size, samples = program.A, program.size, math.prod(program.batch)
+    assert isinstance(D, ConvDictionary)
+    f = PiecewiseLinear(*(_flat(program, value) for value in program.own))
+    codes, (pixels, filters) = program.shape[0], (part.numpy() for part in D.atoms())
+    curvature = program.adjoint(D.entrywise_power(2), program.example.new_ones(program.height(D)))
+    terms = [
+        tensor_like(t, curvature).expand(samples, size) for t in (*f, curvature.clamp(min=1e-300))
+    ]
+    target = program.flat(program.target, program.height(D))
+    x = f.clipped(program.flat(start.nan_to_num(0, 0, 0), size)).clone()
+    rest = f.clipped(f.kink + torch.zeros_like(curvature))
+    least, most = (
+        f.nearest_slope(rest, torch.full_like(rest, end)) for end in (-math.inf, math.inf)
+    )
+    inside = largest((program.adjoint(D, target) - f.slope).abs(), 1)
+    most_moved = _DENSEST * size * (1 + _SHORT / filters.shape[1])
+    goal, budgets = tol * inside, np.full(samples, _SWEEPS)
+    for left in reversed(range(_PASSES)):
+        residual, moved = target - program.apply(D, x), x != rest
+        pull = program.adjoint(D, residual)
+        errors = torch.maximum(pull - most, least - pull).masked_fill_(moved, 0)
+        errors = errors.unflatten(1, (codes, -1))
+        here = errors.amax(1, keepdim=True).relu()
+        worst = torch.maximum(largest(here, 2), inside)
+        running = (worst > goal) & (moved.count_nonzero(1) <= most_moved)
+        running &= torch.from_numpy(budgets > 0)
+        if not (left and running.any()):
+            break
+        chosen = ((errors > _ADMITTED * here).flatten(1) | moved) & running[:, None]
+        sample, entry = np.divmod(np.flatnonzero(chosen.numpy()), size)
+        table = np.stack([t.numpy()[sample, entry] for t in terms], 1)
+        values, starts = x.numpy()[sample, entry], sample.searchsorted(np.arange(samples + 1))
+        atoms = np.stack(np.divmod(entry, size // codes), 1)
+        entries = WorkingSet(starts, atoms, table, values, values.copy())
+        residuals = torch.nn.functional.pad(residual, (1, 0)).numpy()
+        fit = Fit(pixels, filters, residuals, residuals.copy())
+        reached = torch.maximum(_REDUCTION * worst, goal / 3)
+        in_chunks(functools.partial(descend, entries, fit, reached.numpy(), budgets), samples, size)
+        x.numpy()[sample, entry], inside = values, torch.where(running, reached, inside)
+    slopes = f.nearest_slope(x, pull)
+    point = Point(*(v.reshape(*program.batch, size) for v in (x, slopes)))
+    return point, (worst <= goal).reshape(program.batch)
+
+
+def _flat(program: Program, value: Scalar) -> Scalar:
+    """With at most one batch dimension."""
+    return program.flat(value, program.size) if np.ndim(value) > 1 else value
