@@ -48,7 +48,7 @@ def control(file: Path) -> None:
     row(name, *times, f"{difference:.0e}")
 
 
-def portfolios(returns: np.ndarray, turnover: float) -> None:
+def portfolios(returns: np.ndarray, name: str, turnover: float, by_deviation: bool) -> None:
     """Weekly mean and variance from the last 60 and 120 days, long only, from drawn holdings."""
     windows, stocks = [returns[12 * k : 12 * k + 120] for k in range(PORTFOLIOS)], returns.shape[1]
     means = np.array([window[-60:].mean(0) for window in windows])
@@ -58,29 +58,27 @@ def portfolios(returns: np.ndarray, turnover: float) -> None:
 
     def ours(mean: Tensor, root: Tensor, held: Tensor) -> Tensor:
         budget = fn.Affine(torch.ones(1, stocks), 1.0) + fn.NonNegative()
-        cost = fn.Quadratic(10 * root.mT @ root, -mean) + budget
-        return ta.solve(
-            ta.split(cost + 2 * turnover * fn.Quantile(0.5, held) if turnover else cost)
-        ).x
+        risk = fn.GroupL1(0.3) @ root if by_deviation else fn.Quadratic(10 * root.mT @ root)
+        cost = risk - fn.Linear(mean) + budget
+        return ta.solve(ta.split(cost + fn.L1(turnover).centred(held) if turnover else cost)).x
 
     w, (mean, root, held) = cp.Variable(stocks), (cp.Parameter(part.shape[1:]) for part in data)
     trading = turnover * cp.norm1(w - held) if turnover else 0 * cp.sum(held)
-    cost = 5 * cp.sum_squares(root @ w) - mean @ w + trading
+    risk = 0.3 * cp.norm(root @ w) if by_deviation else 5 * cp.sum_squares(root @ w)
+    cost = risk - mean @ w + trading
     peer = CvxpyLayer(
         cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, w >= 0]), [mean, root, held], [w]
     )
     layers = {"ours": ours, "peer": lambda *parts: peer(*(part.double() for part in parts))[0]}
 
-    def both_passes(name: str) -> None:
+    def both_passes(way: str) -> None:
         for _ in range(REPEATS):
-            layers[name](
-                *(part.clone().requires_grad_() for part in data)
-            ).square().sum().backward()
+            layers[way](*(part.clone().requires_grad_() for part in data)).square().sum().backward()
 
-    times = race({name: lambda name=name: both_passes(name) for name in layers})
+    times = race({way: lambda way=way: both_passes(way) for way in layers})
     speeds = [seconds(time / REPEATS) for time in times.values()]
     row(
-        "with turnover" if turnover else "mean and variance",
+        name,
         *speeds,
         f"{times['peer'] / times['ours']:.2g}",
     )
@@ -96,5 +94,7 @@ if __name__ == "__main__":
     for file in sorted(options.folder.glob("*-test.npz")):
         control(file)
     header(f"{PORTFOLIOS} portfolios", "ours", "cvxpylayers", "speed-up")
-    for turnover in (0, 1e-3):
-        portfolios(np.load(options.returns)["returns"].astype(float), turnover)
+    daily = np.load(options.returns)["returns"].astype(float)
+    portfolios(daily, "mean and variance", 0, by_deviation=False)
+    portfolios(daily, "with turnover", 1e-3, by_deviation=False)
+    portfolios(daily, "mean and deviation, with turnover", 1e-3, by_deviation=True)

@@ -17,6 +17,7 @@ from .backward.active_set import differentiable
 from .batch import Settings
 from .exact.compiled import mask_of, point_of, solver_for
 from .exact.costs import HEAD_START, Costs
+from .exact.norms import by_newton, suits_newton
 from .exact.outcome import Outcome
 from .exact.program import Point
 from .exact.recognition import Recognised, recognise
@@ -31,6 +32,7 @@ class Attempt:
     """One call of the kernel on a whole batch.
 
     Args:
+        solver: None for a program with norms, whose matrices change from step to step.
         example: A tensor of the caller's precision.
         tracked: Whether the answer needs derivatives.
 
@@ -41,7 +43,7 @@ class Attempt:
     def __init__(
         self,
         recognised: Recognised,
-        solver: "Solver",
+        solver: "Solver | None",
         costs: Costs,
         example: Tensor,
         tol: float | None,
@@ -54,7 +56,11 @@ class Attempt:
         samples = math.prod(self.program.batch)
         limits = costs.kernel(samples, HEAD_START)
         guess = None if start is None else recognised.point_near(start.detach())
-        self.answers = solver.solve(self.program, self.tol, *limits, guess)
+        if solver is None:
+            with torch.no_grad():
+                self.answers = by_newton(self.program, self.tol, guess)
+        else:
+            self.answers = solver.solve(self.program, self.tol, *limits, guess)
         # No answer shows more accuracy than its dtype has.
         in_reach, solved = self.tol >= self.program.rounding, self.answers.tally(Outcome.SOLVED)
         self.is_solved = in_reach and solved == samples
@@ -97,10 +103,15 @@ def attempt_on(problem: BaseProblem, start: State | None, settings: Settings) ->
     if not all(map(is_plain, tensors[:1])):
         return None
     run = Run(problem, start)
-    recognised = recognise(run) if is_plain(run.example) else None
+    recognised = recognise(run, with_norms=True) if is_plain(run.example) else None
     if recognised is None or not (program := recognised.program).suits_kernel():
         return None
     tol = None if math.isnan(settings.tol) else settings.tol
-    start, solver = start and run.start, solver_for(program)
-    is_tracked = tracked(*tensors)
-    return Attempt(recognised, solver, Costs(program), run.example, tol, start, is_tracked)
+    start, is_tracked = start and run.start, tracked(*tensors)
+    if program.norms and not suits_newton(program):
+        return None
+    solver = None if program.norms else solver_for(program)
+    attempt = Attempt(recognised, solver, Costs(program), run.example, tol, start, is_tracked)
+    # The loop could not go on from the answers to a model.
+    is_enough = attempt.is_complete and not (settings.history or settings.progress)
+    return attempt if is_enough or not program.norms else None

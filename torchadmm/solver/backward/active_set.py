@@ -20,6 +20,7 @@ from ..exact import kkt
 from ..exact.compiled import mask_of, point_of, solve_conditions, solver_for
 from ..exact.costs import Costs
 from ..exact.matrix_free import MatrixFreeKKT
+from ..exact.norms import quadratic_model
 from ..exact.outcome import Outcome
 from ..exact.program import Point, Program, chosen_point
 from ..exact.recognition import recognised_in
@@ -129,6 +130,8 @@ class _OnActiveSet(Equation):
 
     def solve_linear(self, root: Root, data: _Data, rhs: Tensor, adjoint: bool) -> Tensor:
         program, active, _, trusted = data
+        if program.norms:
+            program = quadratic_model(program, root[0][..., 0, : program.size])
         solve = functools.partial(self._solve, program, active.held, trusted)
         found = kkt.invert(solve, program.size, active.held, Point(*rhs.unbind(-2)), adjoint)
         return torch.stack(found, -2)

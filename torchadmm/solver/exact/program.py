@@ -7,7 +7,16 @@ import torch
 from torch import Tensor
 
 from ..._support.parts import find
-from ..._support.tensors import Scalar, Shape, is_bound, is_number, tensor_like, widened
+from ..._support.tensors import (
+    Scalar,
+    Shape,
+    is_bound,
+    is_number,
+    norm,
+    ratio,
+    tensor_like,
+    widened,
+)
 from ...functions.piecewise_linear import PiecewiseLinear, joined
 from ...operators import Dense, Diagonal, Operator, SparseMatrix
 from ...operators.base import Composite, output_shape
@@ -36,6 +45,22 @@ def chosen_point(mask: Tensor, first: Point, second: Point) -> Point:
     return Point(*(torch.where(mask[..., None], *pair) for pair in zip(first, second, strict=True)))
 
 
+class Norm(NamedTuple):
+    """x ↦ weight · ‖operator x − centre‖₂, for vectors."""
+
+    operator: Operator
+    weight: Scalar
+    centre: Scalar
+
+    def argument(self, x: Tensor) -> Tensor:
+        return self.operator.apply(x) - self.centre
+
+    def slope(self, x: Tensor) -> Tensor:
+        """The derivative in its argument."""
+        u = self.argument(x)
+        return u * ratio(self.weight, norm(u)[..., None])
+
+
 class Program(NamedTuple):
     """min f(x) + own(x) + rows(Rx), with f(x) = ½xᵀPx + qᵀx + ½‖Ax − target‖² + constant.
 
@@ -46,6 +71,7 @@ class Program(NamedTuple):
         rounding: The machine epsilon of the caller's data.
         example: A float64 tensor on the program's device.
         own: The bounds and kinks on x itself, and `rows` those on Rx.
+        norms: Further terms of f, which only `norms.py` can solve for.
     """
 
     shape: Shape
@@ -60,6 +86,7 @@ class Program(NamedTuple):
     own: PiecewiseLinear = PiecewiseLinear()
     R: Operator | None = None
     rows: PiecewiseLinear = PiecewiseLinear()
+    norms: tuple[Norm, ...] = ()
 
     @property
     def size(self) -> int:
@@ -96,6 +123,7 @@ class Program(NamedTuple):
         terms = [] if self.P is None else [self.apply(self.P, x)]
         if self.A is not None:
             terms.append(self.adjoint(self.A, self.apply(self.A, x) - self.target))
+        terms += [term.operator.adjoint(term.slope(x)) for term in self.norms]
         terms += [] if self.R is None else [self.adjoint(self.R, y)]
         terms += [] if terms and is_number(self.q, 0) else [self.q + torch.zeros_like(x)]
         return sum(terms[1:], terms[0])

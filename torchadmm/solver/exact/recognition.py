@@ -1,12 +1,12 @@
 """Recognises the `Program` in a problem, and translates between its points and the states.
 
 One block is x, and has the quadratic terms. The other, if any, must follow from it: it is
-(b − Ax) / B for a number B, and may be the image Ax that a least-squares fit compares.
-Everything here is differentiable in the problem's data.
+(b − Ax) / B for a number B. Everything here is differentiable in the problem's data.
 """
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -18,15 +18,15 @@ from ..._support.tensors import Scalar, Shape, is_number, like, tensor_like, tot
 from ..._support.tracing import readable, tracked
 from ...core.run import Run
 from ...core.state import State, multiplier_of
-from ...functions import Function, LeastSquares, Linear, Quadratic, Zero
-from ...functions.base import Separable, Sum
+from ...functions import Function, GroupL1, LeastSquares, Linear, Quadratic, Zero
+from ...functions.base import Centred, Scaled, Separable, Sum
 from ...functions.piecewise_linear import PiecewiseLinear, Term, joined, terms_in
 from ...operators import Identity, Operator
 from ...operators.base import Product, output_shape
 from ...operators.stack import Stack, cut, join
 from ...structure import is_quadratic, summands, value_of
 from ..tolerances import SOLVE_ROUNDING
-from .program import Point, Program
+from .program import Norm, Point, Program
 
 
 class _Group(NamedTuple):
@@ -84,31 +84,22 @@ class Recognised(NamedTuple):
         main: The index of x's block.
         B: The other block's operator; None if there is no other block.
         groups: In the order of t. The first is x.
-        copies: For each variable in the other block, the indices of its groups. The first of them
-            is the variable itself. There are none if that block is the program's fit.
+        copies: For each variable in the other block, the indices of its groups, of which the first
+            is the variable itself; or the smooth term that it is the image for.
+        shapes: Of those variables.
     """
 
     program: Program
     main: int
     B: float | None
     groups: list[_Group]
-    copies: list[list[int]]
+    copies: list[list[int] | Norm | LeastSquares]
+    shapes: list[Shape]
 
     def state_at(self, point: Point, dtype: torch.dtype) -> State:
         """The problem's state at this point. It shares no memory with the point."""
         t, y = (cut(v, [g.shape for g in self.groups]) for v in point)
-        values = [self.groups[k].argument(t[k]) for k, *_ in self.copies]
-        slopes = [
-            _sum([self.groups[k].subgradient(y[k], self.B or 1) for k in indices])
-            for indices in self.copies
-        ]
-        if not self.copies:
-            assert self.program.A is not None
-            values = [self.program.A.apply(t[0])]
-            target = tensor_like(self.program.target, t[0])
-            slopes = [
-                target.unflatten(-1, output_shape(self.program.A, self.program.shape)) - values[0]
-            ]
+        values, slopes = zip(*(self._copy_at(copy, t, y) for copy in self.copies), strict=True)
         x, other, multiplier = (
             v.to(dtype, copy=True, memory_format=torch.contiguous_format)
             for v in (t[0], self._block(values), self._block(slopes))
@@ -119,14 +110,15 @@ class Recognised(NamedTuple):
 
     def point_near(self, state: State) -> Point:
         """A guess, perhaps in float32, for a full state. Multipliers that a prox hides are 0."""
-        program, shapes = self.program, [self.groups[k[0]].shape for k in self.copies]
+        program, shapes = self.program, self.shapes
         x, multiplier = state.blocks[self.main], multiplier_of(state)
         other = 0 * multiplier if self.B is None else state.blocks[1 - self.main]
-        values, slopes = ([v] if len(shapes) < 2 else cut(v, shapes) for v in (other, multiplier))
+        values, slopes = ([v] if len(shapes) == 1 else cut(v, shapes) for v in (other, multiplier))
         known = {}
-        for (k, *_), value, slope in zip(self.copies, values, slopes, strict=False):
-            group = self.groups[k]
-            known[k] = group.place(value), _times(group.scale * (self.B or 1), slope)
+        for copy, value, slope in zip(self.copies, values, slopes, strict=True):
+            if isinstance(copy, list):
+                group = self.groups[copy[0]]
+                known[copy[0]] = group.place(value), _times(group.scale * (self.B or 1), slope)
         pairs = [
             known.get(k)
             or (
@@ -147,23 +139,36 @@ class Recognised(NamedTuple):
         """With these fields of the program, and another `lower` or `upper` on the other block."""
         groups, example = self.groups, self.program.example
         if bounds:
-            ((k,),), groups = self.copies, list(groups)
+            (indices,), groups = self.copies, list(groups)
+            assert isinstance(indices, list)
+            (k,) = indices
             changes = {name: like(bound, example) for name, bound in bounds.items()}
             function = groups[k].function._replace(**changes)
             moved = function.of(groups[k].scale, groups[k].shift)
             groups[k] = groups[k]._replace(function=function, moved=moved)
             fields = {**fields, "rows" if k else "own": groups[k].moved}
         program = self.program._replace(batch=batch, **fields)
-        return Recognised(program, self.main, self.B, groups, self.copies)
+        return self._replace(program=program, groups=groups)
 
-    def _block(self, pieces: list[Tensor]) -> Tensor:
-        if len(pieces) == 1:
-            return pieces[0]
-        return join(pieces, [self.groups[k[0]].shape for k in self.copies])
+    def _copy_at(
+        self, copy: list[int] | Norm | LeastSquares, t: list[Tensor], y: list[Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """A variable of the other block, and its share of the multiplier."""
+        if isinstance(copy, list):
+            slopes = [self.groups[k].subgradient(y[k], self.B or 1) for k in copy]
+            return self.groups[copy[0]].argument(t[copy[0]]), _sum(slopes)
+        if isinstance(copy, Norm):
+            return copy.operator.apply(t[0]), -copy.slope(t[0])
+        image = copy.A.apply(t[0])
+        return image, copy.target - image
+
+    def _block(self, pieces: Sequence[Tensor]) -> Tensor:
+        return pieces[0] if len(pieces) == 1 else join(pieces, self.shapes)
 
 
-def recognise(run: Run) -> Recognised | None:
-    return run.memo.get("program", (run.problem,), lambda: _recognised(run))
+def recognise(run: Run, with_norms: bool = False) -> Recognised | None:
+    found = run.memo.get("program", (run.problem,), lambda: _recognised(run))
+    return found if found and (with_norms or not found.program.norms) else None
 
 
 def recognised_in(run: Run) -> Recognised:
@@ -192,16 +197,14 @@ def _with_main(run: Run, main: int, B: float | None) -> Recognised | None:
     shape, terms = tuple(example.shape), summands(run.functions[main])
     smooth = [f for f in terms if is_quadratic(f) and f._is_potential]
     own = terms_in([f for f in terms if not any(f is g for g in smooth)], example)
-    fit = _fit_behind(run, main, B)
-    copies = _copies(run, main, B) if fit is None or smooth else []
-    smooth = smooth if fit is None else [*smooth, fit]
+    copies = _copies(run, main, B)
     if own is None or copies is None:
         return None
     groups = [_group(term, None, shape, 1.0, 0.0, example) for term in own]
-    is_free, indices = len(terms) == len(smooth), list[list[int]]()
+    is_free, indices = len(terms) == len(smooth), list[list[int] | Norm | LeastSquares]()
     for A, b, copy in copies:
         number, found = _number(A), list[int]()
-        for term in copy:
+        for term in copy if isinstance(copy, list) else ():
             if is_free and not found and number:
                 # A copy of x itself needs no rows.
                 scale = -number / (B or 1)
@@ -209,32 +212,24 @@ def _with_main(run: Run, main: int, B: float | None) -> Recognised | None:
             else:
                 found.append(len(groups))
                 groups.append(_group(term, A, shape, -1 / (B or 1), b, example))
-        indices.append(found)
+        indices.append(found if isinstance(copy, list) else copy)
+    smooth += [copy for copy in indices if isinstance(copy, LeastSquares)]
+    shapes = [output_shape(A, shape) for A, _, _ in copies]
     program = Program(shape, run.layout.batch, epsilon(run.example), example.new_empty(()))
-    program = program._replace(own=_flat_pieces(groups[0]))
+    norms = tuple(copy for copy in indices if isinstance(copy, Norm))
+    program = program._replace(own=_flat_pieces(groups[0]), norms=norms)
     if rows := groups[1:]:
         operators = [g.operator or Identity() for g in rows]
         sizes = [(math.prod(g.shape),) for g in rows]
         R = operators[0] if len(rows) == 1 else Stack(operators, shape)
         program = program._replace(R=R, rows=joined([*map(_flat_pieces, rows)], sizes, example))
     program = _with_quadratic(program, [f._prepared_for(example) for f in smooth], example)
-    return Recognised(program, main, B, groups, indices)
-
-
-def _fit_behind(run: Run, main: int, B: float | None) -> Function | None:
-    """½‖Ax − target‖², if the other block is Ax and its function is the distance to a target."""
-    f = run.functions[main - 1]
-    if B == -1 and run.b is None and type(f) is LeastSquares and _number(f.A) == 1:
-        A = run.operators[main]
-        return (
-            None if A.as_diagonal() is not None else replace(LeastSquares(A, 0.0), target=f.target)
-        )
-    return None
+    return Recognised(program, main, B, groups, indices, shapes)
 
 
 def _copies(
     run: Run, main: int, B: float | None
-) -> list[tuple[Operator, Scalar, list[Term]]] | None:
+) -> list[tuple[Operator, Scalar, list[Term] | Norm | LeastSquares]] | None:
     """For each variable in the other block: its operator, its share of b / B, and its terms."""
     example = run.examples[-1].double()
     A = run.operators[main]._prepared_for(example)
@@ -246,10 +241,30 @@ def _copies(
         parts = zip(A.operators, f.functions, f.shapes, strict=True)
     found = []
     for operator, g, shape in parts or [(A, f, example.shape)]:
-        if (terms := terms_in(summands(g), example.new_empty(shape))) is None:
+        terms: list[Term] | Norm | LeastSquares | None
+        terms = terms_in(summands(g), example.new_empty(shape))
+        if terms is None and B == -1 and run.b is None:
+            terms = _smooth_term(g._prepared_for(example), operator, run.examples[main].ndim, shape)
+        if terms is None:
             return None
         found.append((operator, b, terms))
     return found
+
+
+def _smooth_term(g: Function, A: Operator, ndim: int, shape: Shape) -> Norm | LeastSquares | None:
+    """x ↦ g(Ax), if g is the distance to a point, or half its square."""
+    if type(g) is LeastSquares and _number(g.A) == 1 and A.as_diagonal() is None:
+        return replace(LeastSquares(A, 0.0), target=g.target)
+    weight: Scalar = 1.0
+    centre: Scalar = 0.0
+    while isinstance(g, (Scaled, Centred)):
+        weight, centre = (
+            (weight * g.scale, centre) if isinstance(g, Scaled) else (weight, centre + g.origin)
+        )
+        g = g.function
+    if type(g) is GroupL1 and g.groups is None and g.dim == -1 and ndim == len(shape) == 1:
+        return Norm(A, weight * g.weight, centre)
+    return None
 
 
 def _number(A: Operator) -> float | None:
