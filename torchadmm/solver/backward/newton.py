@@ -145,14 +145,16 @@ class _Multipliers:
 
 
 def _line_search(slope: Map, first: Tensor) -> Tensor:
-    """A length of at most 1 at which a convex function has lost nine tenths of its first slope."""
+    """A length of at most 1 at which a convex function has lost half of its first slope.
+
+    Where a kink is in the way, it is one just beyond that, so that the next step sees the kink.
+    """
     low, high = torch.full_like(first, 1e-12), torch.ones_like(first)
     length = high
-    for _ in range(50):
+    while True:
         here = slope(length)
-        done = ~(here.abs() > first.abs() / 10) | ((length == 1) & (here < 0))
-        if done.all():
-            break
+        done = ~(here.abs() > first.abs() / 2) | ((length == 1) & (here < 0))
         low, high = torch.where(here < 0, length, low), torch.where(here < 0, high, length)
+        if (done | (high < 1.05 * low)).all():
+            return torch.where(done, length, high)
         length = torch.where(done, length, torch.maximum((low * high).sqrt(), high / 4))
-    return length
