@@ -38,5 +38,7 @@ if __name__ == "__main__":
     count("`QP`, 64 of 50 variables and 100 rows", ta.nn.QP(P, rows, upper=10.0), q)
     count("`TotalVariation`, 8 images, 32 × 32", ta.nn.TotalVariation(0.1), images)
     spiked = low_rank + 3.0 * (torch.rand(8, 30, 30) < 0.05)
+    convolutional = ta.nn.ConvLasso2d(3, 32, 5, iterations=10)
+    count("`ConvLasso2d`, ten iterations", convolutional, torch.randn(8, 3, 16, 16))
     count("`RobustPCA`, 8 matrices, 30 × 30", ta.nn.RobustPCA(), spiked)
     count("`NonnegativeCompletion`, the same size", ta.nn.NonnegativeCompletion(2), low_rank)

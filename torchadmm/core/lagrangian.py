@@ -31,7 +31,8 @@ class Lagrangian:
     """
 
     def __init__(self, problem: Any, state: State | None, beta: Scalar) -> None:
-        run, self._alone = run_of(problem, state), problem._run is None
+        self._alone = problem._run is None
+        run = run_of(problem, state) if self._alone else problem._run
         state = run.start if self._alone or state is None else state
         penalty = run.penalty
         if penalty is None or not (penalty.beta is beta or same(penalty.beta, beta)):
@@ -82,13 +83,18 @@ class Lagrangian:
     def ascend(self, length: Scalar = 1.0) -> None:
         """λ ← λ − length · βr."""
         penalty, last, self._last_prox = self.penalty, self._last_prox, None
-        if last is not None and last[2] is self.multiplier and is_number(length, 1):
+        if (
+            last is not None
+            and last[2] is self.multiplier
+            and type(length) is float
+            and length == 1
+        ):
             # That prox moved its point by r − λ/β. Where it moved nothing, λ is now exactly zero.
             block, point, _ = last
             x, number = self.blocks[block], penalty.numbers[block]
             moved = point - x if number > 0 else x - point
             scale = penalty.factor if abs(number) == 1 else abs(number) * penalty.factor
-            self.multiplier = moved if is_number(scale, 1) else moved * scale
+            self.multiplier = moved if type(scale) is float and scale == 1 else moved * scale
             return
         r = self.residual() if penalty.full is None else penalty.full(self.residual())
         if type(length) is float and isinstance(penalty.factor, Tensor):
@@ -111,7 +117,9 @@ class Lagrangian:
 
     def state(self) -> State:
         """The current point."""
-        return State(tuple(self.blocks), self.multiplier)
+        state = object.__new__(State)  # Its checks would take a tenth of a small iteration.
+        vars(state).update(blocks=tuple(self.blocks), multiplier=self.multiplier, tuning=None)
+        return state
 
     def _solve(
         self, block: int, D: Scalar | Term, tau: Scalar, center: Tensor | None

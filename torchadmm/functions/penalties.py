@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 from .._support.conversion import as_tensor
 from .._support.errors import whole_number
@@ -16,6 +17,7 @@ from ..structure import Polyhedral
 from .base import Function
 
 _WEIGHT = Weight()
+_LARGEST_SINGLE = torch.finfo(torch.float32).max
 
 
 def direction(v: Tensor) -> Tensor:
@@ -26,7 +28,7 @@ def direction(v: Tensor) -> Tensor:
 def soft_threshold(v: Tensor, threshold: Scalar) -> Tensor:
     if not v.is_complex():
         if not isinstance(threshold, Tensor):
-            return torch.nn.functional.softshrink(v, min(threshold, torch.finfo(v.dtype).max))
+            return softshrink(v, min(threshold, torch.finfo(v.dtype).max))
         if not tracked(v, threshold):
             return v - _clipped(v, -threshold, threshold)
     return direction(v) * (v.abs() - threshold).relu()
@@ -61,6 +63,10 @@ class L1(Function, declares={"weight": _WEIGHT}):
 
     def prox_map(self, t: Scalar) -> Map:
         threshold = t * self.weight
+        if not isinstance(threshold, Tensor) and threshold < _LARGEST_SINGLE:
+            return lambda v: (
+                soft_threshold(v, threshold) if v.is_complex() else softshrink(v, threshold)
+            )
         if not isinstance(threshold, Tensor) or tracked(threshold):
             return lambda v: soft_threshold(v, threshold)
         bounds = -threshold, threshold  # Negated once, not in each iteration.

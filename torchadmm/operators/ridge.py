@@ -125,7 +125,16 @@ def _dense(A: Dense, target: Tensor, M: Term, example: Tensor, context: Context)
         weighted = gain[:, None] * lift
         matrix = torch.eye(columns, dtype=lift.dtype, device=lift.device) - reduced @ weighted
         offset = matmul(rotated, weighted)
-        return lambda v: linear(v, matrix.mT, offset)
+        if offset.ndim > 2 or is_rounded(matrix):
+            return lambda v: linear(v, matrix.mT, offset)
+        samples = offset.shape[:-1].numel()
+
+        def in_one_product(v: Tensor) -> Tensor:
+            # In an iteration this small, the checks of `linear` would take longer than it does.
+            fits = v.ndim == 2 and v.shape[0] >= samples and v.dtype is matrix.dtype is offset.dtype
+            return offset.addmm(v, matrix) if fits else linear(v, matrix.mT, offset)
+
+        return in_one_product
     batched = (
         constant
         and not is_rounded(lift)

@@ -49,8 +49,10 @@ def iterate(
             run.warn(
                 crossed, "lower exceeds upper in some samples, so their answers are meaningless"
             )
+        is_uniform = after is None and not layers.varies and len(layers.steps) == 1
+        step, problem = layers.steps[0], run.for_step()
         for k in range(iterations):
-            state = layers.advance(k, run, state)
+            state = step(problem, state) if is_uniform else layers.advance(k, run, state)
             if after is not None:
                 state = after(k, run, state)
     run.report()
