@@ -78,7 +78,7 @@ class Run:
         self._values: list[Any] = []
         self.findings = Findings()
         if readable(self.start.x) and self.start.x.is_cpu:
-            retain_freed_memory(self.start.x.numel())
+            retain_freed_memory(max(x.numel() for x in self.start.blocks))
 
     @property
     def functions(self) -> Sequence[Function]:

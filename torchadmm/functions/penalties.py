@@ -12,7 +12,8 @@ from .._support.errors import whole_number
 from .._support.parts import Weight
 from .._support.precision import is_inexact, tiny
 from .._support.tensors import Map, Scalar, Shape, is_number, shape_of, squared, tensor_like
-from .._support.tracing import tracked
+from .._support.torch_internals import in_forward_mode
+from .._support.tracing import readable, tracked
 from ..structure import Polyhedral
 from .base import Function
 
@@ -31,7 +32,26 @@ def soft_threshold(v: Tensor, threshold: Scalar) -> Tensor:
             return softshrink(v, min(threshold, torch.finfo(v.dtype).max))
         if not tracked(v, threshold):
             return v - _clipped(v, -threshold, threshold)
+        if readable(v) and not in_forward_mode():
+            return _SoftThreshold.apply(v, threshold)
     return direction(v) * (v.abs() - threshold).relu()
+
+
+class _SoftThreshold(torch.autograd.Function):
+    """It keeps only its result for the backward pass, where autograd would keep three tensors."""
+
+    @staticmethod
+    def forward(ctx: Any, v: Tensor, threshold: Tensor) -> Tensor:
+        x = v - _clipped(v, -threshold, threshold)
+        ctx.save_for_backward(x)
+        ctx.shape = threshold.shape
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        sign = ctx.saved_tensors[0].detach().sign()
+        signed = gradient * sign
+        return signed * sign, -signed.sum_to_size(ctx.shape) if ctx.needs_input_grad[1] else None
 
 
 def _clipped(v: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
