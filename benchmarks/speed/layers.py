@@ -4,8 +4,11 @@ python -m benchmarks.speed.layers [--device DEVICE] [TABLE...]
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import cvxpy as cp
+import skimage.data
 import torch
 from cvxpylayers.torch import CvxpyLayer
 from qpth.qp import QPFunction
@@ -107,5 +110,24 @@ def quadratic_program() -> None:
     compare("64 QPs, 50 variables, 100 rows", layers, q, direction, torch.stack(exact))
 
 
+def total_variation() -> None:
+    torch.manual_seed(0)
+    picture = torch.tensor(skimage.data.camera() / 255).float()
+    cases: dict[str, tuple[int, int, dict[str, Any]]] = {
+        "8 of 32 × 32": (8, 32, {}),
+        "the same, anisotropic": (8, 32, {"isotropic": False}),
+        "the same, behind a blur": (8, 32, {"kernel": torch.ones(3, 3) / 9}),
+        "one of 128 × 128": (1, 128, {}),
+    }
+    header("total variation", "forward", "backward", "ratio")
+    for name, (count, side, options) in cases.items():
+        corners = torch.randint(len(picture) - side, (count, 2), device="cpu").tolist()
+        y = torch.stack([picture[i : i + side, j : j + side] for i, j in corners])
+        y, layer = (y + 0.1 * torch.randn_like(y)).requires_grad_(), ta.nn.TotalVariation(**options)
+        gradient = partial(torch.autograd.grad, layer(y), y, torch.randn_like(y), retain_graph=True)
+        forward, backward = race({"forward": partial(layer, y), "backward": gradient}, 5).values()
+        row(name, seconds(forward), seconds(backward), f"{backward / forward:.1f}")
+
+
 if __name__ == "__main__":
-    run_tables(lasso, quadratic_program)
+    run_tables(lasso, quadratic_program, total_variation)

@@ -2,10 +2,11 @@
 
 docs/convergence.md states the three tests. Their fine print:
 
-- The floor of a row is 0.1 · min(1, Σ|A| · max|x|), summed along the row. It is raised where needed
-  to let 1e-13 · Σ|A| · max|x| pass, the rounding of a solve in float64. That of an entry is 0.1 ·
-  min(1, |f(x)| / max|x|). A row such as x₁ − x₂ = 5 gets none, since its terms are never less than
-  5. The same holds where q, or a bound that x sits on, is not zero.
+- The floor of a row is 0.1 · min(u, Σ|A| · max|x|), summed along the row. The unit u is 1, or the
+  least terms of a row with a constant, as far as x varies by that much. The floor is raised where
+  needed to let 1e-13 · Σ|A| · max|x| pass, the rounding of a solve in float64. That of an entry is
+  0.1 · min(1, |f(x)| / max|x|). A row such as x₁ − x₂ = 5 gets none, since its terms are never less
+  than 5. The same holds where q, or a bound that x sits on, is not zero.
 - With a prox and no gradient, s = (x − prox(x + tAᵀλ, t)) / t, which is zero exactly where the
   condition holds. The length is t = |x| / (|A|ᵀ|λ| + c), which does not depend on beta.
 - With a diagonal curvature h, an entry is at most |s|/h from its optimum. The third test then uses
