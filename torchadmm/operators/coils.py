@@ -13,7 +13,7 @@ from ..linalg.decompositions import eigh, svd
 from .diagonal import Weighting
 
 _KERNEL, _LEAST_KERNEL = 6, 3
-"""Its side in frequencies. It is cut to half that of the calibration region, but not below 3."""
+"""Its side in frequencies. It is cut to fit a small calibration region, but not below 3."""
 _SIGNAL = 0.02
 """A singular value of the calibration matrix below this share of the largest is left out."""
 _OUTERMOST = 0.25
@@ -62,18 +62,28 @@ class Coils(Weighting, declares={}):
             y: Shape (..., coils, H, W), in the order of `fft2`, and zero where not measured.
             calibration: The most frequencies to use along each side.
         """
-        y = as_tensor(y, "y").detach()
-        most = whole_number(calibration, "calibration", 2 * _LEAST_KERNEL)
-        if y.ndim < 3 or not y.is_complex() or not y.numel() or not y.isfinite().all():
-            raise ValueError(
-                "y must be complex and finite, with shape (..., coils, H, W); "
-                f"got {y.dtype} of shape {tuple(y.shape)}"
-            )
-        if 2 * y.shape[-1] <= y.shape[-3] and y.shape[-1] < y.shape[-2]:
-            raise ValueError(f"y has shape {tuple(y.shape)}; its coils must come before H and W")
-        scans = (scan.to(torch.complex128) for scan in y.reshape(-1, *y.shape[-3:]))
-        maps = [_espirit(scan, _calibration_region(scan, most)).to(y.dtype) for scan in scans]
-        return cls(torch.stack(maps).reshape(y.shape))
+        return cls(espirit(y, calibration, 1).squeeze(-3))
+
+
+def espirit(y: Any, calibration: int, sets: int, parts: int = 2) -> Tensor:
+    """Maps of shape (..., coils, sets, H, W). A second set is zero unless the object wraps.
+
+    A kernel's side is at most one of so many `parts` of the calibration region's.
+    """
+    y = as_tensor(y, "y").detach()
+    most = whole_number(calibration, "calibration", 2 * _LEAST_KERNEL)
+    if y.ndim < 3 or not y.is_complex() or not y.numel() or not y.isfinite().all():
+        raise ValueError(
+            "y must be complex and finite, with shape (..., coils, H, W); "
+            f"got {y.dtype} of shape {tuple(y.shape)}"
+        )
+    if 2 * y.shape[-1] <= y.shape[-3] and y.shape[-1] < y.shape[-2]:
+        raise ValueError(f"y has shape {tuple(y.shape)}; its coils must come before H and W")
+    scans = (scan.to(torch.complex128) for scan in y.reshape(-1, *y.shape[-3:]))
+    maps = [
+        _espirit(scan, _calibration_region(scan, most), sets, parts).to(y.dtype) for scan in scans
+    ]
+    return torch.stack(maps).reshape(*y.shape[:-2], -1, *y.shape[-2:])
 
 
 def _calibration_region(y: Tensor, most: int) -> Tensor:
@@ -102,9 +112,9 @@ def _calibration_region(y: Tensor, most: int) -> Tensor:
     return y[:, *window(max(full, key=lambda sides: (min(sides), math.prod(sides))))]
 
 
-def _kernels(y: Tensor, region: Tensor) -> Tensor:
+def _kernels(y: Tensor, region: Tensor, parts: int) -> Tensor:
     """An orthonormal basis of the region's patches without their noise: (count, coils, k, k)."""
-    coils, side = len(region), min(_KERNEL, min(region.shape[1:]) // 2)
+    coils, side = len(region), min(_KERNEL, max(min(region.shape[1:]) // parts, _LEAST_KERNEL))
     patches = region.unfold(1, side, 1).unfold(2, side, 1).movedim(0, 2).flatten(2).flatten(0, 1)
     _, sizes, kernels = svd(patches)
     # Both bounds take some signal for noise: the first if the scan is short, the other if the coils
@@ -126,9 +136,9 @@ def _noise_at_most(y: Tensor) -> float:
     return math.sqrt(float(squared(outermost).median()) / math.log(2))
 
 
-def _espirit(y: Tensor, region: Tensor) -> Tensor:
-    """At each pixel, the coils' vector that lies nearest to the span of the region's patches."""
-    kernels, shape = _kernels(y, region), y.shape[1:]
+def _espirit(y: Tensor, region: Tensor, sets: int, parts: int) -> Tensor:
+    """At each pixel, the coils' vectors that lie nearest to the span of the region's patches."""
+    kernels, shape = _kernels(y, region, parts), y.shape[1:]
     coils, side = kernels.shape[1:3]
 
     # The projection onto the kernels acts at each pixel as a matrix. It has so few frequencies
@@ -143,12 +153,12 @@ def _espirit(y: Tensor, region: Tensor) -> Tensor:
     maps = []
     for rows in down.split(max(_ENTRIES_AT_A_TIME // (shape[1] * coils**2), 1)):
         values, vectors = eigh(torch.einsum("hi,iwcd->hwcd", rows, columns))
-        maps.append(vectors[..., -1] * (values[..., -1:] > _OBJECT))
+        maps.append((vectors * (values[..., None, :] > _OBJECT)).flip(-1)[..., :sets].mT)
     found = torch.cat(maps)
     # Each vector's phase is free. No single coil sees the whole object, but their main mode does.
     mode = svd(region.flatten(1))[0][:, 0]
     phases = (found @ mode.conj()).angle()
-    return (found * torch.exp(-1j * phases)[..., None]).movedim(-1, 0)
+    return (found * torch.exp(-1j * phases)[..., None]).permute(3, 2, 0, 1)
 
 
 def _waves(size: int, lags: int, device: torch.device) -> Tensor:

@@ -3,12 +3,14 @@
 import argparse
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 import torchadmm as ta
 from torchadmm import operators as op
 from torchadmm._support.tensors import is_number
 
+from ..files.bart import is_volume
 from ..files.folders import STACKS
 from ..files.reading import array_names, take_option
 from ..runs.console import say
@@ -16,7 +18,8 @@ from .measuring import kind_of, with_phase
 from .scans import cartesian, non_cartesian
 from .sensing import BOUNDARIES, KINDS, Sensing, chosen_sensing
 from .spectra import looks_like_a_scan, looks_like_coils
-from .tasks import Instrument, with_angles, with_operator
+from .tasks import Instrument, with_operator
+from .tomography import with_angles
 
 FILES = (*KINDS, "angles", "trajectory", "maps")
 """The flags that name a file."""
@@ -52,6 +55,11 @@ def with_conventions(
     file = unordered.removesuffix(":kspace")
     names = {} if options.trajectory or order == "stack-last" else array_names(file)
     has_marks = "ismrmrd_header" in names or len(names.get("mask", ())) == 1
+    if not options.trajectory and is_volume(file) and (options.coils or not order):
+        raise ValueError(
+            f"measurements: {file} is a three-dimensional scan, and recover takes only slices. "
+            "Transform it along the readout, as `bart fft -i 1` does, and give one slice at a time."
+        )
     options.is_fastmri = len(names.get("kspace", ())) in (3, 4) and has_marks
     if options.is_fastmri:
         say(f"{file} is laid out as fastMRI's files are: centred, with slices and then any coils")
@@ -64,6 +72,30 @@ def with_conventions(
         is_blocks = options.block_matrix or kind_of(network.operator) == "block_matrix"
         options.measurements += ":stack-first" * bool(is_blocks or options.trajectory)
     return options
+
+
+def left_out(
+    options: argparse.Namespace, network: ta.nn.ImageRecovery, measured: dict[str, Tensor]
+) -> None:
+    """Beside another operator, a pixel mask marks bad samples. They become NaN, and it is spent."""
+    others = any(getattr(options, flag) for flag in FILES if flag != "pixel_mask")
+    if not options.pixel_mask or not (
+        others
+        or options.coils
+        or kind_of(network.operator)
+        or any(map(looks_like_a_scan, measured.values()))
+    ):
+        return
+    sensing = chosen_sensing({"pixel_mask": options.pixel_mask}, "--")
+    assert sensing is not None
+    for name, y in measured.items():
+        if sensing.values.shape != y.shape[-2:]:
+            raise ValueError(
+                f"--pixel_mask has shape {tuple(sensing.values.shape)}, but must match the "
+                f"last two sizes of {name}, {tuple(y.shape)}"
+            )
+        measured[name] = y.masked_fill(sensing.values == 0, torch.nan)
+    options.pixel_mask = None
 
 
 def chosen_instrument(
@@ -114,14 +146,14 @@ def _kind(
         return "kernel" if sensing.kind == "kernel" else "other"
     if options.coils:
         return "cartesian"
-    if model is None or _is_general(model):
+    if model is None or is_general(model):
         is_scan = sensing is not None or options.centred_image or looks_like_a_scan(y)
         return "cartesian" if is_scan else "other"
     own = "fourier_mask" if sensing else kind_of(model.operator)
     return own if own in ("fourier_mask", "kernel") else "other"
 
 
-def _is_general(model: ta.nn.ImageRecovery) -> bool:
+def is_general(model: ta.nn.ImageRecovery) -> bool:
     """Whether it was trained for any operator, as the shipped prior was."""
     return model.denoiser == "unet" and is_number(model.operator.as_diagonal(), 1)
 

@@ -113,12 +113,33 @@ def _read(kind: str, source: str, name: str) -> Sensing:
         array = _as_mask(array, f"{name}: {path}")
     if kind == "fourier_mask":
         array = _in_fft_order(array, order, source)
+    if kind == "kernel" and _has_origin_in_corner(array):
+        array = _trimmed(np.fft.fftshift(array))
+        say(f"{path} has its origin in its corner, as for an FFT, so it is shifted to the middle")
     if kind == "kernel" and is_picture:
         array = array / array.sum()
         say(f"{path} is a picture, so the kernel is scaled to a sum of 1")
     if kind == "block_matrix":
         _check_blocks(array.shape, name, source)
     return Sensing(kind, single(array))
+
+
+def _has_origin_in_corner(kernel: Any) -> bool:
+    """Whether it lies far closer around its first entry, with wrapping, than around its middle."""
+    offsets = np.meshgrid(*(np.arange(n) - n // 2 for n in kernel.shape), indexing="ij")
+    squares = offsets[0] ** 2 + offsets[1] ** 2
+    energy = abs(kernel) ** 2
+    return (
+        min(kernel.shape) > 3
+        and 4 * (np.fft.fftshift(energy) * squares).sum() < (energy * squares).sum()
+    )
+
+
+def _trimmed(kernel: Any) -> Any:
+    """Without the zeros that pad it, as far as its middle stays in place."""
+    places = np.nonzero(abs(kernel) > 1e-6 * abs(kernel).max())
+    reaches = [(n // 2, abs(p - n // 2).max()) for p, n in zip(places, kernel.shape, strict=True)]
+    return kernel[tuple(slice(middle - reach, middle + reach + 1) for middle, reach in reaches)]
 
 
 def _as_mask(array: Any, subject: str) -> Any:

@@ -8,6 +8,8 @@ from torch import Tensor
 from ..runs.console import say
 
 _MOST_COILS = 128
+_ECHO = 4
+"""Frequencies on each side of its peak that estimating maps needs."""
 _ASYMMETRY = 0.05
 """The relative difference of y(k) and y(−k)* up to which the image is taken to be real."""
 
@@ -31,6 +33,16 @@ def in_fft_order(y: Tensor, centred: bool, centred_image: bool) -> Tensor:
         turns = torch.arange(size) * (size // 2) % size / size
         y = (y.movedim(dim, -1) * torch.exp(-2j * math.pi * turns)).movedim(-1, dim)
     return y
+
+
+def echo_of(y: Tensor) -> list[int]:
+    """The frequency at which a scan peaks, along each side that is measured in full around that."""
+    energy = y.abs().square().reshape(-1, *y.shape[-2:]).sum(0)
+    peak = [int(k) for k in torch.unravel_index(energy.argmax(), energy.shape)]
+    around = energy.roll((_ECHO - peak[0], _ECHO - peak[1]), (0, 1))
+    lines = around[: 2 * _ECHO, _ECHO % y.shape[-1]], around[_ECHO % y.shape[-2], : 2 * _ECHO]
+    sides = zip(peak, energy.shape, lines, strict=True)
+    return [k if min(k, n - k) > 2 and line.all() else 0 for k, n, line in sides]
 
 
 def looks_like_a_scan(y: Tensor) -> bool:

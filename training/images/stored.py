@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 import torchadmm as ta
+from torchadmm import operators as op
+from torchadmm._support.tensors import is_number
 
 from ..files.folders import read_stack
 from ..files.pictures import Depth
@@ -17,16 +19,20 @@ from ..files.reading import single
 from ..runs.console import progress_bar, say
 from ..runs.scores import noise_label, print_scores
 from . import measuring
-from .instruments import chosen_instrument, replacement, with_conventions
+from .instruments import chosen_instrument, is_general, left_out, replacement, with_conventions
+from .light import Estimate, as_light, deblurred, denoised
+from .noise_model import has_blocks
 from .output import Output
 from .sensing import KINDS, chosen_sensing
 from .tasks import Instrument, Task
 
 _PIXELS_AT_A_TIME = 2**18
-_LARGEST_RESIDUAL = 0.1
-"""A relative residual, beyond the noise."""
-_NOISE_MARGIN, _MOSTLY_NOISE = 1.5, 0.45
-"""The noise may be so many times its estimate; and the share of y at which it is suspect."""
+_SUSPECT, _WRONG = 0.06, 0.1
+"""Of a residual's structure, as shares of how much y varies."""
+_COHERENT = 0.55
+"""With less of the residual than this, it is noise that a receiver has filtered."""
+_MOSTLY_NOISE = 0.45
+"""The share of y at which an estimate of its noise is suspect."""
 
 
 class _Outcome(NamedTuple):
@@ -35,14 +41,14 @@ class _Outcome(NamedTuple):
     Attributes:
         residuals: ‖Ax − y‖/‖y‖.
         noise: As estimated or given, unless the network holds its own.
-        failed: Whether the residual is more than the noise explains.
+        kind: Of that noise.
         keeps_levels: Whether they are on the scale of their measurements, unlike a sinogram's.
     """
 
     images: Tensor
     residuals: Tensor
     noise: Tensor | None
-    failed: Tensor
+    kind: str
     keeps_levels: bool
 
 
@@ -53,6 +59,7 @@ def recover_images(network: ta.nn.ImageRecovery, options: argparse.Namespace) ->
     arrays, depths = read_stack(options.measurements, "measurements", grey=False, finite=False)
     are_pictures = bool(depths)
     measured = {name: single(arrays.pop(name)) for name in list(arrays)}
+    left_out(options, network, measured)
     instrument = chosen_instrument(options, None if options.model is None else network, measured)
     plan = []
     for name, y in measured.items():
@@ -80,7 +87,7 @@ def recover_images(network: ta.nn.ImageRecovery, options: argparse.Namespace) ->
     if not all(outcome.keeps_levels for outcome in found):
         depths = dict.fromkeys(depths, Depth())
     output.write(images, depths)
-    _report(found, options.noise is None, task.A.real_input)
+    _report(found, options.noise is None)
     return torch.cat([outcome.residuals for outcome in found]).tolist(), str(options.output)
 
 
@@ -109,34 +116,86 @@ def _solved(
 ) -> _Outcome:
     A, mask = task.A, measuring.measured_entries(task.A)
     y = task.y if mask is None else torch.where(mask.cpu(), task.y, 0)
-    if not y.isfinite().all():
+    known = ~y.isnan()
+    if y.isinf().any() or not known.flatten(1).any(1).all():
         raise ValueError(
-            f"measurements: {name} has entries that are NaN or infinite. Fill them in, or leave "
-            "them out with --pixel_mask."
+            f"measurements: {name} has infinite entries, or nothing but NaN. Fill them in, or "
+            "leave them out with --pixel_mask."
         )
-    on_device, noise = y.to(options.device), options.noise and options.noise * task.weight
-    if noise is None and network.snr is None:
-        noise = network.estimate_noise(on_device, A, colour=colour)
-    x = network(on_device, A, noise=noise, colour=colour).cpu()
-
-    misfit, size = (t.flatten(1).to(torch.complex128).norm(dim=1) for t in (A(x).cpu() - y, y))
-    if noise is None:
-        expected = size * (0 if network.snr is None else 10 ** (-network.snr / 20))
-    else:
+    y = y.nan_to_num()
+    x, noise, kind = _estimate(
+        network, A, y, known, colour, options.noise and options.noise * task.weight
+    )
+    residual = (y - A(x).cpu()) * known
+    misfit, size = (t.flatten(1).to(torch.complex128).norm(dim=1) for t in (residual, y))
+    if not _is_copy(A):
+        _check_fit(residual, y, name, " If the image has a phase, give --complex." * A.real_input)
+    if noise is not None:
         noise = torch.as_tensor(noise).cpu().expand(len(y))
         expected = noise * math.sqrt(y[0].numel() * (1 if mask is None else mask.float().mean()))
+        if options.noise is None and not _is_copy(A) and (expected > _MOSTLY_NOISE * size).any():
+            say(f"warning: much of {name} seems to be noise. Check that the operator is right.")
         noise = noise / task.weight
-    failed = misfit > _LARGEST_RESIDUAL * size + _NOISE_MARGIN * expected
-    # Whatever the operator fails to explain is estimated as noise.
-    if (
-        options.noise is None
-        and A.as_diagonal() is None
-        and (expected > _MOSTLY_NOISE * size).any()
-    ):
-        say(f"warning: much of {name} seems to be noise. Check that the operator is the right one.")
     keeps_levels = math.isclose(float(A(torch.ones_like(x[:1])).abs().max()), 1, rel_tol=0.05)
     residuals = torch.where(size > 0, misfit / size, 0)
-    return _Outcome(task.finish(x), residuals, noise, failed, keeps_levels)
+    return _Outcome(task.finish(x), residuals, noise, kind, keeps_levels)
+
+
+def _is_copy(A: op.Operator) -> bool:
+    return A.as_diagonal() is not None
+
+
+def _estimate(
+    network: ta.nn.ImageRecovery, A: op.Operator, y: Tensor, known: Tensor, colour: bool, noise: Any
+) -> Estimate:
+    """A camera's pictures are taken one at a time, each with the noise that it shows."""
+    is_blur = isinstance(A, op.Convolution) and len(A.in_shape) == 2 and not A.kernel.is_complex()
+    is_plain = is_number(A.as_diagonal(), 1)
+    if not ((is_blur or is_plain) and is_general(network) and has_blocks(y)):
+        return _with_white_noise(network, A, y, known, colour, noise)
+    found = []
+    for planes, seen in zip(*(t if colour else t[:, None] for t in (y, known)), strict=True):
+        one = None
+        if noise is None and network.snr is None and (is_blur or seen.all()):
+            one = deblurred(network, A, planes, seen) if is_blur else denoised(network, planes)
+        one = one or _with_white_noise(network, A, planes, seen, colour, noise)
+        x, level = one.x, torch.as_tensor(0.0 if one.noise is None else one.noise).cpu().max()
+        if planes.min() >= 0 and is_plain:
+            x = x.relu()
+        elif planes.min() >= 0 and isinstance(A, op.Convolution) and A.kernel.min() >= 0:
+            x = as_light(A, planes, seen, x, level)
+        found.append(Estimate(x if colour else x[0], level, one.kind))
+    images, levels, kinds = zip(*found, strict=True)
+    return Estimate(torch.stack(images), torch.stack(levels), " or ".join(dict.fromkeys(kinds)))
+
+
+def _with_white_noise(
+    network: ta.nn.ImageRecovery, A: op.Operator, y: Tensor, known: Tensor, colour: bool, noise: Any
+) -> Estimate:
+    A = A if known.all() else op.Diagonal(known.float()) @ A
+    if noise is None and network.snr is None:
+        noise = network.estimate_noise(y, A, colour=colour)
+    return Estimate(network(y, A, noise=noise, colour=colour).cpu(), noise)
+
+
+def _check_fit(residual: Tensor, y: Tensor, name: str, advice: str) -> None:
+    """Neighbouring values of noise are independent, and those of a wrong model's misfit are not.
+
+    So this holds however large the noise is taken to be.
+    """
+    residual, y = (t.to(torch.complex128).flatten(1) for t in (residual, y))
+    alike = (residual[:, 1:] * residual[:, :-1].conj()).sum(1).abs().sqrt()
+    shares = alike / (y - y.mean(1, keepdim=True)).norm(dim=1)
+    shares = shares[(alike > _COHERENT * residual.norm(dim=1)) & shares.isfinite()]
+    if not len(shares) or (share := float(shares.max())) <= _SUSPECT:
+        return
+    finding = (
+        f"no image explains {name}: a misfit of {share:.0%} is left that is not noise. Check that "
+        f"the operator is the right one.{advice}"
+    )
+    if share > _WRONG:
+        raise ValueError(finding)
+    say(f"warning: {finding}")
 
 
 def _joined(outcomes: list[_Outcome], y: Tensor, instrument: Instrument) -> Tensor:
@@ -146,14 +205,12 @@ def _joined(outcomes: list[_Outcome], y: Tensor, instrument: Instrument) -> Tens
     return x.reshape(*leading, *[channels] * (channels > 1), *x.shape[-2:])
 
 
-def _report(outcomes: list[_Outcome], is_estimated: bool, is_real: bool) -> None:
+def _report(outcomes: list[_Outcome], is_estimated: bool) -> None:
     if noises := [outcome.noise for outcome in outcomes if outcome.noise is not None]:
         ends = dict.fromkeys(f"{float(end):.2g}" for end in torch.cat(noises).aminmax())
+        kind = " or ".join(dict.fromkeys(k for o in outcomes for k in o.kind.split(" or ")))
         source = "as estimated (see --noise)" if is_estimated else "as given"
-        say(f"assumed: white noise of standard deviation {' to '.join(ends)}, {source}")
-    if failed := sum(int(outcome.failed.sum()) for outcome in outcomes):
-        advice = " If the images have a phase, give --complex." * is_real
-        say(f"warning: {failed} of the images do not explain their measurements.{advice}")
+        say(f"assumed: {kind} of standard deviation {' to '.join(ends)}, {source}")
 
 
 @torch.no_grad()

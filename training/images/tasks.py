@@ -1,6 +1,5 @@
 """The inverse problems of a camera and of tomography."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +10,6 @@ from torchadmm import operators as op
 from torchadmm._support.tensors import is_number
 from torchadmm.operators.filters import frame_of
 
-from ..files.reading import read_grid, single
 from ..runs.console import say
 from .measuring import measured_entries
 from .spectra import in_fft_order, is_centred
@@ -111,27 +109,3 @@ def _check_mask(A: op.Operator, y: Tensor, name: str) -> None:
             "measures. If it comes from another mask, give that with --fourier_mask or "
             "--pixel_mask."
         )
-
-
-def with_angles(source: str, axis: float | None, shape: list[int] | None) -> Instrument:
-    angles = single(read_grid(source, "--angles")).squeeze()
-    if angles.ndim != 1 or angles.is_complex():
-        raise ValueError(
-            f"--angles: {source} must hold a list of real numbers; got shape {tuple(angles.shape)}"
-        )
-    if (sweep := float(angles.max() - angles.min())) <= 2 * math.pi:
-        say(f"warning: the angles span only {sweep:.3g}°. If they are radians, convert them")
-
-    def task(y: Tensor, name: str) -> Task:
-        rows, detectors = y.shape[-2:]
-        if rows != len(angles):
-            raise ValueError(
-                f"measurements: {name} must have a row for each of the {len(angles)} angles, but "
-                f"has {rows}" + f". Give {name}:transpose" * (detectors == len(angles))
-            )
-        if axis is not None and not 0 <= axis <= detectors - 1:
-            raise ValueError(f"--axis must be a detector, from 0 to {detectors - 1}; got {axis:g}")
-        A = op.Radon(angles, tuple(shape or (detectors,) * 2), detectors, axis)
-        return Task(A, y, f"parallel rays, with the axis on detector {A.axis:g}, counted from 0")
-
-    return Instrument(2, task)

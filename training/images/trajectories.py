@@ -105,7 +105,14 @@ def _density(points: Tensor, shape: tuple[int, ...]) -> Tensor:
 def _even_readout(points: Tensor) -> tuple[int, ...] | None:
     """Spokes are sampled at one cycle an image."""
     steps = points.diff(dim=-2).norm(dim=-1)
-    if points.ndim < 3 or not steps.numel() or not steps.std() < 0.01 * steps.mean():
+    if not steps.numel() or not (step := float(steps.median())):
         return None
-    side = round(1 / float(steps.mean()))
-    return (side, side) if 1 < side <= _WIDEST else None
+    # In one list of all spokes, the step from each to the next is longer.
+    is_even = ((steps / step - 1).abs() < 0.01).float().mean() > 0.9
+    turns = points.diff(n=2, dim=-2).norm(dim=-1)
+    is_straight = points.ndim > 2 or (turns.numel() > 0 and turns.median() < 0.01 * step)
+    return (
+        (round(1 / step),) * 2
+        if is_even and is_straight and 1 < round(1 / step) <= _WIDEST
+        else None
+    )
