@@ -2,8 +2,8 @@
 
 python -m benchmarks.images.real_images DATA [TASK...]
 
-DATA holds shake/, mri_scans/, ct/ and photographs/set12/; docs/benchmarks.md says where they come
-from. With --model, that file stands in for the shipped prior.
+DATA holds shake/, mri_scans/, ct/, noise/ and photographs/set12/; docs/benchmarks.md says where
+they come from. With --model, that file stands in for the shipped prior.
 """
 
 import argparse
@@ -32,6 +32,9 @@ PEERS = {
     "brain, lines 6×": "SigPy, tuned, 24.8",
     "spiral, with the full scan's maps": "SigPy, tuned, 30.6",
     "tooth": "SART, tuned, 26.8",
+    "neutrons": "SART with total variation, tuned and told the axis, 37.3",
+    "fluorescence": "BM3D, tuned, 34.4",
+    "camera photographs": "Colour BM3D, tuned, 36.8; total variation 35.0",
     "Set12, noise 25": "Published: BM3D 29.97; DnCNN 30.44",
 }
 """Measured or published elsewhere."""
@@ -130,6 +133,31 @@ def tooth(data: Path) -> Iterator[Case]:
     yield Case("tooth", y, {"angles": angles}, lambda x: psnr(x, truth, np.ptp(truth), disc), plain)
 
 
+def neutron(data: Path) -> Iterator[Case]:
+    """Its axis is off the middle and two detectors are faulty. Only the reference is told."""
+    scan = np.load(data / "ct/neutron.npz")
+    passed, angles = scan["counts"] / scan["counts"][:, :30].mean(), scan["angles"]
+    raw, mended = np.where(passed > 0, passed, passed.mean()), passed.copy()
+    mended[:, [314, 346]] = (passed[:, [313, 345]] + passed[:, [315, 347]]) / 2
+    raw, mended = (-np.log(t).reshape(len(t), -1, 2).mean(2) for t in (raw, mended))
+    kept = np.arange(len(angles)) % 15 == 0
+    centred = ndimage.shift(mended[~kept], (0, 125 - 122.2), mode="nearest")
+    truth = skimage.transform.iradon(centred.T, angles[~kept], filter_name="hann")
+    disc, peak = np.hypot(*(np.indices(truth.shape) - 125)) < 110, np.percentile(truth, 99.9)
+    y, flags = raw[kept], {"angles": angles[kept]}
+    plain = skimage.transform.iradon(y.T, angles[kept])
+    yield Case("neutrons", y, flags, lambda x: psnr(x, truth, peak, disc), plain)
+
+
+def noise(data: Path) -> Iterator[Case]:
+    for task, name in (("fluorescence", "fluorescence"), ("camera photographs", "camera")):
+        frames = np.load(data / f"noise/{name}.npz")
+        for pair in zip(frames["noisy"], frames["clean"], strict=True):
+            y, truth = (np.atleast_3d(x / 255).transpose(2, 0, 1).squeeze() for x in pair)
+            flags = {"colour": None} if y.ndim == 3 else {}
+            yield Case(task, y, flags, lambda x, t=truth: psnr(x.clip(0, 1), t, 1), y)
+
+
 def set12(data: Path) -> Iterator[Case]:
     rng = np.random.default_rng(0)
     for truth in map(picture, sorted((data / "photographs/set12").iterdir())):
@@ -151,7 +179,7 @@ def recovered(y: Any, flags: dict[str, Any], *model: str) -> tuple[Any, float]:
         return np.load(f"{folder}/x.npy"), time.perf_counter() - start
 
 
-TASKS = {task.__name__: task for task in (shake, brain, knee, spiral, tooth, set12)}
+TASKS = {task.__name__: task for task in (shake, brain, knee, spiral, tooth, neutron, noise, set12)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -250,7 +250,7 @@ def test_evaluate_scores_the_shipped_prior(capsys):
         (np.stack([SCENE] * 4), ["--colour"], {}, "(..., 3, H, W)"),
         (PHASED, ["--coils"], {}, "needs 3 dimensions"),
         (np.stack([SCENE] * 2), ["--coils"], {}, "is real"),
-        (np.where(SCENE > 0.5, np.nan, SCENE), [], {}, "NaN"),
+        (np.where(SCENE > 0.5, np.inf, SCENE), [], {}, "infinite"),
         (PHASED, [], {"trajectory": spokes(5)}, "the trajectory's shape (5, 64)"),
         (PHASED, [], {"trajectory": np.ones((64, 5))}, "two frequencies"),
         (PHASED, [], {"fourier_mask": np.ones(50)}, "50 lines"),

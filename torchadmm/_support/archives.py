@@ -95,11 +95,20 @@ def _check_tensor(tensor: Tensor) -> None:
     layout, arrays = stored[1]
     if any(t.numel() * t.element_size() > t.untyped_storage().nbytes() for t in arrays[:2]):
         raise ValueError("a sparse tensor has more entries than the file stores")
-    if layout == torch.sparse_coo:
-        is_coalesced = tensor.is_coalesced()
-        torch.sparse_coo_tensor(*arrays[:3], check_invariants=True, is_coalesced=is_coalesced)
-    elif not _is_valid_compressed(tensor, *arrays[:3]):
+    is_coo = layout == torch.sparse_coo
+    if not (
+        _is_valid_coo(tensor, *arrays[:2]) if is_coo else _is_valid_compressed(tensor, *arrays[:3])
+    ):
         raise ValueError("the indices of a sparse tensor do not fit its shape and values")
+
+
+def _is_valid_coo(tensor: Tensor, indices: Tensor, values: Tensor) -> bool:
+    """torch's own check sets a flag of the whole process, which threads can leave switched on."""
+    fits = values.shape == (indices.shape[1], *tensor.shape[len(indices) :])
+    if not (fits and all(map(_is_below, indices, tensor.shape))):
+        return False
+    unsorted = _sparse(torch.sparse_coo, (indices, values, tensor.shape, False))
+    return not tensor.is_coalesced() or unsorted.coalesce().indices().equal(indices)
 
 
 def _is_valid_compressed(tensor: Tensor, pointers: Tensor, indices: Tensor, values: Tensor) -> bool:

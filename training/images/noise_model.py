@@ -19,6 +19,8 @@ _RINGS = 0.5, 1.6, 3.1, 5.0, 7.2, 10.0
 _FEWEST_BLOCKS, _LEVELS = 30, 12
 _LEAST_GROWTH, _WORST_FIT = 2.0, 0.25
 """A law must make the variance grow by this factor, and miss its logarithm by no more than that."""
+_LEVEL = 4.0
+"""Blocks of white noise have at most so many times the energy in the middle band as in the last."""
 _FALL = 2.0
 """Correlated noise is at least this much weaker in the highest band than in the middle one."""
 _PLATEAU = 3.0
@@ -76,10 +78,13 @@ class Blocks:
         points = []
         for group in range(_LEVELS):
             (members,) = np.nonzero(np.minimum(_LEVELS * places, _LEVELS - 1).astype(int) == group)
-            if len(members) >= _FEWEST_BLOCKS:
-                flat = members[bands[members, :2].sum(1).argsort()[: len(members) // 2]]
-                points.append((levels[flat].mean(), bands[flat, 3:].mean() + 1e-300, len(flat)))
-        if len(points) < 3:
+            if len(members) < _FEWEST_BLOCKS:
+                continue
+            flat = members[bands[members, :2].sum(1).argsort()[: len(members) // 2]]
+            middle, *high = bands[flat, 2:].mean(0)
+            if middle < _LEVEL * high[-1]:  # Otherwise they hold detail, as around a star.
+                points.append((levels[flat].mean(), np.mean(high), len(flat)))
+        if len(points) < 2:
             return None
         level, variance, count = np.array(points).T
         gain, constant = np.polyfit(level, variance, 1, w=count.clip(max=200) ** 0.5 / variance)

@@ -10,8 +10,6 @@ import torch
 from torch import Tensor
 
 import torchadmm as ta
-from torchadmm import operators as op
-from torchadmm._support.tensors import is_number
 
 from ..files.folders import read_stack
 from ..files.pictures import Depth
@@ -19,18 +17,14 @@ from ..files.reading import single
 from ..runs.console import progress_bar, say
 from ..runs.scores import noise_label, print_scores
 from . import measuring
-from .instruments import chosen_instrument, is_general, left_out, replacement, with_conventions
-from .light import Estimate, as_light, deblurred, denoised
-from .noise_model import has_blocks
+from .instruments import chosen_instrument, left_out, replacement, with_conventions
+from .light import estimate
 from .output import Output
+from .residuals import check_fit
 from .sensing import KINDS, chosen_sensing
 from .tasks import Instrument, Task
 
 _PIXELS_AT_A_TIME = 2**18
-_SUSPECT, _WRONG = 0.06, 0.1
-"""Of a residual's structure, as shares of how much y varies."""
-_COHERENT = 0.55
-"""With less of the residual than this, it is noise that a receiver has filtered."""
 _MOSTLY_NOISE = 0.45
 """The share of y at which an estimate of its noise is suspect."""
 
@@ -123,79 +117,23 @@ def _solved(
             "leave them out with --pixel_mask."
         )
     y = y.nan_to_num()
-    x, noise, kind = _estimate(
+    x, noise, kind = estimate(
         network, A, y, known, colour, options.noise and options.noise * task.weight
     )
     residual = (y - A(x).cpu()) * known
     misfit, size = (t.flatten(1).to(torch.complex128).norm(dim=1) for t in (residual, y))
-    if not _is_copy(A):
-        _check_fit(residual, y, name, " If the image has a phase, give --complex." * A.real_input)
+    expected = size * (0 if network.snr is None else 10 ** (-network.snr / 20))
     if noise is not None:
         noise = torch.as_tensor(noise).cpu().expand(len(y))
         expected = noise * math.sqrt(y[0].numel() * (1 if mask is None else mask.float().mean()))
-        if options.noise is None and not _is_copy(A) and (expected > _MOSTLY_NOISE * size).any():
-            say(f"warning: much of {name} seems to be noise. Check that the operator is right.")
         noise = noise / task.weight
+    if A.as_diagonal() is None:
+        check_fit(residual, y, expected, name, A.real_input)
+        if options.noise is None and (expected > _MOSTLY_NOISE * size).any():
+            say(f"warning: much of {name} seems to be noise. Check that the operator is right.")
     keeps_levels = math.isclose(float(A(torch.ones_like(x[:1])).abs().max()), 1, rel_tol=0.05)
     residuals = torch.where(size > 0, misfit / size, 0)
     return _Outcome(task.finish(x), residuals, noise, kind, keeps_levels)
-
-
-def _is_copy(A: op.Operator) -> bool:
-    return A.as_diagonal() is not None
-
-
-def _estimate(
-    network: ta.nn.ImageRecovery, A: op.Operator, y: Tensor, known: Tensor, colour: bool, noise: Any
-) -> Estimate:
-    """A camera's pictures are taken one at a time, each with the noise that it shows."""
-    is_blur = isinstance(A, op.Convolution) and len(A.in_shape) == 2 and not A.kernel.is_complex()
-    is_plain = is_number(A.as_diagonal(), 1)
-    if not ((is_blur or is_plain) and is_general(network) and has_blocks(y)):
-        return _with_white_noise(network, A, y, known, colour, noise)
-    found = []
-    for planes, seen in zip(*(t if colour else t[:, None] for t in (y, known)), strict=True):
-        one = None
-        if noise is None and network.snr is None and (is_blur or seen.all()):
-            one = deblurred(network, A, planes, seen) if is_blur else denoised(network, planes)
-        one = one or _with_white_noise(network, A, planes, seen, colour, noise)
-        x, level = one.x, torch.as_tensor(0.0 if one.noise is None else one.noise).cpu().max()
-        if planes.min() >= 0 and is_plain:
-            x = x.relu()
-        elif planes.min() >= 0 and isinstance(A, op.Convolution) and A.kernel.min() >= 0:
-            x = as_light(A, planes, seen, x, level)
-        found.append(Estimate(x if colour else x[0], level, one.kind))
-    images, levels, kinds = zip(*found, strict=True)
-    return Estimate(torch.stack(images), torch.stack(levels), " or ".join(dict.fromkeys(kinds)))
-
-
-def _with_white_noise(
-    network: ta.nn.ImageRecovery, A: op.Operator, y: Tensor, known: Tensor, colour: bool, noise: Any
-) -> Estimate:
-    A = A if known.all() else op.Diagonal(known.float()) @ A
-    if noise is None and network.snr is None:
-        noise = network.estimate_noise(y, A, colour=colour)
-    return Estimate(network(y, A, noise=noise, colour=colour).cpu(), noise)
-
-
-def _check_fit(residual: Tensor, y: Tensor, name: str, advice: str) -> None:
-    """Neighbouring values of noise are independent, and those of a wrong model's misfit are not.
-
-    So this holds however large the noise is taken to be.
-    """
-    residual, y = (t.to(torch.complex128).flatten(1) for t in (residual, y))
-    alike = (residual[:, 1:] * residual[:, :-1].conj()).sum(1).abs().sqrt()
-    shares = alike / (y - y.mean(1, keepdim=True)).norm(dim=1)
-    shares = shares[(alike > _COHERENT * residual.norm(dim=1)) & shares.isfinite()]
-    if not len(shares) or (share := float(shares.max())) <= _SUSPECT:
-        return
-    finding = (
-        f"no image explains {name}: a misfit of {share:.0%} is left that is not noise. Check that "
-        f"the operator is the right one.{advice}"
-    )
-    if share > _WRONG:
-        raise ValueError(finding)
-    say(f"warning: {finding}")
 
 
 def _joined(outcomes: list[_Outcome], y: Tensor, instrument: Instrument) -> Tensor:

@@ -65,8 +65,15 @@ def judge(
     for j in range(n):
         if t[j] != 0:
             top, top_term = max(top, abs(t[j])), max(top_term, abs(t[j]) * sample.terms[j])
+    mean, spread, least = 0.0, 0.0, math.inf
+    for j in range(n if len(t) > n else 0):
+        mean += t[j] / n
+    for j in range(n if len(t) > n else 0):
+        spread = max(spread, abs(t[j] - mean))
     for j in range(n, len(t)):
         top_row = max(top_row, abs(t[j]))
+        if _is_on_bound(pieces, j, t[j]):
+            least = min(least, sample.row_terms[j - n] + abs(t[j]))
     size = max(abs(value), min(work, 1.0))
 
     forgiven = min(DOUBLE_ROUNDING * own, tol * max(at_zero, 1.0))
@@ -75,8 +82,9 @@ def judge(
         j, reach = n + i, top * row_sums[i]
         reach = min(reach, top_row) if reach > 0 and top_row > 0 else reach + top_row
         residual, terms = abs(sample.image[i] - t[j]), sample.row_terms[i] + abs(t[j])
-        on_bound = t[j] != 0 and (t[j] == pieces[0, j] or t[j] == pieces[1, j])
-        floor = max(FLOOR * min(reach, 1.0), SOLVE_ROUNDING / max(tol, 1e-8) * reach)
+        on_bound = _is_on_bound(pieces, j, t[j])
+        unit = max(min(spread * row_sums[i], least), 1.0) if least < math.inf else 1.0
+        floor = max(FLOOR * min(reach, unit), SOLVE_ROUNDING / max(tol, 1e-8) * reach)
         excess = residual - DOUBLE_ROUNDING * max(reach, terms)
         primal = max(primal, excess / (terms + (_TINY if on_bound else floor + _TINY)))
         # The rounding of huge multipliers must not hide an error.
@@ -97,6 +105,12 @@ def judge(
     finite = abs(value + work + cost) < math.inf
     residuals[0], residuals[1] = (primal, dual) if finite else (math.nan, math.nan)
     residuals[2] = 0.0 if vanishes else max(cost, 0.0) / (size + _TINY)
+
+
+@compiled
+def _is_on_bound(pieces: Array, j: int, t: float) -> bool:
+    """Other than zero."""
+    return t != 0 and (t == pieces[0, j] or t == pieces[1, j])
 
 
 @compiled

@@ -1,0 +1,160 @@
+"""`torchadmm recover` under real noise, bad samples and a geometry that it has to find."""
+
+import numpy as np
+import pytest
+import scipy.signal
+import skimage
+from scipy.ndimage import gaussian_filter
+
+from torchadmm import operators as op
+from torchadmm_training.cli import main
+from torchadmm_training.images.patterns import coil_maps
+
+from .test_captures import LINES, OBJECT, SCENE, centred, close, psnr, recover, seen_by_coils
+
+PICTURE = gaussian_filter(skimage.data.camera()[100:228, 200:328] / 255, 0.8)
+GRID = np.indices((96, 96))
+CELLS = gaussian_filter(1 + 40.0 * (np.hypot(*(GRID % 48 - 24)) < 14), 1.2)
+BELL = np.outer(*[scipy.signal.windows.gaussian(9, 1.3)] * 2)
+BELL /= BELL.sum()
+ANGLES = np.arange(0.0, 360, 15)
+SLICE = gaussian_filter(OBJECT[::2, ::2] * (np.hypot(*(np.indices((32, 32)) - 16)) < 11), 0.7)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(3)
+
+
+def blurred(x):
+    return scipy.signal.convolve2d(x, BELL, "same", "symm")
+
+
+def refusal(capsys, *arguments, **files):
+    with pytest.raises(SystemExit):
+        recover(*arguments, **files)
+    return capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("gain", "offset"), [(1, 0), (7.5, 100)])
+def test_photons_are_denoised_evenly_and_keep_their_sum(gain, offset, rng, capsys):
+    y = gain * rng.poisson(CELLS) + offset
+    x = (recover(y.astype(float)) - offset) / gain
+    assert "grows with the signal" in capsys.readouterr().err
+    assert x[CELLS > 40].std() < 0.2 * 40**0.5
+    assert x.sum() == pytest.approx(CELLS.sum(), rel=0.01)
+
+
+def test_deblurred_photons_get_no_texture(rng):
+    y = rng.poisson(blurred(CELLS)).astype(float)
+    x = recover(y, kernel=BELL)
+    assert psnr(x, CELLS) > psnr(y, CELLS) + 6
+    assert x.min() >= 0
+
+
+def test_correlated_noise_is_removed_in_colour_too(rng):
+    truth = np.stack([PICTURE, PICTURE**1.3, 0.8 * PICTURE])
+    noise = gaussian_filter(rng.normal(size=truth.shape), (0, 0.8, 0.8))
+    y = truth + 0.03 * noise / noise.std()
+    assert psnr(recover(y, "--colour"), truth) > psnr(y, truth) + 3
+
+
+def test_letterboxes_do_not_hide_the_noise_and_stay_black(rng):
+    y = PICTURE + 0.05 * rng.normal(size=PICTURE.shape)
+    y[:25] = y[-25:] = 0
+    x, inside = recover(y), np.s_[28:-28]
+    assert psnr(x[inside], PICTURE[inside]) > psnr(y[inside], PICTURE[inside]) + 5
+    assert not x[:25].any()
+
+
+def test_faint_stars_survive_and_the_flux_is_kept(rng):
+    sky, stars = np.full((80, 80), 15.0), np.s_[10::20, 10::20]
+    sky[stars] += np.geomspace(800, 8e5, 16).reshape(4, 4)
+    y = rng.poisson(blurred(sky)).astype(float)
+    x = recover(y, kernel=BELL)
+    assert (x[stars] > 0.8 * y[stars]).all()
+    assert x.min() >= 0
+    assert x.sum() == pytest.approx(y.sum(), rel=0.01)
+
+
+def test_bad_pixels_are_left_out_of_a_blur(rng):
+    y, good = blurred(SCENE) + 0.003 * rng.normal(size=SCENE.shape), rng.random(SCENE.shape) > 0.02
+    by_mask = recover(np.where(good, y, 9.0), kernel=BELL, pixel_mask=good)
+    close(recover(np.where(good, y, np.nan), kernel=BELL), by_mask, 1e-4)
+    assert psnr(by_mask, SCENE) > psnr(recover(y, kernel=BELL), SCENE) - 0.5
+
+
+def test_a_kernel_may_have_its_origin_in_its_corner():
+    y, padded = blurred(SCENE), np.zeros(SCENE.shape)
+    padded[:9, :9] = BELL
+    close(recover(y, kernel=np.roll(padded, (-4, -4), (0, 1))), recover(y, kernel=BELL), 1e-4)
+
+
+def test_the_axis_and_a_faulty_detector_are_found(rng, capsys):
+    y = op.Radon(ANGLES, 32, axis=14.4)(SLICE).numpy() + 0.01 * rng.normal(size=(24, 32))
+    y[:, 19] *= 1.3
+    assert psnr(recover(y, angles=ANGLES), SLICE) > 35
+    said = capsys.readouterr().err
+    assert "axis on detector 14.4" in said or "axis on detector 14.39" in said
+    assert "[19] are faulty" in said
+
+
+def test_an_object_wider_than_the_detector_has_no_bright_rim():
+    wide = gaussian_filter(OBJECT[8:56, 8:56] * (np.hypot(*(np.indices((48, 48)) - 24)) < 22), 0.7)
+    x = recover(op.Radon(ANGLES, 48, 24, axis=13)(wide).numpy(), angles=ANGLES)
+    assert (x - wide[12:36, 12:36])[4:-4, 4:-4].std() < 0.05
+
+
+def test_counts_are_refused_with_the_cure(capsys):
+    counts = 5000 * np.exp(-0.1 * op.Radon(ANGLES, 32)(SLICE).numpy())
+    assert "−log(counts / air), where air is about 5000" in refusal(capsys, counts, angles=ANGLES)
+
+
+def test_a_wrong_geometry_is_an_error_and_writes_nothing(capsys, tmp_path):
+    y = op.Radon(ANGLES, 32)(SLICE).numpy()
+    assert "that is not noise" in refusal(capsys, y, "--axis=19", angles=ANGLES)
+    assert not (tmp_path / "x.npy").exists()
+
+
+def test_an_echo_off_the_middle_costs_nothing():
+    scan = centred(np.fft.fft2, seen_by_coils())
+    x = recover(np.roll(scan, 11, 1) * LINES, "--coils", "--centred_image")
+    assert psnr(abs(x), OBJECT) > 40
+
+
+def test_a_noisy_coil_counts_less(rng):
+    noise = 0.005 * rng.normal(size=(4, 64, 64, 2)) @ [1, 1j] * np.reshape([1, 12, 1, 1], (4, 1, 1))
+    y = (centred(np.fft.fft2, seen_by_coils()) + noise) * LINES
+    assert psnr(abs(recover(y, "--coils", "--centred_image", "--denoise")), OBJECT) > 35
+
+
+def test_an_object_that_wraps_around_the_frame_leaves_no_ghost(rng):
+    images = coil_maps((64, 64), 8, rng).numpy() * OBJECT
+    folded = images[..., 10:54].copy()
+    folded[..., :10] += images[..., 54:]
+    folded[..., -10:] += images[..., :10]
+    y = centred(np.fft.fft2, folded) * LINES[10:54]
+    x = recover(y, "--coils", "--centred_image")
+    assert psnr(abs(x), np.linalg.norm(folded, axis=0)) > 35
+
+
+def test_spokes_in_one_list_tell_the_size_and_may_have_bad_samples():
+    turns = np.arange(60)[:, None] * np.pi / 60
+    radii = np.arange(-16, 16) / 32
+    points = np.stack([radii * np.cos(turns), radii * np.sin(turns)], -1).reshape(-1, 2)
+    y = op.NonuniformFourier(points, (32, 32))(SLICE + 0j).numpy()
+    y[::97] = np.nan
+    assert psnr(abs(recover(y, trajectory=points)), SLICE) > 30
+
+
+def test_a_volume_of_barts_is_refused(capsys, tmp_path):
+    (tmp_path / "y.hdr").write_text("# Dimensions\n12 12 10 3\n")
+    np.full(12 * 12 * 10 * 3, 1j, "<c8").tofile("y.cfl")
+    with pytest.raises(SystemExit):
+        main(["recover", "y.cfl", "--coils", "--output=x.npy"])
+    assert "three-dimensional" in capsys.readouterr().err
