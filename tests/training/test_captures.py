@@ -85,20 +85,26 @@ def test_a_blur_has_an_open_boundary_and_keeps_the_captures_size_and_place():
     assert psnr(recover(y, kernel=KERNEL), truth) > psnr(y, truth) + 10
 
 
-def test_a_circular_model_stays_circular_and_warns_if_the_edges_say_otherwise(capsys):
+def test_a_circular_model_stays_circular_unless_the_edges_say_otherwise():
     A = op.Convolution(KERNEL, SCENE.shape)
     ta.save(model := ta.nn.ImageRecovery(A, 4), "model.pt")
-    for y, warns in (
-        (A(SCENE).numpy(), False),
-        (scipy.signal.convolve2d(SCENE, KERNEL, "valid"), True),
-    ):
-        np.save("y", y := noisy(y, 0.003).astype(np.float32))
-        main(["recover", "model.pt", "--output=x.npy", "y.npy"])
-        assert ("--boundary open" in capsys.readouterr().err) == warns
-        close(np.load("x.npy"), model(y).detach(), 1e-3)
-    main(["recover", "model.pt", "y.npy", "--output=open.npy", "--boundary=open"])
-    circular, opened = (psnr(np.load(f"{n}.npy"), SCENE[2:-3, 3:-3]) for n in ("x", "open"))
-    assert opened > circular + 3
+
+    def recovered(y, *words):
+        np.save("y", y)
+        main(["recover", "model.pt", "--output=x.npy", "y.npy", *words])
+        return np.load("x.npy")
+
+    y = noisy(A(SCENE).numpy(), 0.003).astype(np.float32)
+    close(recovered(y), model(y).detach(), 1e-3)
+    y, truth = noisy(scipy.signal.convolve2d(SCENE, KERNEL, "valid"), 0.003), SCENE[2:-3, 3:-3]
+    close(recovered(y), recovered(y, "--boundary=open"), 0)
+    assert psnr(recovered(y), truth) > psnr(recovered(y, "--boundary=circular"), truth) + 3
+
+
+def test_angles_in_radians_give_the_same_section():
+    angles = np.arange(0.0, 180, 10)
+    y = noisy(op.Radon(angles, 64)(OBJECT).numpy(), 0.05)
+    close(recover(y, angles=np.deg2rad(angles)), recover(y, angles=angles), 1e-2)
 
 
 def test_nan_may_stand_where_a_pixel_is_missing():

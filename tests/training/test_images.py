@@ -148,10 +148,11 @@ def test_measurements_from_another_mask(home, tmp_path, capsys):
     command = ("recover", home / "fourier_mask", tmp_path / "y.npy", f"--output={tmp_path}/x.npy")
     run(*command)
     assert "another mask" in capsys.readouterr().err
-    wrong = psnr(np.load(tmp_path / "x.npy"))
+    shared = psnr(np.load(tmp_path / "x.npy"))
+    assert shared > psnr(np.fft.ifft2(mask * FILES["fourier_mask"] * np.fft.fft2(X)).real) + 2
     run(*command, "--fourier_mask", tmp_path / "mask.npy")
     assert "another mask" not in capsys.readouterr().err
-    assert psnr(np.load(tmp_path / "x.npy")) > wrong + 1
+    assert psnr(np.load(tmp_path / "x.npy")) > shared
 
 
 def test_a_scan_with_a_phase_and_a_centred_image(home, tmp_path, capsys):

@@ -152,8 +152,10 @@ def _recover_parser() -> Parser:
     )
 
     rays = parser.add_argument_group("for parallel-beam tomography")
-    rays.add_argument("--angles", metavar="FILE", help="in degrees; y has a row for each")
-    rays.add_argument("--axis", type=float, help="its detector; by default the middle one")
+    rays.add_argument(
+        "--angles", metavar="FILE", help="in degrees or radians; y has a row for each"
+    )
+    rays.add_argument("--axis", type=float, help="its detector; by default it is found")
     scans = parser.add_argument_group("for MRI")
     scans.add_argument("--coils", action="store_true", help="y has a scan of each, coils first")
     scans.add_argument("--maps", metavar="FILE", help="the coils' own; by default, from the scan")

@@ -126,9 +126,7 @@ def chosen_instrument(
         A = replacement(
             op.Identity() if model is None else model.operator, sensing, options.boundary
         )
-        instrument = with_operator(
-            with_phase(A) if options.complex else A, kind, options.centred_image
-        )
+        instrument = with_operator(with_phase(A) if options.complex else A, kind, options)
     if kind in ("cartesian", "fourier_mask") and instrument.ndim == 2 and looks_like_coils(y):
         _warn_of_coils(y, name, options, 3)
     return instrument

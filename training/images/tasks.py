@@ -1,5 +1,6 @@
-"""The inverse problems of a camera and of tomography."""
+"""An inverse problem, and that of an operator which is known beforehand."""
 
+import argparse
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -52,8 +53,10 @@ class Instrument(NamedTuple):
     is_fixed: bool = True
 
 
-def with_operator(A: op.Operator, kind: str, centred_image: bool) -> Instrument:
+def with_operator(A: op.Operator, kind: str, options: argparse.Namespace) -> Instrument:
     """For an operator that is known beforehand, resized to the measurements if it allows that."""
+
+    centred_image = options.centred_image
 
     def task(y: Tensor, name: str) -> Task:
         sized = A.for_output(tuple(y.shape))
@@ -63,24 +66,22 @@ def with_operator(A: op.Operator, kind: str, centred_image: bool) -> Instrument:
                 f"{sized.out_shape}"
             )
         if kind == "kernel":
-            return _blur(sized, y, name)
+            return _blur(sized, y, may_open=options.boundary is None)
         if kind == "fourier_mask" and y.any():
             y = in_fft_order(y, is_centred(y, name, centred_image), centred_image)
-        _check_mask(sized, y, name)
+        y = _without_gaps(sized, y, name)
         return Task(sized, y, "noise alone" * is_number(A.as_diagonal(), 1))
 
     return Instrument(len(A.out_shape or (1, 1)), task)
 
 
-def _blur(A: Any, y: Tensor, name: str) -> Task:
+def _blur(A: Any, y: Tensor, may_open: bool) -> Task:
+    # A circular blur leaves no jump between opposite edges. To assume one anyway would ring.
+    if may_open and A.boundary == "circular" and _has_seam(y, A.kernel):
+        A = op.Convolution(A.kernel, A.in_shape, boundary="valid").for_output(tuple(y.shape))
     if A.boundary == "valid":
         frame = frame_of(A.in_shape, A.out_shape)
         return Task(A, y, "a blur of a scene that goes on beyond the frame", frame.apply)
-    if _has_seam(y, A.kernel):
-        say(
-            f"warning: the opposite edges of {name} differ, so its blur is not circular as the "
-            "model's is. The result will ring, however small its residual. Give --boundary open."
-        )
     return Task(A, y, "a circular blur")
 
 
@@ -89,23 +90,23 @@ def _has_seam(y: Tensor, kernel: Tensor) -> bool:
         profile = kernel.abs().sum(other)
         if y.shape[dim] > 3 and profile.max() < _SHARP * profile.sum():
             rows = y.index_select(dim, torch.tensor([-2, -1, 0, 1]) % y.shape[dim])
-            before, across, after = rows.diff(dim=dim).abs().square().mean(other).unbind(-1)
+            before, across, after = rows.diff(dim=dim).abs().square().nanmean(other).unbind(-1)
             if (across > _SEAM * (before + after) / 2).any():
                 return True
     return False
 
 
-def _check_mask(A: op.Operator, y: Tensor, name: str) -> None:
-    """Warn if y seems to come from another mask: its zeros would be taken for measurements."""
+def _without_gaps(A: op.Operator, y: Tensor, name: str) -> Tensor:
+    """With NaN for a scan's zeros within A's mask: it comes from another, and they are its gaps."""
     mask = measured_entries(A)
     if mask is None or not y.any():
-        return
-    # Black pixels are zero too, so other pixels must show that the mask is another.
-    differs = y.is_complex() or bool(y[..., ~mask.cpu()].nan_to_num().any())
+        return y
     missing = float((y[..., mask.cpu()] == 0).float().mean())
-    if differs and missing > _UNMEASURED:
-        say(
-            f"warning: {name} is zero at {missing:.0%} of the entries that the model's mask "
-            "measures. If it comes from another mask, give that with --fourier_mask or "
-            "--pixel_mask."
-        )
+    found = f"{name} is zero at {missing:.0%} of the entries that the mask measures"
+    if missing > _UNMEASURED and y.is_complex():
+        say(f"{found}, so they are left out. If it has another mask, give it with --fourier_mask.")
+        return y.masked_fill(y == 0, torch.nan)
+    # Black pixels are zero too, so other pixels must show that the mask may be another.
+    if missing > _UNMEASURED and y[..., ~mask.cpu()].nan_to_num().any():
+        say(f"{found}, taken for black. If it has another mask, give it with --pixel_mask.")
+    return y

@@ -12,6 +12,8 @@ from ..files.reading import read_grid, single
 from ..runs.console import say
 from .tasks import Instrument, Task
 
+_TURN = 6.3
+"""In radians, rounded up. A scan over so few degrees would show no section."""
 _AIR = 0.1
 """An outer detector that sees more than this share of the longest path has the object in view."""
 _LEAST_SHIFT = 0.3
@@ -26,8 +28,9 @@ def with_angles(source: str, axis: float | None, shape: list[int] | None) -> Ins
         raise ValueError(
             f"--angles: {source} must hold a list of real numbers; got shape {tuple(angles.shape)}"
         )
-    if (sweep := float(angles.max() - angles.min())) <= 2 * math.pi:
-        say(f"warning: the angles span only {sweep:.3g}°. If they are radians, convert them")
+    if 0 < (sweep := float(angles.max() - angles.min())) < _TURN:
+        say(f"assumed: the angles are radians, since they span only {sweep:.3g}")
+        angles = angles.rad2deg()
 
     def task(y: Tensor, name: str) -> Task:
         rows, detectors = y.shape[-2:]
