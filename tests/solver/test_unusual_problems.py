@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from sklearn.datasets import load_sample_image
+from sklearn.datasets import load_digits, load_sample_image
 
 import torchadmm as ta
 from torchadmm import functions as fn
@@ -201,3 +201,13 @@ def test_a_set_that_is_never_touched_does_not_hold_the_other_penalties_down():
     edges = fn.GroupL1(0.5, dim=-3) @ ta.operators.FiniteDifference((24, 24))
     problem = ta.split(fn.LeastSquares(1.0, y) + edges + fn.Box(0.3, 0.8))
     assert ta.solve(problem, tol=1e-4, max_iterations=500).converged
+
+
+def test_an_exponential_loss_on_large_counts_does_not_overshoot():
+    digits = torch.tensor(load_digits().data)
+    X, counts = (digits - digits.mean(0))[:, :30] / (digits.std(0)[:30] + 1e-9), digits[:, 40]
+    loss = fn.Smooth(lambda v: (v.exp() - counts * v).sum(-1))
+    solution = ta.solve(ta.split(loss @ X + fn.L1(50.0)), max_iterations=500)
+    x = solution.x
+    moved = x - X.T @ ((X @ x).exp() - counts) / 1e3
+    assert solution.converged and torch.allclose(fn.L1(50.0).prox(moved, 1e-3), x, atol=1e-5)

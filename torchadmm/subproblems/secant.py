@@ -16,6 +16,8 @@ from .._support.tensors import Map, norm, spread
 _STEPS = 30
 _PROGRESS, _SETBACKS = 0.7, 2
 """It gives up once more than so many steps have left more than this share of the residual."""
+_OVERSHOOT = 1e3
+"""And at once if the residual grows so much, as on an exponential. Its slopes would be absurd."""
 _STILL = 1e-3
 """An entry that moved by less than this share of the whole step says little of its own slope."""
 
@@ -39,25 +41,27 @@ def secant(
 ) -> Secant:
     """`field` is F, and `linear` is x ↦ Mx − c, where M has about this `diagonal`."""
     (x, slopes, _), value, setbacks = start, field(start.x), 0
-    least: Tensor | None = None
+    slope, least = value + linear(x), None
     for _ in range(_STEPS):
         curvature = slopes + diagonal
-        new = prox(x - (value + linear(x)) / curvature, 1 / curvature)
-        move = new - x
-        size = norm(move * curvature, ndim)
-        rounding = 2 * epsilon(x) * (norm(value, ndim) + norm(x * curvature, ndim))
-        if least is None:  # The slopes are still a guess, so even a short step is tested.
-            goal, least = reduction * size, size
-        else:
-            small = (size <= torch.maximum(goal, rounding)) & size.isfinite()
-            if small.all():
-                return Secant(new, slopes, True)
-            setbacks += not (small | (size <= _PROGRESS * least)).all()
-            least = torch.minimum(least, size)
-        if setbacks > _SETBACKS:
-            break
-        there, still = field(new), spread(_STILL * norm(move, ndim), ndim).square() + tiny(x)
-        surprise = there - value - slopes * move
-        slopes = (slopes + surprise * move / (move.square() + still)).relu()
-        x, value = new, there
+        aim = x - slope / curvature
+        new = prox(aim, 1 / curvature)
+        move, there = new - x, field(new)
+        if least is None:
+            least = norm(move * curvature, ndim)
+            goal = reduction * least
+        # The prox gives a subgradient of g, so this is a true residual, however poor the slopes.
+        slope = there + linear(new)
+        size = norm(slope + (aim - new) * curvature, ndim)
+        rounding = 4 * epsilon(x) * (norm(there, ndim) + norm(new * curvature, ndim))
+        small = (size <= torch.maximum(goal, rounding)) & size.isfinite()
+        still = spread(_STILL * norm(move, ndim), ndim).square() + tiny(x)
+        slopes = (slopes + (there - value - slopes * move) * move / (move.square() + still)).relu()
+        if small.all():
+            return Secant(new, slopes, True)
+        if not (small | (size <= _PROGRESS * least)).all():
+            setbacks += 1
+            if setbacks > _SETBACKS or not (small | (size <= _OVERSHOOT * least)).all():
+                break
+        x, value, least = new, there, torch.minimum(least, size)
     return start._replace(solved=False)
