@@ -161,6 +161,22 @@ def test_a_row_that_is_redundant_up_to_rounding_changes_nothing(penalty):
     assert error(gradient(redundant, torch.float32), gradient(rows, torch.float64)) < 1e-3
 
 
+def test_nor_do_redundant_rows_among_thousands():
+    rng, (m, n) = np.random.default_rng(0), (2000, 5000)
+    rows = scipy.sparse.diags(rng.normal(size=(4, m)), [0, 1, 2000, 2900], (m, n)).tocsr()
+    point, y, incoming = 3 * rng.random(n), randn(n), randn(n)
+
+    def gradient(A, dtype):
+        leaf = torch.tensor(y.numpy().astype(dtype), requires_grad=True)
+        constraint = fn.Affine(A.astype(dtype), (A @ point).astype(dtype))
+        objective = fn.LeastSquares(1.0, leaf) + constraint + fn.GroupL1(0.3, 2)
+        ta.solve(ta.split(objective)).x.backward(incoming.to(leaf.dtype))
+        return leaf.grad
+
+    redundant = scipy.sparse.vstack([rows, rows[:300] + rows[1:301] + rows[300:600]]).tocsr()
+    assert error(gradient(redundant, np.float32), gradient(rows, np.float64)) < 1e-3
+
+
 def test_the_gradient_of_a_quantile_regression_in_its_target_and_its_level():
     def fit(y, level):
         loss = fn.Quantile(level, y) @ table + fn.Quadratic(3.0)

@@ -4,6 +4,7 @@ An exact solve in float64 would count that rounding as one more constraint, whic
 was returned does not obey.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,11 +14,14 @@ from ...functions.piecewise_linear import piecewise_linear
 from ...functions.terms import domain_of
 from ...linalg.decompositions import svdvals
 from ...linalg.rank import DEPENDENT, equilibrated
+from ...operators.probing import explicit_entries
 
 _EXACTLY_DEPENDENT = 1e-12
 """A relative singular value below this is the rounding of float64, which does no harm."""
 _MOST_WORK = 1e10
 """Rows squared times columns, for a decomposition that takes a few seconds."""
+_DENSITY = 60
+"""The most entries in a row, on average, for a sparse factorisation."""
 
 
 @torch.no_grad()
@@ -31,8 +35,10 @@ def has_rounded_dependence(run: Run, rounding: float) -> bool:
         return False
     places, dual = equal.flatten().nonzero(), run.examples[-1]
     count, columns = len(places), sum(run.examples[i].numel() for i in coupled)
-    if count < 2 or count * max(count * columns, 100 * dual.numel()) > _MOST_WORK:
+    if count < 2:
         return False
+    if count * max(count * columns, 100 * dual.numel()) > _MOST_WORK:
+        return _of_sparse_rows(run, coupled, places[:, 0], rounding)
     batch_ndim = len(run.layout.batch)
     basis = dual.new_zeros(count, dual.numel()).scatter(1, places, 1.0)
     basis = basis.reshape(count, *[1] * batch_ndim, *dual.shape)
@@ -42,6 +48,31 @@ def has_rounded_dependence(run: Run, rounding: float) -> bool:
     values = svdvals(equilibrated(rows.nan_to_num(0, 0, 0))[0])
     shares = values / values[..., :1]
     return bool(((shares > _EXACTLY_DEPENDENT) & (shares < DEPENDENT * rounding)).any())
+
+
+def _of_sparse_rows(run: Run, coupled: list[int], places: Tensor, rounding: float) -> bool:
+    """Also true if it cannot tell, since the backward pass for dependent rows suits any.
+
+    δ²(EEᵀ + δ²I)⁻¹ keeps the singular vectors whose values are below δ, so two values of δ
+    show whether there are any in between.
+    """
+    import scipy.sparse as sp
+
+    if not run.example.is_cpu:
+        return True
+    most, batch_ndim = _DENSITY * run.examples[-1].numel(), len(run.layout.batch)
+    parts = [explicit_entries(run.operators[i], run.examples[i], batch_ndim, most) for i in coupled]
+    if any(part is None for part in parts):
+        return True
+    E = sp.hstack(parts, format="csr")[places.numpy()]
+    E = sp.diags_array(1 / sp.linalg.norm(E, axis=1).clip(1e-300)) @ E
+    E = E @ sp.diags_array(1 / sp.linalg.norm(E, axis=0).clip(1e-300))
+    (m, n), probes = E.shape, np.random.default_rng(0).normal(size=(sum(E.shape), 4))
+    probes[:n], kept = 0, []
+    for delta in (DEPENDENT * rounding, 10 * _EXACTLY_DEPENDENT):
+        K = sp.block_array([[delta * sp.eye_array(n), E.T], [E, -delta * sp.eye_array(m)]])
+        kept.append(delta * sp.linalg.splu(K.tocsc()).solve(probes)[n:])
+    return bool(np.linalg.norm(kept[0] - kept[1]) > 0.1)
 
 
 def _equalities(run: Run, coupled: list[int]) -> Tensor | None:
