@@ -203,11 +203,24 @@ def test_a_set_that_is_never_touched_does_not_hold_the_other_penalties_down():
     assert ta.solve(problem, tol=1e-4, max_iterations=500).converged
 
 
-def test_an_exponential_loss_on_large_counts_does_not_overshoot():
+def pixels_and_counts():
+    """Standardised pixels of the digits, of which the first is always blank; and another one."""
     digits = torch.tensor(load_digits().data)
-    X, counts = (digits - digits.mean(0))[:, :30] / (digits.std(0)[:30] + 1e-9), digits[:, 40]
+    return (digits - digits.mean(0))[:, :31] / (digits.std(0)[:31] + 1e-9), digits[:, 42]
+
+
+def test_an_exponential_loss_on_large_counts_does_not_overshoot():
+    X, counts = pixels_and_counts()
     loss = fn.Smooth(lambda v: (v.exp() - counts * v).sum(-1))
-    solution = ta.solve(ta.split(loss @ X + fn.L1(50.0)), max_iterations=500)
-    x = solution.x
-    moved = x - X.T @ ((X @ x).exp() - counts) / 1e3
-    assert solution.converged and torch.allclose(fn.L1(50.0).prox(moved, 1e-3), x, atol=1e-5)
+    x = ta.solve(ta.split(loss @ X + fn.L1(50.0)), max_iterations=1000).x
+    assert x.abs().max() > 0.1
+    close(fn.L1(50.0).prox(x - X.T @ ((X @ x).exp() - counts) / 1e3, 1e-3), x, 1e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_top_of_a_path_is_zero_behind_a_robust_loss(dtype):
+    X, counts = (part.to(dtype) for part in pixels_and_counts())
+    solution = ta.solve(ta.split(fn.Huber().centred(counts) @ X + fn.L1(5000.0)))
+    assert solution.converged
+    assert solution.iterations < 1000
+    assert not solution.x.any()

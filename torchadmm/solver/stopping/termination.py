@@ -1,6 +1,8 @@
 """Whether a state solves a problem. It sees nothing of the step's progress or of any tuning.
 
-docs/convergence.md states the three tests. Their fine print:
+With r = Ax − b and, for f = ½xᵀPx + qᵀx, s = Px + q − Aᵀλ and c = |P||x| + |q|, the tests are
+|r| ≤ tol · (|A||x| + |b| + floor), |s| ≤ tol · (|A|ᵀ|λ| + c + floor), and
+Σ|λ||r| + Σ|s||x| ≤ tol · |objective|. Their fine print:
 
 - The floor of a row is 0.1 · min(u, Σ|A| · max|x|), summed along the row. The unit u is 1, or the
   least terms of a row with a constant, as far as x varies by that much. The floor is raised where
@@ -14,6 +16,8 @@ docs/convergence.md states the three tests. Their fine print:
 - An offset must not loosen them. So a row's terms count for at most four times what the variation
   of x gives them, and the third test is held against the lesser of the objective and the rise of
   the Lagrangian from x to its mean. `Rounding` says what is excused.
+- The second test is tightened down to max(tol², 1e-8): by the condition number of a tall or square
+  matrix, and fully where an entry has a cost and no curvature. An exact fit skips the third.
 - A monotone map has no objective, and the third test's right side is then tol · Σ|x||Aᵀλ|.
 - An operator without explicit entries has ‖row‖ · max|x| in place of |A||x|.
 """

@@ -4,8 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._support.tensors import spread
+from ..._support.precision import epsilon
+from ..._support.tensors import largest, spread
 from ...core.state import State, tensors_of, with_tensors
+
+_NOISE = 100.0
 
 
 def negligible(blocks: Any, multiplier: Any, first: Any, share: float) -> tuple[Any, Any]:
@@ -18,8 +21,13 @@ def negligible(blocks: Any, multiplier: Any, first: Any, share: float) -> tuple[
 
 def zeroed(state: State, blocks: Tensor, multiplier: Tensor) -> State:
     """With the blocks set to zero for some samples, and the multiplier for some."""
-    masks = [
-        multiplier if k == len(state.blocks) else blocks for k in range(len(tensors_of(state)))
-    ]
-    pairs = zip(tensors_of(state), masks, strict=True)
-    return with_tensors(state, [t.masked_fill(spread(m, t.ndim - m.ndim), 0) for t, m in pairs])
+    tensors = list(tensors_of(state))
+    for k, t in enumerate(tensors):
+        ndim = t.ndim - blocks.ndim
+        mask = spread(blocks, ndim)
+        if k == len(state.blocks):
+            # Beside blocks of zero, the test has no floor that would excuse λ's rounding.
+            noise = t.abs() <= _NOISE * epsilon(t) * spread(largest(t.abs(), ndim), ndim)
+            mask = spread(multiplier, ndim) | (mask & noise)
+        tensors[k] = t.masked_fill(mask, 0)
+    return with_tensors(state, tensors)
