@@ -70,7 +70,7 @@ SHOWN_BY = {
     "over-relaxation": "compressed patches",
     "early estimate of the penalty": "total variation",
     "residual balancing": "robust PCA",
-    "a leading dual residual": "deblurring in a box",
+    "a leading dual residual": "open boundaries",
     "balancing each copy": "deblurring in a box",
     "sparse penalties in powers of 2": "smoothed tiles",
     "raising a nonconvex penalty": "sums of digits",

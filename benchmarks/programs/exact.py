@@ -7,6 +7,7 @@ column for each stock.
 """
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
 import cvxpy as cp
@@ -21,6 +22,9 @@ from benchmarks.timing import header, race, row, seconds
 from torchadmm import functions as fn
 
 BATCH, PORTFOLIOS, REPEATS = 1000, 64, 5
+STEP = 1e-8
+"""Of the differences. The means are about 1e-3."""
+Layer = Callable[..., Tensor]
 
 
 def control(file: Path) -> None:
@@ -57,7 +61,7 @@ def portfolios(returns: np.ndarray, name: str, turnover: float, by_deviation: bo
     data = [torch.tensor(part).float().contiguous() for part in (means, roots, holdings)]
 
     def ours(mean: Tensor, root: Tensor, held: Tensor) -> Tensor:
-        budget = fn.Affine(torch.ones(1, stocks), 1.0) + fn.NonNegative()
+        budget = fn.Affine(mean.new_ones(1, stocks), 1.0) + fn.NonNegative()
         risk = fn.GroupL1(0.3) @ root if by_deviation else fn.Quadratic(10 * root.mT @ root)
         cost = risk - fn.Linear(mean) + budget
         return ta.solve(ta.split(cost + fn.L1(turnover).centred(held) if turnover else cost)).x
@@ -77,11 +81,20 @@ def portfolios(returns: np.ndarray, name: str, turnover: float, by_deviation: bo
 
     times = race({way: lambda way=way: both_passes(way) for way in layers})
     speeds = [seconds(time / REPEATS) for time in times.values()]
-    row(
-        name,
-        *speeds,
-        f"{times['peer'] / times['ours']:.2g}",
+    errors = [f"{gradient_error(layer, ours, *data):.0e}" for layer in layers.values()]
+    row(name, *speeds, f"{times['peer'] / times['ours']:.2g}", *errors)
+
+
+def gradient_error(layer: Layer, exact: Layer, mean: Tensor, *others: Tensor) -> float:
+    """Of the gradient in the means, beside central differences of exact answers in float64."""
+    moves = STEP * torch.eye(mean.shape[1]).double()[:, None]
+    up, down = (
+        exact(mean + sign * moves, *(part.double() for part in others)).square().sum(-1)
+        for sign in (1, -1)
     )
+    reference, mean = (up - down).T / (2 * STEP), mean.clone().requires_grad_()
+    (found,) = torch.autograd.grad(layer(mean, *others).square().sum(), mean)
+    return float((found - reference).norm() / reference.norm())
 
 
 if __name__ == "__main__":
@@ -93,7 +106,8 @@ if __name__ == "__main__":
     header("solved exactly", *columns, "largest difference")
     for file in sorted(options.folder.glob("*-test.npz")):
         control(file)
-    header(f"{PORTFOLIOS} portfolios", "ours", "cvxpylayers", "speed-up")
+    errors = "our gradient's error", "its error"
+    header(f"{PORTFOLIOS} portfolios", "ours", "cvxpylayers", "speed-up", *errors)
     daily = np.load(options.returns)["returns"].astype(float)
     portfolios(daily, "mean and variance", 0, by_deviation=False)
     portfolios(daily, "with turnover", 1e-3, by_deviation=False)
