@@ -12,6 +12,13 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PIP = [sys.executable, "-m", "pip", "--quiet"]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
+LAYER = """
+import sys, torch, torchadmm as ta
+assert ta.__file__.startswith(sys.argv[1])
+solution = ta.nn.Lasso(torch.eye(2), 1.0).solve(torch.tensor([3.0, 0.5]))
+assert solution.y.tolist() == [2, 0]
+assert solution.iterations == 0, "only the kernel needs none"
+"""
 
 
 @pytest.mark.slow
@@ -40,13 +47,16 @@ def test_the_commands_run_from_an_installed_package(source, tmp_path):
     for package, installed in (("torchadmm", "torchadmm"), ("training", "torchadmm_training")):
         for path in [*(ROOT / package).rglob("*.py"), ROOT / package / "py.typed"]:
             assert (site / installed / path.relative_to(ROOT / package)).exists()
+    environment = os.environ | {"PYTHONPATH": str(site)}
     command = [sys.executable, site / "bin" / "torchadmm", "fit", "--trainer.max_steps=2"]
-    subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}, check=True)
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True)
     assert (tmp_path / "runs" / "run-1" / "model.pt").exists()
+
+    subprocess.run([sys.executable, "-c", LAYER, site], cwd=tmp_path, env=environment, check=True)
 
     assert (site / "torchadmm/nn/images/pretrained.pt").exists()
     ramp = np.linspace(0, 1, 32) * np.ones((32, 1))
     np.save(tmp_path / "y", np.random.default_rng(0).normal(ramp, 0.1))
     command = [*command[:2], "recover", "y.npy", "--output=x.npy"]
-    subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}, check=True)
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True)
     assert (np.load(tmp_path / "x.npy") - ramp).std() < 0.03

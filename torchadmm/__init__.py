@@ -63,4 +63,4 @@ __all__ = [
     "theory",
 ]
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
