@@ -10,8 +10,11 @@ nav:
       - solving.md
       - choosing.md
       - layers.md
+      - gradients.md
+      - exporting.md
       - training.md
       - images.md
+      - images-python.md
       - programs.md
       - extending.md
       - coming-from.md
@@ -19,6 +22,7 @@ nav:
   - Reference:
       - convergence.md
       - files.md
+      - prior.md
       - benchmarks.md
       - compatibility.md
       - architecture.md

@@ -3,7 +3,7 @@
 python -m benchmarks.record benchmarks.speed.solvers [ARGUMENT...]
 
 A table replaces the one with the same heading row. One that the manual does not have is only shown.
-The README's figures are then copied from the manual again. With no script, that is all it does.
+The README's table and plot are then made again. With no script, that is all it does.
 """
 
 import re
@@ -11,10 +11,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks.headlines import headlines
+from benchmarks.headlines import Rows, draw_speed, headlines, rows_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted((ROOT / "docs").glob("*.md")), ROOT / "benchmarks/README.md"]
+_FIGURES = "docs/benchmarks.md", "benchmarks/README.md"
 _TABLE = re.compile(r"^\|.*\|\n\|(?: --- \|)+\n(?:\|.*\|\n)*", re.MULTILINE)
 
 
@@ -45,8 +46,13 @@ def write(table: str, pages: list[Path]) -> bool:
     return True
 
 
+def _current_rows() -> Rows:
+    texts = [(ROOT / page).read_text("utf-8") for page in _FIGURES]
+    return rows_of(table for text in texts for table in tables(text).values())
+
+
 def current_headlines() -> str:
-    return headlines(tables((ROOT / "docs/benchmarks.md").read_text("utf-8")).values())
+    return headlines(_current_rows())
 
 
 def _output(arguments: list[str]) -> str:
@@ -69,3 +75,4 @@ if __name__ == "__main__":
         print("written:" if is_written else "not in the manual:", heading)
     if not write(current_headlines(), [ROOT / "README.md"]):
         raise SystemExit("README.md has no table of headline figures")
+    draw_speed(_current_rows(), ROOT / "docs/pictures/speed.png")
