@@ -19,6 +19,8 @@ $(NEWEST)/installed: pyproject.toml
 	$(NEWEST)/bin/pip install --quiet --no-compile --editable ".[dev]" deepinv
 	touch $@
 
+# A second thread gains little here, and stalls the first if another job has its core.
+demo: export OMP_NUM_THREADS = 1
 demo: .venv/installed
 	$(BIN)/torchadmm fit --trainer.default_root_dir $(DEMO) --overwrite
 	$(BIN)/python examples/recover_signals.py $(DEMO)

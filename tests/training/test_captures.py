@@ -101,6 +101,13 @@ def test_a_circular_model_stays_circular_unless_the_edges_say_otherwise():
     assert psnr(recovered(y), truth) > psnr(recovered(y, "--boundary=circular"), truth) + 3
 
 
+def test_a_table_of_measurements_without_its_model_gets_a_warning(capsys):
+    recover(noisy(SCENE, 0.2))
+    assert "give a model" not in capsys.readouterr().err
+    recover(np.random.default_rng(0).normal(size=(80, 50)))
+    assert "give a model" in capsys.readouterr().err
+
+
 def test_angles_in_radians_give_the_same_section():
     angles = np.arange(0.0, 180, 10)
     y = noisy(op.Radon(angles, 64)(OBJECT).numpy(), 0.05)

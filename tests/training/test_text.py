@@ -124,10 +124,10 @@ def test_one_column_with_thousands_is_not_split(number, read):
 
 
 def test_points_that_may_mark_thousands(read):
-    for text in ("a;b\n1.234;20\n900;31\n", "Wert\n1.500\n900\n"):
+    for text in ("a;b\n1.234;20\n900;31\n", "Wert\n1.500\n900\n", "1.234;512\n12.000;87\n"):
         with pytest.raises(ValueError, match="decimals or thousands"):
             read(text)
-    assert read("1.500;7\n9.125;5\n") == read("1.5;7\n9.125;5\n") == [[1.5, 7], [9.125, 5]]
+    assert read("1.500\t7\n9.125\t5\n") == read("1.5;7\n9.125;5\n") == [[1.5, 7], [9.125, 5]]
 
 
 @pytest.mark.parametrize("text", ["angle\nabout 5\n7\n", "\nca. -2.5\n7\n"])

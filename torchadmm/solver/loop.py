@@ -49,8 +49,8 @@ def to_tolerance(layers: Layers, start: State | None, settings: Settings) -> Out
         run = Run(layers.problems[0], start)
         if not readable(run.example):
             raise RuntimeError(
-                "solving to a tolerance reads values, so it cannot be traced or run on meta "
-                "tensors; give iterations="
+                "solving to a tolerance reads values, so it cannot be frozen, traced or run on "
+                "meta tensors; give iterations="
             )
         check_adjoints(run)
         if math.isnan(settings.tol):

@@ -194,7 +194,9 @@ def _check_points(table: list[list[str]], has_decimal_commas: bool) -> None:
     if not pointed or not all(re.fullmatch(r"[+-]?[1-9]\d{0,2}\.\d{3}", cell) for cell in pointed):
         return
     kinds = ({"." in cell for cell in column} for column in zip(*table, strict=False))
-    if {True, False} in kinds and (has_decimal_commas or any(c[-1] == "0" for c in pointed)):
+    is_mixed = {True, False} in kinds and any(cell[-1] == "0" for cell in pointed)
+    has_whole = any(re.fullmatch(r"[+-]?\d{1,3}(,\d+)?", c) for cells in table for c in cells)
+    if is_mixed or (has_decimal_commas and has_whole):
         raise Refused(
             f"the point in {pointed[0]!r} may mark decimals or thousands; save the file without "
             "thousands separators, or with the same number of decimals in each cell"

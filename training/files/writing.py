@@ -47,7 +47,7 @@ def check_distinct(outputs: Sequence[Path], others: Sequence[Path], flag: str = 
     taken = set(map(identity, others))
     for path in outputs:
         if identity(path) in taken:
-            raise ValueError(f"{flag} {path} is one of the other files, which would be lost")
+            raise ValueError(f"{flag} {path} is also an input or another output, and would be lost")
 
 
 def write_array(path: Path, array: Any, name: str = "signals") -> None:

@@ -27,6 +27,8 @@ from .tasks import Instrument, Task
 _PIXELS_AT_A_TIME = 2**18
 _MOSTLY_NOISE = 0.45
 """The share of y at which an estimate of its noise is suspect."""
+_ALL_NOISE = 0.9
+"""Likewise for what plain denoising removes, as from a table of measured signals."""
 
 
 class _Outcome(NamedTuple):
@@ -131,6 +133,8 @@ def _solved(
         check_fit(residual, y, expected, name, A.real_input)
         if options.noise is None and (expected > _MOSTLY_NOISE * size).any():
             say(f"warning: much of {name} seems to be noise. Check that the operator is right.")
+    elif options.model is None and (misfit > _ALL_NOISE * size).all():
+        say(f"warning: nearly all of {name} seems to be noise. If it is no picture, give a model.")
     keeps_levels = math.isclose(float(A(torch.ones_like(x[:1])).abs().max()), 1, rel_tol=0.05)
     residuals = torch.where(size > 0, misfit / size, 0)
     return _Outcome(task.finish(x), residuals, noise, kind, keeps_levels)

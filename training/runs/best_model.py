@@ -12,6 +12,7 @@ from lightning.pytorch.utilities import move_data_to_device
 from torchadmm._support.atomic import replacing
 
 from .batches import Batch
+from .console import say
 from .folder import METRICS_HEADER
 from .network_module import WIND_DOWN_STEPS
 
@@ -75,6 +76,8 @@ class BestModel(lightning.Callback):
             state.update(error=error, best_step=step, weights=copy.deepcopy(module.state_dict()))
         train = trainer.callback_metrics.get("train_db")
         state["rows"][step] = f"{step},{'' if train is None else f'{train:.3f}'},{error:.3f}\n"
+        if step and trainer.progress_bar_callback is None:
+            say(f"step {step}: {error:.1f} dB")
         if trainer.is_global_zero:
             with replacing(self.metrics) as file:
                 file.write("".join([METRICS_HEADER, *state["rows"].values()]).encode())
