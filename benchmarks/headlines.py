@@ -37,7 +37,7 @@ def headlines(rows: Rows) -> str:
         name: row["NMSE"] for (table, name), row in rows.items() if table.startswith("an ECG")
     }
     lines = [
-        ["Job", "torchadmm", "Beside", "Method"],
+        ["Job", "torchadmm", "Other software", "Method"],
         ["---"] * 4,
         ["Layer: 1,000 lassos on real digits", lassos["ours"], f"SPAMS {lassos['SPAMS']}", _KERNEL],
         [
