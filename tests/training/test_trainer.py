@@ -261,6 +261,7 @@ def test_a_run_that_is_still_behind_its_start_goes_on(tmp_path):
     for step, error in enumerate([-40, -29, -21, -28, -50, -50, -50]):
         assert module.wind_down_from is None
         flags = {"sanity_checking": False, "is_global_zero": True, "should_stop": False}
+        flags["progress_bar_callback"] = None
         run = SimpleNamespace(global_step=step, callback_metrics={"validation_db": error}, **flags)
         callback.on_validation_end(run, module)
     assert module.wind_down_from == 6
