@@ -7,7 +7,14 @@ from torch import Tensor
 
 from .._support.precision import cast
 from .._support.rounding import full_precision, is_rounded, split_product
+from .._support.torch_internals import constant_when_compiled
 from .._support.tracing import tracked
+
+
+@constant_when_compiled
+def _is_exporting() -> bool:
+    """Asked outside the graph, since some releases answer yes inside any compiled one."""
+    return torch.compiler.is_exporting()
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -15,7 +22,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     if left.dtype != right.dtype:
         dtype = torch.promote_types(left.dtype, right.dtype)
         left, right = left.to(dtype), right.to(dtype)
-    if not is_rounded(left) or torch.compiler.is_exporting():
+    if not is_rounded(left) or _is_exporting():
         return left @ right
     if torch.compiler.is_compiling() and left.is_cpu:  # There, float64 costs least.
         return cast(cast(left, torch.float64) @ cast(right, torch.float64), left.dtype)

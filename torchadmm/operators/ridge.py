@@ -123,8 +123,8 @@ def _dense(A: Dense, target: Tensor, M: Term, example: Tensor, context: Context)
     # The whole map as one matrix saves launches, and up to this width it adds no arithmetic.
     if constant and gain.ndim == 1 and (small or (not lift.is_cpu and columns <= 2 * rows)):
         weighted = gain[:, None] * lift
-        matrix = torch.eye(columns, dtype=lift.dtype, device=lift.device) - reduced @ weighted
-        offset = matmul(rotated, weighted)
+        identity = torch.eye(columns, dtype=lift.dtype, device=lift.device)
+        matrix, offset = identity - matmul(reduced, weighted), matmul(rotated, weighted)
         if offset.ndim > 2 or is_rounded(matrix):
             return lambda v: linear(v, matrix.mT, offset)
         samples = offset.shape[:-1].numel()
