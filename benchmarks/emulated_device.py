@@ -2,6 +2,7 @@
 
 The rules are CUDA's at their strictest: devices do not mix, products round to TF32 wherever the
 flags allow it, what deterministic mode refuses is refused always, and so is too large a batch.
+Large float32 decompositions are as inexact as an H100's.
 
 Importing this registers torch's spare backend for the whole process, and breaks checkpointing.
 """
@@ -33,6 +34,8 @@ _NOT_DETERMINISTIC = (
 )
 _MOST_MATRICES = 32_000
 """That cuSOLVER's batched `eigh` is reported to take."""
+_JACOBI_FROM, _JACOBI_ERROR = 32, 1e-6
+"""Beyond so many rows or columns, `eigh` and `svd` in float32 are off by this much for each."""
 _PRODUCTS = ("mm", "bmm", "addmm", "addmm_", "baddbmm")
 _BACKENDS: Any = torch.backends
 
@@ -165,6 +168,9 @@ def _dispatch(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     plain = tree_map_only(OnDevice, lambda tensor: tensor.values_on_host, (args, kwargs))
     plain = _as_rounded(name, plain[0]), plain[1]
     result = operation(*plain[0], **plain[1] | ({"device": "cpu"} if "device" in kwargs else {}))
+    if name in _WAITS_WITHIN and args[0].dtype in (torch.float32, torch.complex64):
+        size = max(args[0].shape[-2:])
+        result = tuple(t * (1 + _JACOBI_ERROR * size * (size > _JACOBI_FROM)) for t in result)
     if torch.Tag.inplace_view in operation.tags:
         return return_and_correct_aliasing(operation, args, kwargs, args[0])
     if operation._schema.is_mutable:

@@ -64,10 +64,14 @@ def test_float32_whatever_the_flags(make, device):
     module, y = make().to(device), data(3).to(device)
     plain = [t.cpu() for t in passes(module, y)]
     # A network's own convolutions round as cuDNN likes.
-    agree(plain, passes(make(), data(3)), 1e-2)
+    single, double = passes(make(), data(3)), passes(make().double(), data(3).double())
+    agree(plain, single, 1e-2)
+    # A network for signals amplifies float32's own rounding, which is then the measure.
+    amplified = isinstance(module, ta.nn.SparseRecovery)
+    own = amplified * (single[1] - double[1]).norm() / double[1].norm()
     for flags in (tf32, deterministic):
         with flags():
-            agree(passes(module, y), plain, 1e-4)
+            agree(passes(module, y), plain, 1e-4 + 2 * own)
 
 
 @pytest.mark.parametrize(("A", "shape"), list(operators()), ids=lambda v: type(v).__name__)
@@ -101,6 +105,19 @@ def test_more_matrices_than_cusolver_takes(device):
     A, y = randn(40_000, 2, 2), randn(40_000, 2)
     fits = (fn.LeastSquares(A.to(place), y.to(place)) for place in (device, "cpu"))
     close(*(fit.prox(fit.target, 1.0) for fit in fits))
+
+
+@pytest.mark.parametrize("f", [fn.PSD(), fn.LogDet(), fn.Nuclear(1.0)], ids=repr)
+def test_large_decompositions_keep_float32_precision(f, device):
+    v = randn(2, 200, 200)
+    v = v + v.mT
+    agree([f.prox(v.float().to(device), 1.0)], [f.prox(v, 1.0)], 1e-5)
+
+
+def test_the_norm_of_a_large_learned_matrix(device):
+    A = randn(200, 300)
+    found = op.Dense(A.float().to(device).requires_grad_()).norm()
+    agree([found], [torch.linalg.matrix_norm(A, 2)], 1e-6)
 
 
 def test_coil_maps_from_a_scan(device):

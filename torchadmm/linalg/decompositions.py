@@ -6,10 +6,14 @@ import torch
 from torch import Tensor
 
 from .._support.ambient import AMBIENT
+from .._support.precision import cast
+from .._support.rounding import SINGLE
 from .._support.tracing import traced
 
 _MOST_MATRICES = 2**14
 """In one call. cuSOLVER's batched `eigh` is reported to fail from about twice as many."""
+_LARGEST_IN_SINGLE = 32
+"""Rows or columns. Beyond, a GPU's Jacobi sweeps leave a float32 error of 1e-6 for each."""
 
 
 def eigh(matrix: Tensor) -> Sequence[Tensor]:
@@ -30,6 +34,10 @@ def svdvals(matrix: Tensor) -> Tensor:
 
 
 def _in_parts(decompose: Callable[[Tensor], Sequence[Tensor]], matrix: Tensor) -> Sequence[Tensor]:
+    large = max(matrix.shape[-2:]) > _LARGEST_IN_SINGLE
+    if large and matrix.dtype in SINGLE and not matrix.is_cpu:
+        results = _in_parts(decompose, cast(matrix, torch.float64))
+        return [cast(result, torch.float32) for result in results]
     if traced():  # The size of its batch may be open.
         return decompose(matrix)
     if AMBIENT.hidden and AMBIENT.playback is not None:

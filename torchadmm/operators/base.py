@@ -43,6 +43,7 @@ from .._support.tensors import (
 from .._support.tracing import tracked
 from ..autodiff.derivatives import adjoint_of
 from ..linalg.cache import Factorisations
+from ..linalg.decompositions import svdvals
 from ..linalg.products import matmul, matvec
 from ..linalg.sparse import Layouts, from_scipy
 from ..linalg.spectrum import spectrum
@@ -408,7 +409,7 @@ class Dense(Operator, declares={"matrix": Data(2)}):
     def norm(self) -> Scalar:
         if tracked(self.matrix) or not self.matrix.shape[-2]:
             finite, one_or_nan = finite_part(as_variable(self.matrix, "matrix"))
-            return unrounded(lambda A: torch.linalg.matrix_norm(A, 2), finite) * one_or_nan[..., 0]
+            return unrounded(lambda A: svdvals(A)[..., :1].sum(-1), finite) * one_or_nan[..., 0]
         top = spectrum(self.matrix, None, self._factorisations).lift[..., -1]
         return norm(matvec(self.matrix, top * ratio(1.0, norm(top))[..., None]))
 
