@@ -15,7 +15,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, redispatch_function
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
@@ -228,6 +228,9 @@ class _Constructors(TorchFunctionMode):
         self, function: Any, kinds: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
+        if function in (Tensor.backward, torch.autograd.backward, torch.autograd.grad):
+            with self:  # A backward pass may construct tensors too.
+                return redispatch_function(function, kinds, args, kwargs)
         if function is Tensor.new_tensor:
             function, kwargs = torch.tensor, {"dtype": args[0].dtype, "device": args[0].device}
             args = args[1:]

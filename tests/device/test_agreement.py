@@ -6,7 +6,8 @@ import re
 
 import pytest
 import torch
-from torch.nn.functional import conv2d, conv_transpose2d
+from sklearn.datasets import load_digits
+from torch.nn.functional import conv2d, conv_transpose2d, normalize
 
 import torchadmm as ta
 from torchadmm import functions as fn
@@ -14,7 +15,7 @@ from torchadmm import operators as op
 
 from ..helpers import close, randn
 from ..operators.zoo import operators
-from ..zoo import FIXED_DEPTH, SIZE, data, matrix, seeded, train_once
+from ..zoo import FIXED_DEPTH, LAYERS, SIZE, data, matrix, seeded, train_once
 
 DECOMPOSING = [name for name in FIXED_DEPTH if re.search("PCA|Graphical", name)]
 # These check a factorisation of their input in each iteration.
@@ -97,6 +98,64 @@ def test_sparse_matrices(kind, layout, device):
         layer = ta.nn.Lasso(A.to_sparse(layout=layout), iterations={"unrolled": 4}.get(kind))
     expected = passes(layer, y)
     agree(passes(layer.to(device), y.to(device)), expected, 1e-5)
+
+
+def test_the_gradient_behind_a_large_sparse_matrix(device):
+    D = torch.eye(60).diff(dim=0).to_sparse()
+
+    def smoothed(counts):
+        return ta.solve(ta.split(fn.Poisson(counts) + fn.L1(0.47) @ D)).x
+
+    counts = 10 + 5 * torch.rand(60)
+    agree(passes(smoothed, counts.to(device)), passes(smoothed, counts), 1e-2)
+
+
+@pytest.mark.parametrize("name", ["Lasso", "nonnegative", "QP", "signal"])
+def test_a_program_that_stays_on_the_device(name, device):
+    def solved(y):
+        return ta.solve(layer.problem(y), rescue=False).x
+
+    layer, y = seeded(LAYERS[name])(), data(20)
+    expected = passes(layer, y)
+    layer.to(device)
+    agree(passes(solved, y.to(device)), expected, 1e-3)
+
+
+def digits():
+    return normalize(torch.tensor(load_digits().data).float())[:600].split(300)
+
+
+def peaks():
+    atoms = normalize((-(torch.arange(200)[:, None] / 2 - torch.arange(100)).square() / 10).exp())
+    sizes = torch.rand(400, 200) * (torch.rand(400, 200) < 0.03)
+    return atoms, sizes @ atoms + 0.02 * torch.randn(400, 100)
+
+
+@pytest.mark.parametrize(("draw", "rescue"), [(digits, True), (digits, False), (peaks, True)])
+def test_a_batch_too_large_for_the_host_is_exact_too(draw, rescue, device):
+    """On coherent atoms, ADMM meets its tolerance long before x and its active set are right."""
+    atoms, y = draw()
+    layer = ta.nn.Lasso(atoms.T, 0.05)
+    expected = passes(layer, y)
+    layer.to(device)
+
+    def solved(y):
+        solution = ta.solve(layer.problem(y), rescue=rescue)
+        assert device.type == "cpu" or solution.iterations.all()
+        return solution.y
+
+    for found, wanted in zip(passes(solved, y.to(device)), expected, strict=True):
+        assert ((found.cpu() - wanted).norm(dim=-1) <= 1e-3 * wanted.norm(dim=-1)).all()
+
+
+def test_a_small_program_is_solved_exactly_and_stays_where_its_data_is(device):
+    layer, y = seeded(LAYERS["QP"])().requires_grad_(False), data(3)
+    expected, there = layer.solve(y), layer.to(device).solve(y.to(device))
+    for found in (there, ta.solve(layer.problem(y.to(device)), start=there.state)):
+        close(found.x, expected.x, 1e-6)
+        assert not found.iterations.any()
+        tensors = [v for v in vars(found).values() if isinstance(v, torch.Tensor)]
+        assert {t.device.type for t in [found.x, *tensors]} == {device.type}
 
 
 def test_more_matrices_than_cusolver_takes(device):

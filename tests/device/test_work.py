@@ -91,6 +91,10 @@ def test_a_default_lasso_waits_seldom(device, counted):
     layer(y)
     with counted() as work:
         layer(y).sum().backward()
+    assert work.waits <= 16
+    assert work.kernels.total() <= 100
+    with counted() as work:
+        ta.solve(layer.problem(y), rescue=False).y.sum().backward()
     assert work.waits <= 21
     assert work.kernels.total() <= 1400
 
@@ -109,7 +113,8 @@ def test_a_fixed_iteration_is_one_kernel_more_than_the_five_of_a_bare_loop(devic
 def test_the_backward_pass_of_a_qp_is_one_confirmation_and_one_solve(device, counted):
     root, rows = torch.randn(50, 50), torch.randn(100, 50)
     layer = ta.nn.QP(root @ root.T / 50 + 0.1 * torch.eye(50), rows, upper=10.0).to(device)
-    loss = layer((2 * torch.randn(64, 50)).to(device).requires_grad_()).square().sum()
+    q = (2 * torch.randn(64, 50)).to(device).requires_grad_()
+    loss = ta.solve(layer.problem(q), rescue=False).x.square().sum()
     with counted() as work:
         loss.backward()
     assert work.reads.total() <= 10

@@ -1,5 +1,6 @@
 """What a layer keeps between calls, so that a small problem costs little more than its solve."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -63,13 +64,15 @@ class KeptProgram:
         for bound in bounds.values():
             if not isinstance(bound, Tensor):
                 continue
-            if not (bound.is_cpu and bound.is_floating_point()):
+            if not self._is_plain(bound):
                 return None
             if bound.ndim:
                 if bound.shape[-1:] != self.shapes[-1] or batch is None:
                     return None
                 batch = batch if bound.shape[:-1] == batch else broadcast(batch, bound.shape[:-1])
         if batch is None or 0 in batch or len(self.shapes[0]) > 1:
+            return None
+        if not self.costs.is_for_the_host(math.prod(batch)):
             return None
         if start is not None and not self._fits(start, batch):
             return None
@@ -81,5 +84,8 @@ class KeptProgram:
         if type(start) is not State or start.multiplier is None:
             return False
         tensors = [*start.blocks, start.multiplier]
-        plain = all(t.is_cpu and t.is_floating_point() for t in tensors)
+        plain = all(map(self._is_plain, tensors))
         return plain and [t.shape for t in tensors] == [(*batch, *shape) for shape in self.shapes]
+
+    def _is_plain(self, tensor: Tensor) -> bool:
+        return tensor.device == self.example.device and tensor.is_floating_point()

@@ -62,12 +62,12 @@ class Layer(Holder):
             return None
         if torch.is_grad_enabled() and any(t.requires_grad for t in own):
             return None
-        if not all(t.is_cpu for t in own):
+        if any(t.device != given.device for t in own):
             return None
         # A subclass's problem may depend on its input in any way.
         if not self.problem.__module__.startswith("torchadmm."):
             return None
-        kept, key = self._kept, (given.dtype, given.shape[-1], self._options())
+        kept, key = self._kept, (given.dtype, given.device, given.shape[-1], self._options())
         if kept is None or not kept.is_current(key, own):
             # What inference mode creates could not be used in a later backward pass.
             with torch.inference_mode(False), torch.no_grad():

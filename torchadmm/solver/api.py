@@ -66,7 +66,8 @@ def solve(
         problem: A `Problem` or a `Completion`.
         step: The iteration, taken as it is. An `Unrolled` runs its layers and repeats the last.
             If None, a step is chosen and, unless `iterations` is given, tuned for each sample. A
-            lasso or QP on the CPU then goes to a compiled active-set method first.
+            lasso or QP then goes first to a compiled active-set method on the CPU, unless its
+            batch is large enough to fill a GPU.
         iterations: Run exactly so many, with autograd through each. Nothing is adapted or read
             from the device, and not converging brings no warning. If None, each sample runs until
             it has converged, and gradients are implicit.
@@ -77,8 +78,8 @@ def solve(
         history: Record the residuals and the objective at each iteration.
         progress: Show a progress bar, in a terminal or a notebook.
         rescue: If no step is given, hand a linear or quadratic program on which ADMM stalls to
-            that method or to PIQP, on the CPU. False keeps all work, the backward pass's too, on
-            the tensors' device.
+            that method or to PIQP. False keeps all work on the tensors' device: that of a small
+            batch and of the backward pass too.
 
     Warns:
         ConvergenceWarning: If a sample did not converge, with what to try. The backward pass

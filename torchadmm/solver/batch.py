@@ -162,7 +162,7 @@ class Batch(PerSample):
         return self.passes(self.residuals)
 
     def passes(self, residuals: Array) -> Array:
-        return (residuals[:, 1] <= self.tol) & (residuals.max(-1) <= self.settings.tol)
+        return (residuals[:, 1] <= self.tol) & (worst_of(residuals) <= self.settings.tol)
 
     @property
     def unsolved(self) -> Array:
@@ -191,6 +191,12 @@ class Batch(PerSample):
     def keep(self, index: Array) -> None:
         """Drop all other samples."""
         vars(self).update(vars(take(self, index, self.run)))
+
+
+def worst_of(residuals: Array) -> Array:
+    """Column by column, since NumPy reduces along short rows twenty times as slowly."""
+    worst: Array = np.maximum(np.maximum(residuals[:, 0], residuals[:, 1]), residuals[:, 2])
+    return worst
 
 
 Check: TypeAlias = Callable[[Batch], None]

@@ -1,6 +1,7 @@
 """How far the last iteration moved. That is cheap to know, and decides no termination."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import torch
@@ -48,7 +49,7 @@ class Movement(PerSample):
 
     def joined(self) -> "Movement":
         """With all rows as one group, and that dimension gone."""
-        return Movement(*np.hypot.reduce(list(vars(self).values()), -1))
+        return Movement(*(functools.reduce(np.hypot, each.T) for each in vars(self).values()))
 
     def imbalance(self) -> Array:
         """The primal residual over the dual one, each relative to its own size.

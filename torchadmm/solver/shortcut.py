@@ -79,22 +79,23 @@ class Attempt:
         if self.tracked:
             return self.point().t[..., :size].reshape(shape).to(self.dtype, copy=True)
         x = self.answers.points[:, 0, :size].astype(f"f{self.dtype.itemsize}")
-        return torch.from_numpy(x.reshape(shape))
+        return torch.from_numpy(x.reshape(shape)).to(self.program.example.device)
 
     def solution(self) -> Solution:
         program, solved = self.program, self.answers.outcomes == Outcome.SOLVED
         state = self.recognised.state_at(self.point(), self.dtype)
         facts = np.zeros((3, len(solved)), np.int64)
         facts[0, ~solved], facts[2, solved] = Status.INFEASIBLE, Finisher.ACTIVE_SET
-        status, iterations, finished_by = torch.from_numpy(facts).reshape(3, *program.batch)
+        device, shape = program.example.device, (3, *program.batch)
+        status, iterations, finished_by = torch.from_numpy(facts).to(device).reshape(shape)
         residuals = torch.from_numpy(np.maximum(self.answers.residuals.T, program.rounding))
-        primal, dual, gap = residuals.to(self.dtype).reshape(3, *program.batch)
+        primal, dual, gap = residuals.to(device, self.dtype).reshape(shape)
         return Solution(state, status, iterations, primal, dual, None, gap, finished_by)
 
 
 def is_plain(example: Tensor) -> bool:
     """Whether a call has values, and at most the derivatives of plain autograd."""
-    return example.is_cpu and readable(example) and not in_forward_mode()
+    return readable(example) and not in_forward_mode()
 
 
 def attempt_on(problem: BaseProblem, start: State | None, settings: Settings) -> Attempt | None:
@@ -106,12 +107,14 @@ def attempt_on(problem: BaseProblem, start: State | None, settings: Settings) ->
     recognised = recognise(run, with_norms=True) if is_plain(run.example) else None
     if recognised is None or not (program := recognised.program).suits_kernel():
         return None
+    if not (costs := Costs(program)).is_for_the_host(math.prod(program.batch), settings.rescue):
+        return None
     tol = None if math.isnan(settings.tol) else settings.tol
     start, is_tracked = start and run.start, tracked(*tensors)
     if program.norms and not suits_newton(program):
         return None
     solver = None if program.norms else solver_for(program)
-    attempt = Attempt(recognised, solver, Costs(program), run.example, tol, start, is_tracked)
+    attempt = Attempt(recognised, solver, costs, run.example, tol, start, is_tracked)
     # The loop could not go on from the answers to a model.
     is_enough = attempt.is_complete and not (settings.history or settings.progress)
     return attempt if is_enough or not program.norms else None

@@ -142,7 +142,7 @@ class _OnActiveSet(Equation):
         system = functools.cache(functools.partial(_conditions, program, held))
 
         def by_kernel() -> tuple[Point, Tensor]:
-            linear = kkt.without_corners(program, held, values)
+            linear = kkt.without_corners(program, held.cpu(), values.cpu())
             if program.has_fast_operator():
                 return descended(linear, 0 * values, max(program.rounding * 10, _SURE_OF_THE_SET))
             return solve_conditions(self.solver or solver_for(program), program, linear)
@@ -167,10 +167,12 @@ def _conditions(program: Program, held: Tensor | None = None) -> kkt.KKT:
 
 
 def _in_order(program: Program, rescue: bool, kernel: _Method, batched: _Method) -> list[_Method]:
-    """Data leaves an accelerator only as a rescue."""
+    """Without `rescue`, no data leaves an accelerator."""
     if program.has_fast_operator() and not suits_descent(program):
         return [batched]
-    return [kernel, batched] if program.example.is_cpu else [batched, *[kernel] * rescue]
+    if Costs(program).is_for_the_host(math.prod(program.batch), rescue):
+        return [kernel, batched]
+    return [batched, *[kernel] * rescue]
 
 
 def _first_exact(methods: list[_Method], point: Point | None = None) -> tuple[Point, Tensor | None]:

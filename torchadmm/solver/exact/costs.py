@@ -6,6 +6,8 @@ The unit is one multiplication in a dense matrix product.
 import functools
 from typing import Any
 
+import torch
+
 from ..._support.parts import find
 from ...operators import Dense, SparseMatrix
 from ...operators.probing import FEW, is_mostly_zero
@@ -27,10 +29,12 @@ _SMALL_BATCH = 64
 """Any batch up to this size is treated alike, so that its samples do not affect each other."""
 _KKT, _RESCUE = 5e7, 5e8
 """The fixed overhead of a solve on the active set, and of a rescue."""
-_LAUNCHES, _ACCELERATED = 60, 0.1
-"""On an accelerator, a solve costs so many iterations, plus this share of its cost on a CPU."""
+_ACCELERATION = 200
+"""A GPU does arithmetic so much faster, with the same overheads."""
 _FACTORISATIONS, _FILL = 100, 1e5
 """The cost of a rescue: as so many dense factorisations; or for each nonzero, if it is sparse."""
+_HOST_VECTORS, _HOST_MATRICES = 2**16, 2**21
+"""Entries that the host deals with while ADMM launches its kernels: the first for each thread."""
 
 
 class Costs:
@@ -45,6 +49,14 @@ class Costs:
         self._matrices = matrices if program.R else []
         self._entries = sum(A.matrix.numel() for A in matrices)
         self.on_cpu = program.example.is_cpu
+
+    def is_for_the_host(self, samples: int, rescue: bool = True) -> bool:
+        """Whether so many samples are there already, or may go and would not fill a GPU."""
+        return self.on_cpu or (
+            rescue
+            and samples * (self.size + self.rows) <= _HOST_VECTORS * torch.get_num_threads()
+            and self._entries + self.nonzeros <= _HOST_MATRICES
+        )
 
     def iteration(self, samples: int) -> float:
         each = _SPARSE_ENTRY * self.nonzeros + 3 * _VECTOR_ENTRY * (self.size + self.rows)
@@ -71,9 +83,9 @@ class Costs:
         """In iterations, for one solve in so many free entries."""
         samples = max(samples, _SMALL_BATCH)
         work = samples * free**2 * (_GATHERED_ENTRY + free / 3 + self.rows)
-        if self.on_cpu:
-            return (_KKT + work) / self.iteration(samples)
-        return _LAUNCHES + _ACCELERATED * work / self.iteration(samples)
+        speed = 1 if self.on_cpu else _ACCELERATION
+        iterating = _ITERATION + (self.iteration(samples) - _ITERATION) / speed
+        return (_KKT + work / speed) / iterating
 
     def rescue(self) -> float:
         """Of one sample."""

@@ -18,7 +18,7 @@ from ..._support.tensors import is_bound, is_number, norm, ratio, tensor_like
 from ...functions.penalties import soft_threshold
 from ...functions.piecewise_linear import PiecewiseLinear
 from ...linalg.products import matvec
-from .program import Point, Program
+from .program import Point, Program, chosen_point
 from .reduced import Entries, Rows, solve_on_free
 
 _TIE = 1e-10
@@ -148,23 +148,28 @@ class KKT:
         """
         point = Point(point.t.double(), point.y.double())
         f, lengths = self.program.pieces(), self._step_lengths(point)
-        t = f.clipped(point.t)
+        t, units = f.clipped(point.t), lengths.sqrt()
         y = f.nearest_slope(t, point.y)
+        point, found = Point(t, y), None
         for left in reversed(range(self.exchanges)):
-            held, before = on_corners(f, t), Point(t, y)
-            (t, y), exact = self._step(self.program, held, t, y, False)
-            # One prox, which leaves a solution where it is.
-            t = t.addcmul(lengths, y - f.slope)
-            if not is_number(f.weight, 0):
-                t = f.kink + soft_threshold(t - f.kink, lengths * f.weight)
-            t = f.clipped(t)
-            y = f.nearest_slope(t, y)
-            kept = torch.where(held, t == before.t, y == before.y).all(-1)
-            if (kept & exact).all():
-                return Point(t, y), None
-            if not left or (kept | t.isnan().any(-1)).all():
+            held = on_corners(f, point.t)
+            # A sample that is done has no free entries, and so costs next to nothing.
+            fixed = held if found is None else held | found[..., None]
+            solved, exact = self._step(self.program, fixed, *point, False)
+            new = _prox_step(f, solved, lengths)
+            # A free entry that has crossed a corner is put back on it, and may keep its slope.
+            far = (new.t - solved.t).abs() > _TIE * norm(solved.t / units)[..., None] * units
+            stays_free = (new.y == point.y) & ~(on_corners(f, new.t) & far)
+            kept = torch.where(held, new.t == point.t, stays_free).all(-1)
+            if found is None:
+                point, found = new, kept & exact
+            else:
+                point, found = chosen_point(found, point, new), found | (kept & exact)
+            if found.all():
+                return point, None
+            if not left or (found | kept | point.t.isnan().any(-1)).all():
                 break
-        return Point(t, y), kept & exact
+        return point, found
 
     def _step(
         self, program: Program, held: Tensor, t: Tensor, y: Tensor, damped: bool
@@ -211,6 +216,15 @@ class KKT:
         cost_over_size = ratio(norm(point.y * metric.rsqrt()), norm(point.t * metric.sqrt()), 1.0)
         least = 0.0 if self.program.P is self.program.A else 1.0
         return 1 / (metric * torch.where(cost_over_size > least, cost_over_size, 1)[..., None])
+
+
+def _prox_step(f: PiecewiseLinear, point: Point, lengths: Tensor) -> Point:
+    """It leaves a solution where it is."""
+    t = point.t.addcmul(lengths, point.y - f.slope)
+    if not is_number(f.weight, 0):
+        t = f.kink + soft_threshold(t - f.kink, lengths * f.weight)
+    t = f.clipped(t)
+    return Point(t, f.nearest_slope(t, point.y))
 
 
 def curvatures(H: Tensor) -> Tensor:

@@ -168,8 +168,8 @@ class Program(NamedTuple):
         return self.size * max(self.size, self.height(self.R)) <= _LARGEST_MATRIX
 
     def suits_kernel(self) -> bool:
-        """Whether the kernel should try it before ADMM."""
-        return self.example.is_cpu and 0 not in self.batch and not self.has_fast_operator()
+        """Whether the kernel should try it before ADMM, as it does on a CPU."""
+        return 0 not in self.batch and not self.has_fast_operator()
 
     def has_fast_operator(self) -> bool:
         """Whether making it dense would spoil a transform or a convolution."""

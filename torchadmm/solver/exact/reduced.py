@@ -40,20 +40,28 @@ def solve_on_free(
     entries: Entries, rows: Rows | None, damped: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """u, v, and for each sample whether they solve the system."""
-    count, size = entries.rhs.shape
-    size = max(int(entries.free.sum(-1).max()), 1) if count else size
-    chunk = max(int(_CHUNK_ENTRIES // (size * max(size, rows.A.shape[-2] if rows else 0))), 1)
-    if count <= chunk:
+    counts, height = entries.free.sum(-1).clamp(min=1), rows.A.shape[-2] if rows else 0
+
+    def at_a_time(size: int) -> int:
+        return max(int(_CHUNK_ENTRIES // (size * max(size, height))), 1)
+
+    size = int(counts.max()) if len(counts) else entries.rhs.shape[-1]
+    if len(counts) <= at_a_time(size):
         return _gathered(entries, rows, size, damped)
-    parts = [slice(first, first + chunk) for first in range(0, count, chunk)]
-    found = [
-        _gathered(_part(entries, k), _part(rows, k) if rows else None, size, damped) for k in parts
-    ]
-    u, v, reached = map(torch.cat, zip(*found, strict=True))
+    # In order of size, so that few samples are padded to the largest.
+    sizes, order = counts.sort(descending=True)
+    sizes, found, first = sizes.cpu(), [], 0
+    while first < len(order):
+        size = int(sizes[first])
+        chunk = order[first : first + at_a_time(size)]
+        found.append(_gathered(_part(entries, chunk), rows and _part(rows, chunk), size, damped))
+        first += len(chunk)
+    places = order.argsort()
+    u, v, reached = (torch.cat(parts)[places] for parts in zip(*found, strict=True))
     return u, v, reached
 
 
-def _part(side: _Side, samples: slice) -> _Side:
+def _part(side: _Side, samples: Tensor) -> _Side:
     matrix, *vectors = side
     return type(side)(
         matrix if matrix.ndim == 2 else matrix[samples], *(v[samples] for v in vectors)

@@ -26,7 +26,10 @@ _FIRST_RETRY = 20
 
 
 class Kernel(PerSample):
-    """The finisher. It tries before the loop, and then from the iterate, ever more rarely."""
+    """The finisher. It tries before the loop, and then from the iterate, ever more rarely.
+
+    On a GPU it waits until the samples that are left are few enough.
+    """
 
     def __init__(self, costs: Costs) -> None:
         self.costs, self.due = costs, 0
@@ -36,6 +39,8 @@ class Kernel(PerSample):
         if not first:  # Those that ADMM is about to end need no second try.
             chosen = chosen & ~(batch.trend.remaining(batch.tol) < batch.count)
         if batch.count < self.due or not chosen.any():
+            return
+        if not self.costs.is_for_the_host(int(chosen.sum()), batch.settings.rescue):
             return
         self.due = max(4 * batch.count, _FIRST_RETRY)
         if first and batch.settings.kernel_answers is not None:
@@ -105,7 +110,9 @@ class Exchanges(PerSample):
         program, guess = recognised.program, recognised.point_near(batch.state)
         held = on_corners(program.own, guess.t[..., : program.size])
         if (chosen := chosen & pays(to_host((~held).sum(-1), program.batch))).any():
+            chosen = batch.unsolved if batch.launch_bound else chosen  # They cost no more.
             self.due[chosen] = 2 * batch.count
-            point = KKT(program).exchanged(guess)[0]
+            point, exact = KKT(program).exchanged(guess)
             state = recognised.state_at(point, batch.state.x.dtype)
-            propose(batch, chosen, state, Finisher.ACTIVE_SET)
+            is_exact = exact is None or to_host(exact, program.batch)
+            propose(batch, chosen, state, Finisher.ACTIVE_SET, is_exact)

@@ -42,7 +42,8 @@ class Rescue(PerSample):
         due = self.spent >= chosen.sum() * costs.rescue() or (affordable and count >= limit // 4)
         if due and chosen.any():
             self.untried = self.untried & ~chosen
-            if not recognised_in(batch.run).program.suits_kernel():  # Else it has had its turn.
+            had_its_turn = costs.on_cpu and recognised_in(batch.run).program.suits_kernel()
+            if not had_its_turn:
                 by_kernel(batch, chosen, costs.rescue(), costs.rescue())
             if (chosen := chosen & batch.unsolved).any():
                 _by_interior_point(batch, chosen)

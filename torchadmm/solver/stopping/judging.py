@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..._support.tensors import Array
 from ...core.state import State, chosen_state
-from ..batch import Batch
+from ..batch import Batch, worst_of
 from ..solution import Finisher
 from ..tolerances import DOUBLE_ROUNDING
 from .termination import Rounding, judge
@@ -28,15 +28,22 @@ def judge_those_due(batch: Batch) -> None:
 def judge_now(batch: Batch, samples: Array) -> None:
     if samples.any():
         batch.residuals[samples] = _residuals(batch, samples, batch.state)
-        batch.trend.note_test(samples, batch.residuals.max(-1))
+        batch.trend.note_test(samples, worst_of(batch.residuals))
 
 
-def propose(batch: Batch, samples: Array, state: State, finisher: Finisher) -> None:
-    """Take `state` for those of the samples that it solves."""
+def propose(
+    batch: Batch, samples: Array, state: State, finisher: Finisher, exact: Array | bool = False
+) -> None:
+    """Take `state` for those of the samples that it solves.
+
+    `batch.tol` guards against an x that is far off, so an `exact` one needs only the caller's.
+    """
     samples = samples & batch.unsolved
     if samples.any():
         residuals = np.full((len(batch), 3), np.inf)
         residuals[samples] = _residuals(batch, samples, state)
+        limit = batch.settings.tol
+        batch.tol = np.where(exact & (worst_of(residuals) <= limit), limit, batch.tol)
         adopt(batch, batch.passes(residuals), state, residuals, finisher)
 
 

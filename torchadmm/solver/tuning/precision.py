@@ -22,6 +22,8 @@ def raise_precision(batch: Batch) -> None:
     overdue = batch.settings.tuned and batch.has_matrices and batch.count >= _FLOAT64_FROM
     stuck = batch.needs_float64 | (trend.stalled > 1) | (trend.fruitless >= _FRUITLESS_TESTS)
     too_fine = batch.tol < ROUNDING * batch.rounding
+    if not batch.state.x.is_cpu:  # Most cards are slow in float64, so it waits until it is needed.
+        too_fine = too_fine & (trend.speed < batch.settings.tol)
     if (batch.running & (stuck | overdue | too_fine)).any():
         to_float64(batch)
 
