@@ -165,3 +165,9 @@ def test_a_composition_acts_on_the_further_dimensions_too():
     close(f(X), fn.Nuclear(0.5)(X))
     close(f.prox(X, 0.7), fn.Nuclear(0.5).prox(X, 0.7))
     assert ta.split(fn.LeastSquares(1.0, X) + f).objective(ta.State([X, X])).shape == (2,)
+
+
+@pytest.mark.parametrize("device", ["cuda", torch.device("cpu")])
+def test_a_problem_is_not_moved_by_to(device):
+    with pytest.raises(TypeError, match="move those"):
+        ta.Problem([fn.LeastSquares(torch.eye(2), [1.0, 2.0]), fn.L1(1.0)]).to(device)

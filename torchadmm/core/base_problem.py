@@ -46,6 +46,11 @@ class BaseProblem(Part):
 
     def to(self, dtype: torch.dtype) -> Self:
         """The same problem, to be solved at this precision whatever its data's is."""
+        if not isinstance(dtype, torch.dtype):
+            raise TypeError(
+                f"to takes a dtype; got {dtype!r}. A problem is solved on the device of its "
+                "tensors, so move those."
+            )
         return replace(self, _dtype=dtype, _run=None)
 
     def objective(self, state: State) -> Tensor:
