@@ -40,7 +40,11 @@ def to_scipy(A: Operator, size: int) -> ScipyMatrix | None:
         case Product():
             right = to_scipy(A.right, size)
             left = None if right is None else to_scipy(A.left, right.shape[0])
-            return None if left is None else left @ right
+            if left is None or right is None:
+                return None
+            if all(4 * M.nnz > math.prod(M.shape) for M in (left, right)):
+                return sp.csr_array(left.toarray() @ right.toarray())  # Ten times as fast.
+            return left @ right
         case Stack():
             parts = [to_scipy(part, size) for part in A.operators]
             return None if any(M is None for M in parts) else sp.vstack(parts, format="csr")
