@@ -45,10 +45,10 @@ test-newest: $(NEWEST)/installed
 
 # Installs nothing, since a machine with a GPU may be offline. The link names the trainer's package.
 # Deterministic mode needs the setting for cuBLAS. A failing test does not stop the measurements.
-gpu: export CUBLAS_WORKSPACE_CONFIG = :4096:8
 gpu: RUN = PYTHONPATH=.:build/gpu $(firstword $(wildcard $(BIN)/python) $(PYTHON))
 gpu:
 	mkdir -p build/gpu $(OUT) && ln -sfn ../../training build/gpu/torchadmm_training
+	CUBLAS_WORKSPACE_CONFIG=:4096:8 \
 	$(RUN) -m pytest --quiet --device $(DEVICE) tests/steps/test_exactness.py tests/device/test_*.py; \
 	tests=$$?; $(RUN) -m benchmarks.speed.gpu $(DEVICE) $(OUT)/gpu.md && exit $$tests
 

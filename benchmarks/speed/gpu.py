@@ -3,10 +3,12 @@
 python -m benchmarks.speed.gpu DEVICE FILE
 
 The table is printed and written to FILE. The devices "cpu" and "emulated" only try the script.
+qpth gets its rows if it is installed.
 """
 
 import contextlib
 import copy
+import importlib.util
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -62,19 +64,34 @@ def in_a_graph(layer: nn.Module, y: Tensor) -> Job:
     return graph.replay
 
 
+def passes(layer: Callable[[Tensor], Tensor], data: Tensor, backward: bool = True) -> Job:
+    def run() -> None:
+        result = layer(data.detach().requires_grad_(backward))
+        if backward:
+            (result[0] if isinstance(result, tuple) else result).square().sum().backward()
+
+    return run
+
+
 def beside_the_cpu(
     name: str, layer: nn.Module, data: Tensor, device: torch.device, backward: bool = True
 ) -> Row:
-    def job(layer: nn.Module, data: Tensor) -> Job:
-        def run() -> None:
-            result = layer(data.detach().requires_grad_(backward))
-            if backward:
-                (result[0] if isinstance(result, tuple) else result).square().sum().backward()
+    there = passes(copy.deepcopy(layer).to(device), data.to(device), backward)
+    return name, there, "the CPU", passes(layer, data, backward)
 
-        return run
 
-    there = job(copy.deepcopy(layer).to(device), data.to(device))
-    return name + ", forward and backward" * backward, there, "the CPU", job(layer, data)
+def beside_qpth(P: Tensor, A: Tensor, q: Tensor) -> Row:
+    """It gets float64, as its authors advise."""
+    from qpth.qp import QPFunction
+
+    layer, P, A = ta.nn.QP(P, A, upper=10.0).to(q.device), P.double(), A.double()
+    bound, nothing = A.new_full((len(A),), 10), A.new_empty(0)
+
+    def peer(q: Tensor) -> Tensor:
+        return QPFunction(verbose=-1)(P, q.double(), A, bound, nothing, nothing).float()
+
+    torch.testing.assert_close(layer(q), peer(q), atol=1e-3, rtol=0)
+    return f"{len(q):,} such QPs", passes(layer, q), "qpth on the device", passes(peer, q)
 
 
 def rows(device: torch.device) -> Iterator[Row]:
@@ -91,9 +108,14 @@ def rows(device: torch.device) -> Iterator[Row]:
 
     lasso = ta.nn.Lasso(A, WEIGHT)
     yield beside_the_cpu(f"{most:,} such lassos to tolerance", lasso, y, device, backward=False)
-    root, q = torch.randn(50, 50), 2 * torch.randn(many, 50)
-    qp = ta.nn.QP(root @ root.T / 50 + 0.1 * torch.eye(50), torch.randn(100, 50), upper=10.0)
-    yield beside_the_cpu(f"{many:,} QPs of 50 variables and 100 rows", qp, q, device)
+    root, q = torch.randn(50, 50), 2 * torch.randn(most, 50)
+    P, limits = root @ root.T / 50 + 0.1 * torch.eye(50), torch.randn(100, 50)
+    qp, name = ta.nn.QP(P, limits, upper=10.0), "QPs of 50 variables and 100 rows"
+    yield beside_the_cpu(f"{most:,} {name}, forward and backward", qp, q, device)
+    yield beside_the_cpu(f"{many:,} such QPs", qp, q[:many], device)
+    if device.type == "cuda" and importlib.util.find_spec("qpth"):
+        for count in (many, few):
+            yield beside_qpth(P.to(device), limits.to(device), q[:count].to(device))
 
     tiles = nn.functional.interpolate(torch.rand(few, 1, 4, 4), 32)[:, 0]
     images, samples = tiles + torch.randn_like(tiles) / 10, torch.randn(few, 60, 20)
@@ -102,13 +124,18 @@ def rows(device: torch.device) -> Iterator[Row]:
         (lasso, y),
         (qp, q),
         (ta.nn.SparseCoder(A, ta.functions.GroupL1(WEIGHT, 4)), y),
+        (ta.nn.ConvLasso2d(1, 8, 5, WEIGHT), images[:, None, :16, :16] - 0.5),
         (ta.nn.TotalVariation(WEIGHT), images),
         (ta.nn.GraphicalLasso(WEIGHT), samples.mT @ samples / 60),
         (ta.nn.RobustPCA(), low_rank + 3.0 * (torch.rand_like(low_rank) < 0.05)),
+        (ta.nn.NonnegativeCompletion(2, iterations=DEPTH), low_rank),
         (ta.nn.SparseRecovery(A), y),
         (ta.nn.ImageRecovery.pretrained(1.0), images),
     ):
         yield beside_the_cpu(f"`{type(layer).__name__}`, batch {few}", layer, data[:few], device)
+    samples = torch.randn(few, 150, 50)
+    name, layer = f"`GraphicalLasso` of 50 variables, batch {few}", ta.nn.GraphicalLasso(WEIGHT)
+    yield beside_the_cpu(name, layer, samples.mT @ samples / 150, device)
 
 
 def table(device: torch.device) -> Iterator[str]:
