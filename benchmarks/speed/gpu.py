@@ -12,6 +12,7 @@ import importlib.util
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -61,7 +62,7 @@ def in_a_graph(layer: nn.Module, y: Tensor) -> Job:
     graph = torch.cuda.CUDAGraph()
     with torch.cuda.graph(graph):
         layer(y)
-    return graph.replay
+    return lambda: (graph.replay(), layer)  # The graph reads the layer's memory.
 
 
 def passes(layer: Callable[[Tensor], Tensor], data: Tensor, backward: bool = True) -> Job:
@@ -103,8 +104,9 @@ def rows(device: torch.device) -> Iterator[Row]:
     torch.testing.assert_close(fixed(small).cpu(), bare(small).cpu(), atol=1e-3, rtol=0)
     name = f"{DEPTH} iterations of a 250 × 500 lasso, batch {many:,}"
     yield name, lambda: fixed(large), "a bare loop", lambda: bare(large)
-    name = f"the same, batch {few}, `Frozen` in a CUDA graph"
-    yield name, in_a_graph(ta.nn.Frozen(fixed), small), "a bare loop", lambda: bare(small)
+    for batch in (large, small):
+        name = f"the same, batch {len(batch):,}, `Frozen` in a CUDA graph"
+        yield name, in_a_graph(ta.nn.Frozen(fixed), batch), "a bare loop", partial(bare, batch)
 
     lasso = ta.nn.Lasso(A, WEIGHT)
     yield beside_the_cpu(f"{most:,} such lassos to tolerance", lasso, y, device, backward=False)

@@ -248,4 +248,10 @@ def test_a_layer_that_would_wait_is_not_frozen(name, device):
 @pytest.mark.parametrize("mode", ["zeros", "circular"])
 def test_a_convolutional_lasso_too_large_for_a_matrix(mode, device):
     layer, y = ta.nn.ConvLasso2d(2, 4, 3, 0.8, padding_mode=mode), torch.randn(2, 2, 12, 12)
-    agree(passes(copy.deepcopy(layer).to(device), y.to(device)), passes(layer, y), 1e-3)
+    expected = passes(layer, y)
+    agree(passes(layer.to(device), y.to(device)), expected, 1e-5)
+
+    def without_the_host(y):
+        return ta.solve(layer.problem(y), rescue=False).y
+
+    agree(passes(without_the_host, y.to(device)), expected, 1e-3)

@@ -64,7 +64,7 @@ class ConvDictionary(Shaped, declares={"filters": Data(lambda A: len(A.in_shape)
         Pixels count from 1, and 0 stands for any beyond the edge.
         """
         filters, stride, padding = self._in_two_dimensions(self.filters.detach())
-        pixels = torch.arange(1, math.prod(self.out_shape) + 1).to(filters)
+        pixels = torch.arange(1, math.prod(self.out_shape) + 1, device=filters.device).to(filters)
         pixels = _as_pictures(pixels, self.out_shape)[0]
         for dim, places in self._wrapped(filters.shape[2:], filters):
             pixels = pixels.index_select(dim, places)

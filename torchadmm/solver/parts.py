@@ -40,7 +40,8 @@ def finishers_for(batch: Batch) -> tuple[Check | None, list[Check]]:
         finishers.append(Exchanges(len(batch), costs))
     if batch.settings.rescue and (program.fits_in_memory() or costs.nonzeros):
         finishers.append(Rescue(len(batch), costs))
-    return kernel or (by_descent if suits_descent(program) else None), finishers
+    descent = by_descent if suits_descent(program, batch.settings.rescue) else None
+    return kernel or descent, finishers
 
 
 def rules_for(batch: Batch) -> list[Check]:

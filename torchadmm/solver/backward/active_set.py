@@ -168,7 +168,7 @@ def _conditions(program: Program, held: Tensor | None = None) -> kkt.KKT:
 
 def _in_order(program: Program, rescue: bool, kernel: _Method, batched: _Method) -> list[_Method]:
     """Without `rescue`, no data leaves an accelerator."""
-    if program.has_fast_operator() and not suits_descent(program):
+    if program.has_fast_operator() and not suits_descent(program, rescue):
         return [batched]
     if Costs(program).is_for_the_host(math.prod(program.batch), rescue):
         return [kernel, batched]

@@ -29,8 +29,8 @@ _SMALL_BATCH = 64
 """Any batch up to this size is treated alike, so that its samples do not affect each other."""
 _KKT, _RESCUE = 5e7, 5e8
 """The fixed overhead of a solve on the active set, and of a rescue."""
-_ACCELERATION = 200
-"""A GPU does arithmetic so much faster, with the same overheads."""
+_ACCELERATION, _BOOKKEEPING = 200, 2000
+"""A GPU's arithmetic is so much faster. The host's work for each sample and iteration is not."""
 _FACTORISATIONS, _FILL = 100, 1e5
 """The cost of a rescue: as so many dense factorisations; or for each nonzero, if it is sparse."""
 _HOST_VECTORS, _HOST_MATRICES = 2**16, 2**21
@@ -83,9 +83,10 @@ class Costs:
         """In iterations, for one solve in so many free entries."""
         samples = max(samples, _SMALL_BATCH)
         work = samples * free**2 * (_GATHERED_ENTRY + free / 3 + self.rows)
-        speed = 1 if self.on_cpu else _ACCELERATION
-        iterating = _ITERATION + (self.iteration(samples) - _ITERATION) / speed
-        return (_KKT + work / speed) / iterating
+        if self.on_cpu:
+            return (_KKT + work) / self.iteration(samples)
+        iteration = _ITERATION + _BOOKKEEPING * samples + self.iteration(samples) / _ACCELERATION
+        return (_KKT + work / _ACCELERATION) / iteration
 
     def rescue(self) -> float:
         """Of one sample."""

@@ -12,8 +12,8 @@ from ...linalg.products import matvec
 
 _BOOST = 1e6
 """An active row's penalty over the iteration's. The proximal term is as much weaker, squared."""
-_CHUNK_ENTRIES = 2e7
-"""Of the reduced matrices that are held at a time."""
+_CHUNK_ENTRIES, _CHUNK_VECTORS = 2e7, 6
+"""Of the reduced matrices that are held at a time. On a GPU, at least so many whole iterates."""
 
 
 class Entries(NamedTuple):
@@ -41,9 +41,11 @@ def solve_on_free(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """u, v, and for each sample whether they solve the system."""
     counts, height = entries.free.sum(-1).clamp(min=1), rows.A.shape[-2] if rows else 0
+    vector = 0 if counts.is_cpu else len(counts) * (entries.rhs.shape[-1] + height)
+    room = max(_CHUNK_ENTRIES, _CHUNK_VECTORS * vector)
 
     def at_a_time(size: int) -> int:
-        return max(int(_CHUNK_ENTRIES // (size * max(size, height))), 1)
+        return max(int(room // (size * max(size, height))), 1)
 
     size = int(counts.max()) if len(counts) else entries.rhs.shape[-1]
     if len(counts) <= at_a_time(size):
@@ -75,13 +77,13 @@ def _gathered(
     H, rhs, free, metric = entries
     if size == rhs.shape[-1]:
         return _refined(entries, rows, damped)
-    free, order = free.topk(size, sorted=False)
+    order = free.to(torch.uint8).topk(size, sorted=False).indices  # A GPU selects byte by byte.
     if H.ndim == 2:
         H = H[order[:, :, None], order[:, None, :]]
     else:
         H = _columns(_columns(H, order).mT, order)
     u, v, reached = _refined(
-        Entries(H, rhs.gather(-1, order), free, metric.gather(-1, order)),
+        Entries(H, *(vector.gather(-1, order) for vector in (rhs, free, metric))),
         rows._replace(A=_columns(rows.A, order)) if rows else None,
         damped,
     )

@@ -1,6 +1,7 @@
-"""Solves a convolutional lasso on a CPU, by coordinate descent on the entries that matter.
+"""Solves a convolutional lasso by coordinate descent on the entries that matter.
 
-Each pass takes the whole gradient, and admits the entries that most want to move at each place.
+Each pass takes the whole gradient on the program's device, and admits the entries that most want
+to move at each place. Only those and the residual go to the host.
 """
 
 import functools
@@ -13,6 +14,7 @@ from torch import Tensor
 from ..._support.tensors import Scalar, is_number, largest, tensor_like
 from ...functions.piecewise_linear import PiecewiseLinear
 from ...operators.dictionary import ConvDictionary
+from .costs import Costs
 from .program import Point, Program
 from .threads import in_chunks
 
@@ -25,10 +27,10 @@ _REDUCTION = 0.03
 """A pass cuts the largest error in a slope to this share."""
 
 
-def suits_descent(program: Program) -> bool:
+def suits_descent(program: Program, rescue: bool) -> bool:
     is_local = type(program.A) is ConvDictionary and program.shape == program.A.in_shape
-    is_local = is_local and program.R is None and is_number(program.q, 0)
-    return is_local and program.example.is_cpu and 0 not in program.batch
+    is_local = is_local and program.R is None and is_number(program.q, 0) and 0 not in program.batch
+    return is_local and Costs(program).is_for_the_host(math.prod(program.batch), rescue)
 
 
 def descended(program: Program, start: Tensor, tol: float) -> tuple[Point, Tensor]:
@@ -38,7 +40,7 @@ def descended(program: Program, start: Tensor, tol: float) -> tuple[Point, Tenso
     D, size, samples = program.A, program.size, math.prod(program.batch)
     assert isinstance(D, ConvDictionary)
     f = PiecewiseLinear(*(_flat(program, value) for value in program.own))
-    codes, (pixels, filters) = program.shape[0], (part.numpy() for part in D.atoms())
+    codes, (pixels, filters) = program.shape[0], (part.cpu().numpy() for part in D.atoms())
     curvature = program.adjoint(D.entrywise_power(2), program.example.new_ones(program.height(D)))
     terms = [
         tensor_like(t, curvature).expand(samples, size) for t in (*f, curvature.clamp(min=1e-300))
@@ -60,20 +62,23 @@ def descended(program: Program, start: Tensor, tol: float) -> tuple[Point, Tenso
         here = errors.amax(1, keepdim=True).relu()
         worst = torch.maximum(largest(here, 2), inside)
         running = (worst > goal) & (moved.count_nonzero(1) <= most_moved)
-        running &= torch.from_numpy(budgets > 0)
+        running &= torch.from_numpy(budgets > 0).to(x.device)
         if not (left and running.any()):
             break
         chosen = ((errors > _ADMITTED * here).flatten(1) | moved) & running[:, None]
-        sample, entry = np.divmod(np.flatnonzero(chosen.numpy()), size)
-        table = np.stack([t.numpy()[sample, entry] for t in terms], 1)
-        values, starts = x.numpy()[sample, entry], sample.searchsorted(np.arange(samples + 1))
+        places = chosen.nonzero()
+        index, (sample, entry) = places.unbind(1), places.T.cpu().numpy()
+        table = torch.stack([t[index] for t in terms], 1).cpu().numpy()
+        values, starts = x[index].cpu().numpy(), sample.searchsorted(np.arange(samples + 1))
         atoms = np.stack(np.divmod(entry, size // codes), 1)
         entries = WorkingSet(starts, atoms, table, values, values.copy())
-        residuals = torch.nn.functional.pad(residual, (1, 0)).numpy()
+        residuals = torch.nn.functional.pad(residual, (1, 0)).cpu().numpy()
         fit = Fit(pixels, filters, residuals, residuals.copy())
         reached = torch.maximum(_REDUCTION * worst, goal / 3)
-        in_chunks(functools.partial(descend, entries, fit, reached.numpy(), budgets), samples, size)
-        x.numpy()[sample, entry], inside = values, torch.where(running, reached, inside)
+        sweep = functools.partial(descend, entries, fit, reached.cpu().numpy(), budgets)
+        in_chunks(sweep, samples, size)
+        x[index] = torch.from_numpy(values).to(x.device)
+        inside = torch.where(running, reached, inside)
     slopes = f.nearest_slope(x, pull)
     point = Point(*(v.reshape(*program.batch, size) for v in (x, slopes)))
     return point, (worst <= goal).reshape(program.batch)

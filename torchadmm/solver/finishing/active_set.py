@@ -98,6 +98,8 @@ class Exchanges(PerSample):
         chosen = batch.unsolved & (batch.count >= self.due) & (batch.trend.speed < _NEAR)
         if batch.at_limit or not chosen.any():
             return
+        if not self.costs.on_cpu:  # There it has the whole batch to end, and solves for all anyway.
+            chosen = batch.unsolved
         budget = np.fmin(batch.trend.remaining(batch.tol), batch.count + _EXTRA_BUDGET)
 
         def pays(free: Array | float) -> Array:
@@ -110,7 +112,6 @@ class Exchanges(PerSample):
         program, guess = recognised.program, recognised.point_near(batch.state)
         held = on_corners(program.own, guess.t[..., : program.size])
         if (chosen := chosen & pays(to_host((~held).sum(-1), program.batch))).any():
-            chosen = batch.unsolved if batch.launch_bound else chosen  # They cost no more.
             self.due[chosen] = 2 * batch.count
             point, exact = KKT(program).exchanged(guess)
             state = recognised.state_at(point, batch.state.x.dtype)
