@@ -45,7 +45,7 @@ test-newest: $(NEWEST)/installed
 
 # Installs nothing, since a machine with a GPU may be offline. The link names the trainer's package.
 # Deterministic mode needs the setting for cuBLAS. A failing test does not stop the measurements.
-gpu: RUN = PYTHONPATH=.:build/gpu $(firstword $(wildcard $(BIN)/python) $(PYTHON))
+gpu: RUN = PYTHONPATH=.:build/gpu:$$PYTHONPATH $(firstword $(wildcard $(BIN)/python) $(PYTHON))
 gpu:
 	mkdir -p build/gpu $(OUT) && ln -sfn ../../training build/gpu/torchadmm_training
 	CUBLAS_WORKSPACE_CONFIG=:4096:8 \
