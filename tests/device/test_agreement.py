@@ -158,6 +158,17 @@ def test_a_small_program_is_solved_exactly_and_stays_where_its_data_is(device):
         assert {t.device.type for t in [found.x, *tensors]} == {device.type}
 
 
+def test_a_portfolio_with_a_deviation(device):
+    def weights(means):
+        deviation = fn.GroupL1(0.5) @ root.to(means.device)
+        solution = ta.solve(ta.split(deviation + fn.Simplex() - fn.Linear(means)))
+        assert not solution.iterations.any()
+        return solution.x
+
+    root, means = torch.randn(10, SIZE), data(3) / 3
+    agree(passes(weights, means.to(device)), passes(weights, means), 1e-5)
+
+
 def test_more_matrices_than_cusolver_takes(device):
     v = randn(40_000, 2, 2)
     close(fn.PSD().prox(v.to(device), 1.0), fn.PSD().prox(v, 1.0))
