@@ -82,7 +82,7 @@ def beside_the_cpu(
 
 
 def beside_qpth(P: Tensor, A: Tensor, q: Tensor) -> Row:
-    """It gets float64, as its authors advise."""
+    """It gets float64, as in layers.py."""
     from qpth.qp import QPFunction
 
     layer, P, A = ta.nn.QP(P, A, upper=10.0).to(q.device), P.double(), A.double()

@@ -64,15 +64,16 @@ def test_results_and_training(make, device):
 def test_float32_whatever_the_flags(make, device):
     module, y = make().to(device), data(3).to(device)
     plain = [t.cpu() for t in passes(module, y)]
+    on_the_cpu, tol = passes(make(), data(3)), 1e-4
     # A network's own convolutions round as cuDNN likes.
-    single, double = passes(make(), data(3)), passes(make().double(), data(3).double())
-    agree(plain, single, 1e-2)
-    # A network for signals amplifies float32's own rounding, which is then the measure.
-    amplified = isinstance(module, ta.nn.SparseRecovery)
-    own = amplified * (single[1] - double[1]).norm() / double[1].norm()
+    agree(plain, on_the_cpu, 1e-2)
+    if isinstance(module, ta.nn.SparseRecovery):
+        # It amplifies float32's own rounding, which is then the measure.
+        exact = passes(make().double(), data(3).double())[1]
+        tol += 2 * (on_the_cpu[1] - exact).norm() / exact.norm()
     for flags in (tf32, deterministic):
         with flags():
-            agree(passes(module, y), plain, 1e-4 + 2 * own)
+            agree(passes(module, y), plain, tol)
 
 
 @pytest.mark.parametrize(("A", "shape"), list(operators()), ids=lambda v: type(v).__name__)

@@ -91,7 +91,7 @@ def test_a_default_lasso_waits_seldom(device, counted):
     layer(y)
     with counted() as work:
         layer(y).sum().backward()
-    assert work.waits <= 16
+    assert work.waits <= 12
     assert work.kernels.total() <= 100
     with counted() as work:
         ta.solve(layer.problem(y), rescue=False).y.sum().backward()

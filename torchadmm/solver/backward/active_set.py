@@ -142,9 +142,11 @@ class _OnActiveSet(Equation):
         system = functools.cache(functools.partial(_conditions, program, held))
 
         def by_kernel() -> tuple[Point, Tensor]:
-            linear = kkt.without_corners(program, held.cpu(), values.cpu())
             if program.has_fast_operator():
+                linear = kkt.without_corners(program, held, values)
                 return descended(linear, 0 * values, max(program.rounding * 10, _SURE_OF_THE_SET))
+            # These two are fewer to fetch from a GPU than the six tables that are made of them.
+            linear = kkt.without_corners(program, held.cpu(), values.cpu())
             return solve_conditions(self.solver or solver_for(program), program, linear)
 
         methods = _in_order(program, self.rescue, by_kernel, lambda: system().solve(held, values))

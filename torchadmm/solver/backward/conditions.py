@@ -15,7 +15,7 @@ from ...core.run import Run
 from ...core.state import State, chosen_state, tensors_of
 from ...steps import Step
 from ...unrolling.layers import Layers
-from ..batch import Settings
+from ..batch import Settings, worst_of
 from ..loop import converge
 from ..movement import plain_beta
 from ..tuning.acceleration import state_units
@@ -98,6 +98,6 @@ class Conditions:
         scale = to_host(tensor_like(beta, run.example), run.layout.batch).astype(float)
         outcomes = converge(run, Layers([self.step], [run.problem]), settings, scale)
         # It need not reach the tolerance, but it must get well beyond the last one.
-        improved = self.run.upload(outcomes.residuals.max(-1) <= settings.tol * _TIGHTER / 5)
+        improved = self.run.upload(worst_of(outcomes.residuals) <= settings.tol * _TIGHTER / 5)
         point = Refined(chosen_state(improved, outcomes.solution().state, state), improved)
         return point, int(outcomes.iterations.max(initial=0))
