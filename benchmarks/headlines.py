@@ -127,7 +127,7 @@ def draw_speed(rows: Rows, path: Path) -> None:
         bar = axes.barh(job, value - 1, 0.65, left=1, color=_COLOURS[method], label=method)
         axes.bar_label(bar, [f"{value:.2g}×"], padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xscale="log", xlim=(0.1, 20), xlabel="The peer's time over ours, on two CPU cores")
+    axes.set(xscale="log", xlim=(0.065, 40), xlabel="The peer's time over ours, on two CPU cores")
     axes.set_xticks([0.1, 1, 10], ["10× slower", "equal", "10× faster"])
     axes.spines[["top", "right"]].set_visible(False)
     bars, methods = axes.get_legend_handles_labels()
