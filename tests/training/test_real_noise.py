@@ -6,6 +6,7 @@ import scipy.signal
 import skimage
 from scipy.ndimage import gaussian_filter
 
+import torchadmm as ta
 from torchadmm import operators as op
 from torchadmm_training.cli import main
 from torchadmm_training.images.patterns import coil_maps
@@ -62,6 +63,50 @@ def test_correlated_noise_is_removed_in_colour_too(rng):
     noise = gaussian_filter(rng.normal(size=truth.shape), (0, 0.8, 0.8))
     y = truth + 0.03 * noise / noise.std()
     assert psnr(recover(y, "--colour"), truth) > psnr(y, truth) + 3
+
+
+def as_by_a_camera(x, rng):
+    noise = gaussian_filter(rng.normal(size=x.shape), 0.7)
+    return x + 0.025 * noise / noise.std()
+
+
+def test_correlated_noise_is_not_amplified_by_deblurring(rng, capsys):
+    y = as_by_a_camera(blurred(PICTURE), rng)
+    assert psnr(recover(y, kernel=BELL), PICTURE) > psnr(y, PICTURE) + 3
+    assert "correlated between neighbours" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("size", [0, 0.002, 0.02])
+def test_a_blur_is_not_taken_for_correlated_noise(size, rng, capsys):
+    sharp = skimage.data.camera()[300:428, 200:328] / 255
+    recover(blurred(sharp) + size * rng.normal(size=sharp.shape), kernel=BELL)
+    assert "correlated" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("missing", [0.001, 0.3])
+@pytest.mark.parametrize("by_photons", [True, False])
+def test_missing_pixels_do_not_hide_the_kind_of_noise(by_photons, missing, rng):
+    truth = CELLS if by_photons else PICTURE
+    y = rng.poisson(truth).astype(float) if by_photons else as_by_a_camera(truth, rng)
+    good = rng.random(y.shape) > missing
+    by_mask = recover(np.where(good, y, 0), pixel_mask=good)
+    close(recover(np.where(good, y, np.nan)), by_mask, 1e-4)
+    assert psnr(by_mask, truth) > psnr(recover(y), truth) - 2
+
+
+def test_photons_that_are_correlated_too(rng, capsys):
+    y = CELLS + gaussian_filter(rng.poisson(CELLS) - CELLS, 0.6)
+    assert psnr(recover(y), CELLS) > psnr(y, CELLS) + 6
+    assert "grows with the signal and is correlated" in capsys.readouterr().err
+
+
+def test_rays_with_few_photons_count_less(rng):
+    truth, angles = gaussian_filter(OBJECT, 0.6), np.arange(0.0, 180, 4)
+    A = op.Radon(angles, len(truth))
+    truth = truth * 6 / float(A(truth).max())
+    y = -np.log(rng.poisson(1e4 * np.exp(-A(truth).numpy())) / 1e4)
+    even = ta.nn.ImageRecovery.pretrained(A)(y).detach().numpy()
+    assert psnr(recover(y, angles=angles), truth) > psnr(even, truth) + 1
 
 
 def test_letterboxes_do_not_hide_the_noise_and_stay_black(rng):

@@ -114,7 +114,7 @@ def chosen_instrument(
             raise ValueError(f"--{flag} is for {wanted}")
 
     if kind == "angles":
-        return with_angles(options.angles, options.axis, options.shape)
+        return with_angles(options)
     if kind == "trajectory":
         instrument = non_cartesian(options)
         if y.shape[: -instrument.ndim].numel() > 1:

@@ -1,5 +1,6 @@
 """Parallel-beam tomography, with the geometry and the faults that a sinogram shows."""
 
+import argparse
 import math
 
 import torch
@@ -10,6 +11,7 @@ from torchadmm import operators as op
 
 from ..files.reading import read_grid, single
 from ..runs.console import say
+from .noise_model import ray_weights
 from .tasks import Instrument, Task
 
 _TURN = 6.3
@@ -22,7 +24,8 @@ _STRIPE = 3.5
 """A faulty detector departs from its neighbours by so many times what those around it do."""
 
 
-def with_angles(source: str, axis: float | None, shape: list[int] | None) -> Instrument:
+def with_angles(options: argparse.Namespace) -> Instrument:
+    source, axis, shape = options.angles, options.axis, options.shape
     angles = single(read_grid(source, "--angles")).squeeze()
     if angles.ndim != 1 or angles.is_complex():
         raise ValueError(
@@ -58,7 +61,12 @@ def with_angles(source: str, axis: float | None, shape: list[int] | None) -> Ins
         middle = op.Crop(
             whole, wanted, tuple(n // 2 - m // 2 for n, m in zip(whole, wanted, strict=True))
         )
-        return Task(A, y.masked_fill(faulty, torch.nan), assumed, middle.apply)
+        y = y.masked_fill(faulty, torch.nan)
+        is_even = y.is_complex() or options.noise is not None
+        if is_even or (weights := ray_weights(_filled(y))) is None:
+            return Task(A, y, assumed, middle.apply)
+        assumed += "; rays that are weakened more are noisier, and count less"
+        return Task(op.Diagonal(weights) @ A, weights * y, assumed, middle.apply)
 
     return Instrument(2, task)
 
