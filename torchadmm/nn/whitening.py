@@ -13,11 +13,10 @@ from .._support.precision import ROUNDING, cast
 from .._support.tensors import Scalar, norm, ratio
 from ..core.problem import Problem
 from ..functions import Box, Quadratic
+from ..linalg.equilibration import equilibration
 from ..linalg.products import matmul
 from ..linalg.rank import DEPENDENT
 
-_SWEEPS = 10
-"""Of Ruiz's equilibration. On a sparse matrix, many more would drive its factors apart."""
 _LEAST_NOISE = 1e-10
 """Rows this close to dependent count as dependent, since files seldom hold all digits."""
 _FIT = 1e4
@@ -81,7 +80,9 @@ class Whitening(nn.Module):
         # Rounding in the data must not pass for curvature, nor for a further equality.
         noise_of_P, noise_of_A = _noise(P.dtype, len(P)), max(_noise(A.dtype, 1), _LEAST_NOISE)
         P, A = (matrix.to("cpu", torch.float64) for matrix in (P, A))
-        of_columns, of_rows = _equilibration(P, A)
+        # Equilibrated, so that units have no say in the decisions on rank.
+        sizes = torch.cat([A.abs(), P.diagonal().abs().sqrt()[None]])
+        of_columns, of_rows = equilibration(A.square(), _geometric_scaling(sizes), P=P)
         even, C = of_rows[:, None] * A * of_columns, A[~equal]
 
         inverse, free = _eliminated(even[equal], noise_of_A)
@@ -196,19 +197,6 @@ def _typical_bound(lower: Tensor, upper: Tensor) -> Tensor:
 def _noise(dtype: torch.dtype, size: int) -> float:
     """The relative singular value that rounding, in the data or in a factorisation, could fake."""
     return DEPENDENT * max(torch.finfo(dtype).eps, size * torch.finfo(torch.float64).eps)
-
-
-def _equilibration(P: Tensor, A: Tensor) -> tuple[Tensor, Tensor]:
-    """Factors for the columns and for the rows, that keep units out of the decisions on rank."""
-    of_columns = _geometric_scaling(torch.cat([A.abs(), P.diagonal().abs().sqrt()[None]]))
-    P_squared, A_squared = P.square(), A.square()
-    for _ in range(_SWEEPS):
-        squares = of_columns.square()
-        size = ratio(1.0, (P.diagonal() * squares).mean()) ** 2
-        columns = size * (P_squared @ squares) + ratio(1.0, A_squared @ squares) @ A_squared
-        of_columns = of_columns * ratio(1.0, (columns * squares) ** 0.25, 1.0)
-        of_columns = of_columns / of_columns.log().mean().exp()
-    return of_columns, ratio(1.0, norm(A * of_columns), 1.0)
 
 
 def _geometric_scaling(sizes: Tensor) -> Tensor:

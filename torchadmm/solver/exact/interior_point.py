@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._support.precision import nearest_power_of_two
 from ..._support.tensors import Array
+from ...linalg.equilibration import equilibration
 from ...linalg.saddle import Saddle, ScipyMatrix
 
 _UNITS = (0.5, 0.5, 1e-12), (1.0, 0.0, 1e-12), (0.5, 0.0, 0.0)
@@ -29,7 +30,6 @@ _DENSE = 0.15
 """The share of nonzeros from which PIQP's dense factorisation is the faster."""
 _KEPT_KINKS = 3
 """For each variable. A tall regression ends on the kinks of only as many rows as it has columns."""
-_SWEEPS = 10
 _REGULARISATION, _REFINEMENTS = 1e-6, 10
 """Of the rows in a solve on the active set; and the most steps that cancel it."""
 _PASSES = (1e-6, 1e-15), (1e-6, 0.0), (1e-6, 1e-15), (1e-14, 1e-15)
@@ -109,17 +109,9 @@ def _equilibrated(sample: Sample) -> tuple[Array, Array]:
     squares, curvature = sample.G.power(2), sample.P.diagonal()
     # A bound on one variable says nothing of that variable's scale.
     coupling = np.diff(squares.indptr) > 1
-    columns = 1 / curvature if curvature.all() and not coupling.any() else np.ones(len(curvature))
-
-    def positive(values: Array) -> Array:
-        return np.where(values > 0, values, 1)
-
-    transposed = squares.T  # On a small program, making a SciPy matrix costs more than a product.
-    for _ in range(_SWEEPS):
-        lengths = transposed @ (coupling / positive(squares @ columns))
-        columns /= np.sqrt(positive(columns * lengths))
-    rows = positive(squares @ columns) ** -0.5
-    return nearest_power_of_two(np.sqrt(columns)), nearest_power_of_two(rows)
+    start = curvature if curvature.all() and not coupling.any() else np.ones(len(curvature))
+    columns, rows = equilibration(squares, start**-0.5, coupling)
+    return nearest_power_of_two(columns), nearest_power_of_two(rows)
 
 
 def _unit(quantile: float, least: float, *choices: Array) -> float:
