@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import skimage
+from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 import torchadmm as ta
@@ -98,6 +99,42 @@ def test_photons_that_are_correlated_too(rng, capsys):
     y = CELLS + gaussian_filter(rng.poisson(CELLS) - CELLS, 0.6)
     assert psnr(recover(y), CELLS) > psnr(y, CELLS) + 6
     assert "grows with the signal and is correlated" in capsys.readouterr().err
+
+
+TEXTURES = {
+    "gravel": skimage.transform.downscale_local_mean(skimage.data.gravel() / 255, 4),
+    "tissue": np.moveaxis(skimage.data.immunohistochemistry()[:256, :256] / 255, -1, 0),
+}
+
+
+@pytest.mark.parametrize("name", TEXTURES)
+def test_a_texture_is_not_erased_as_correlated_noise(name):
+    y = TEXTURES[name]
+    x = recover(y, *["--colour"] * (y.ndim == 3))
+    assert np.std(x - y) < 0.3 * y.std()
+
+
+def test_clean_print_is_left_alone():
+    y = 1.0 * (np.random.default_rng(0).random((96, 96)) > 0.7)
+    y[np.arange(96) % 14 < 7] = 0
+    close(recover(y), y, 1e-3)
+
+
+def test_a_blurred_jpeg_gets_better():
+    Image.fromarray((255 * blurred(PICTURE)).round().astype(np.uint8)).save("y.jpg", quality=75)
+    np.save("kernel.npy", BELL)
+    main(["recover", "y.jpg", "--kernel=kernel.npy", "--output=x.npy"])
+    assert psnr(np.load("x.npy"), PICTURE) > psnr(skimage.io.imread("y.jpg") / 255, PICTURE) + 1.5
+
+
+@pytest.mark.parametrize("fault", ["letterbox", "clipping"])
+def test_what_no_blur_made_does_not_ring(fault, rng):
+    truth, kernel = PICTURE * (1.6 if fault == "clipping" else 1), np.eye(9) / 9
+    y = scipy.signal.convolve2d(truth, kernel, "same", "symm") + rng.normal(0, 0.01, truth.shape)
+    y, truth = y.clip(max=1), truth.clip(max=1)
+    if fault == "letterbox":
+        y[:20] = y[-20:] = truth[:20] = truth[-20:] = 0
+    assert psnr(recover(y, kernel=kernel), truth) > psnr(y, truth) + 3
 
 
 def test_rays_with_few_photons_count_less(rng):

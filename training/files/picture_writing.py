@@ -38,7 +38,7 @@ def write_picture(
     """
     suffix = path.suffix.lower()
     if suffix in (".tif", ".tiff"):
-        dtype, white = depth or Depth()
+        dtype, white, _ = depth or Depth()
         values = levels.astype(float) * white
     else:
         is_deep = suffix in (".png", ".pgm") and depth is not None and depth.dtype.itemsize > 1

@@ -18,10 +18,15 @@ _DEEP_WHITE = 65535
 
 
 class Depth(NamedTuple):
-    """The type in which a picture is stored, and the stored value that stands for 1."""
+    """The type in which a picture is stored, and the stored value that stands for 1.
+
+    Attributes:
+        rounding: The standard deviation that JPEG's quantisation adds, with white as 1.
+    """
 
     dtype: np.dtype[Any] = np.dtype(np.float32)
     white: int = 1
+    rounding: float = 0.0
 
     @property
     def ends(self) -> tuple[float, float] | None:
@@ -36,6 +41,7 @@ def frames(path: Path, grey: bool) -> list[tuple[Any, Depth]]:
     scanner, found = _SCANNERS.get(formats.signed_format(path) or ""), []
     for values in scanner(path) if scanner else _deep_tiff(path) or _by_pillow(path, grey):
         depth = _depth(values.dtype, has_units=bool(scanner) and values.ndim == 2)
+        depth = depth._replace(rounding=_rounding(path))
         with np.errstate(over="ignore"):
             levels = values.astype("c8" if values.dtype.kind == "c" else "f4") / depth.white
         if levels.ndim == 3:  # Transparency is dropped.
@@ -53,6 +59,14 @@ def _depth(dtype: np.dtype[Any], has_units: bool) -> Depth:
         return Depth(dtype) if dtype == np.float64 and not has_units else Depth()
     # Wider integers mostly hold counts of 16 bits.
     return Depth(np.dtype(dtype.type), 1 if has_units else min(np.iinfo(dtype).max, _DEEP_WHITE))
+
+
+def _rounding(path: Path) -> float:
+    with path.open("rb") as file:
+        if file.read(2) != b"\xff\xd8":
+            return 0.0
+        steps = min(map(np.mean, getattr(Image.open(file), "quantization", {0: 0}).values()))
+    return float(steps) / 12**0.5 / 255
 
 
 def _stretched(values: Any, white: int) -> Any:

@@ -11,8 +11,9 @@ from torchadmm import operators as op
 from torchadmm._support.tensors import is_number
 from torchadmm.nn.images.grids import blurred, enlarged
 
+from .blocks import blank_pixels, has_blocks, local_mean
 from .instruments import is_general
-from .noise_model import Blocks, Noise, blank_pixels, has_blocks, noise_of
+from .noise_model import Blocks, Noise, noise_of
 
 _DROWNED = 2.0
 """Noise over contrast, from which the prior is applied at half the resolution."""
@@ -36,85 +37,107 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    network: ta.nn.ImageRecovery, A: op.Operator, y: Tensor, known: Tensor, colour: bool, noise: Any
+    network: ta.nn.ImageRecovery,
+    A: op.Operator,
+    y: Tensor,
+    known: Tensor,
+    colour: bool,
+    noise: Any,
+    rounding: float = 0.0,
 ) -> Estimate:
-    """A camera's pictures are taken one at a time, each with the noise that it shows."""
+    """A camera's pictures are taken one at a time. `rounding` is the error of a lossy file."""
     is_blur = isinstance(A, op.Convolution) and len(A.in_shape) == 2 and not A.kernel.is_complex()
     is_sharp = is_number(A.as_diagonal(), 1) or isinstance(A, op.Weighting)
     if not ((is_blur or is_sharp) and is_general(network) and has_blocks(y)):
         return _with_white_noise(network, A, y, known, colour, noise)
     if isinstance(A, op.Weighting):
         known, A = known & (A.weights.cpu() != 0), op.Identity()
-    found, kernel = [], getattr(A, "kernel", torch.ones(1, 1))
-    for planes, seen in zip(*(t if colour else t[:, None] for t in (y, known)), strict=True):
-        is_told = noise is not None or network.snr is not None
-        model = None if is_told else noise_of(planes.masked_fill(~seen, torch.nan), kernel)
-        if model is None:
-            x, level, kind = _with_white_noise(network, A, planes, seen, colour, noise)
-        else:
-            x, level, kind = _whitened(network, A, planes, seen, model)
-        level = torch.as_tensor(0.0 if level is None else level).cpu().max()
-        if planes.min() >= 0 and is_sharp:
-            x = x.relu()
-        elif planes.min() >= 0 and isinstance(A, op.Convolution) and A.kernel.min() >= 0:
-            x = _as_light(A, planes, seen, x, level, model)
-        found.append(Estimate(x if colour else x[0], level, kind))
-    images, levels, kinds = zip(*found, strict=True)
-    return Estimate(torch.stack(images), torch.stack(levels), " or ".join(dict.fromkeys(kinds)))
+    # A lossy file drops the frequencies that show the noise, and deblurring amplifies the others.
+    least = rounding if is_blur else 0.0
+    images, levels, kinds = zip(
+        *(
+            _of_a_picture(network, A, planes, seen, noise, least)
+            for planes, seen in zip(*(t if colour else t[:, None] for t in (y, known)), strict=True)
+        ),
+        strict=True,
+    )
+    x = torch.stack(images) if colour else torch.cat(images)
+    return Estimate(x, torch.stack(levels), " or ".join(dict.fromkeys(kinds)))
+
+
+def _of_a_picture(
+    network: ta.nn.ImageRecovery, A: Any, y: Tensor, known: Tensor, noise: Any, least: float
+) -> Estimate:
+    """With shape (planes, H, W), under the noise that it shows."""
+    kernel, with_gaps = getattr(A, "kernel", None), y.masked_fill(~known, torch.nan)
+    is_told = noise is not None or network.snr is not None
+    model = None if is_told else noise_of(with_gaps, torch.ones(1, 1) if kernel is None else kernel)
+    if model is None:
+        x, level, kind = _with_white_noise(network, A, y, known, len(y) == 3, noise, least)
+    else:
+        x, level, kind = _whitened(network, A, with_gaps, model, least)
+    level = torch.as_tensor(0.0 if level is None else level).cpu().max()
+    if kernel is None:
+        x = x if model is None else torch.where(blank_pixels(with_gaps), y, x)
+        x = x.relu() if y.min() >= 0 else x
+    elif y.min() >= 0 and kernel.min() >= 0:
+        deviation = level
+        if model is None:  # Stars inflate the network's estimate.
+            deviation = level.clamp(max=Blocks(with_gaps).white_size() or torch.inf)
+        elif model.law is not None:
+            deviation = model.size * model.law.deviation(y)
+        x = _as_light(A, y, known, x, deviation.clamp(min=least))
+    return Estimate(x, level, kind)
 
 
 def _with_white_noise(
-    network: ta.nn.ImageRecovery, A: op.Operator, y: Tensor, known: Tensor, colour: bool, noise: Any
+    network: ta.nn.ImageRecovery,
+    A: op.Operator,
+    y: Tensor,
+    known: Tensor,
+    colour: bool,
+    noise: Any,
+    least: float = 0.0,
 ) -> Estimate:
     A = A if known.all() else op.Diagonal(known.float()) @ A
     if noise is None and network.snr is None:
-        noise = network.estimate_noise(y, A, colour=colour)
+        noise = network.estimate_noise(y, A, colour=colour).clamp(min=least)
     return Estimate(network(y, A, noise=noise, colour=colour).cpu(), noise)
 
 
 def _whitened(
-    network: ta.nn.ImageRecovery, A: op.Operator, y: Tensor, known: Tensor, model: Noise
+    network: ta.nn.ImageRecovery, A: op.Operator, with_gaps: Tensor, model: Noise, least: float
 ) -> Estimate:
-    """Of one picture, with shape (planes, H, W), whose noise is first made even."""
-    law, colour, level = model.law, len(y) == 3, torch.tensor(model.size)
+    """Of one picture, whose noise is first made even."""
+    y, known, is_blur = with_gaps.nan_to_num(), ~with_gaps.isnan(), isinstance(A, op.Convolution)
+    law, colour, level = model.law, len(y) == 3, torch.tensor(max(model.size, least))
     is_drowned = model.size > _DROWNED * (y - blurred(y, 16)).std() * len(y) ** 0.5
-    if law is None and is_drowned and known.all() and not isinstance(A, op.Convolution):
-        half = network(
-            functional.avg_pool2d(y, 2, ceil_mode=True), noise=model.size / 2, colour=colour
-        )
-        x = enlarged(half.cpu(), 2, y)
+    if law is None and is_drowned and known.all() and not is_blur:
+        half = functional.avg_pool2d(y, 2, ceil_mode=True)
+        x = enlarged(network(half, noise=level / 2, colour=colour).cpu(), 2, y)
     elif law is None:
-        x = _with_white_noise(network, A, y, known, colour, model.size).x
+        x = _with_white_noise(network, A, y, known, colour, level).x
     else:
-        sums, shares = (functional.avg_pool2d(t, 5, 1, 2) for t in (y * known, known.float()))
-        deviation = model.size * law.deviation(sums / shares.clamp(min=1e-6))
-        deviation = deviation.clamp(min=float(deviation.max()) / _WEIGHT_RANGE)
+        deviation = model.size * law.deviation(local_mean(with_gaps, 5))
+        deviation = deviation.clamp(min=max(float(deviation.max()) / _WEIGHT_RANGE, least))
         level = deviation[known].square().reciprocal().mean().rsqrt()
-        if isinstance(A, op.Convolution):
+        if is_blur:
             weights = op.Diagonal(known * level / deviation)
             x = network(weights(y), weights @ A, noise=level, colour=colour).cpu()
         else:
             stabilised = law.stabilised(y)
             x = law.restored(_with_white_noise(network, A, stabilised, known, colour, model.size).x)
             # The root of a mean is not the mean of roots.
-            x = x + (y - x).masked_fill(~known, torch.nan).nanmean((1, 2), True)
-    if not isinstance(A, op.Convolution):
-        x = torch.where(blank_pixels(y.masked_fill(~known, torch.nan)), y, x)
+            x = x + (with_gaps - x).nanmean((1, 2), True)
     return Estimate(x, level, model.kind)
 
 
-def _as_light(
-    A: op.Convolution, y: Tensor, known: Tensor, x: Tensor, noise: Tensor, model: Noise | None
-) -> Tensor:
+def _as_light(A: op.Convolution, y: Tensor, known: Tensor, x: Tensor, noise: Tensor) -> Tensor:
     """The nonnegative image near x that leaves no misfit which the noise cannot explain.
 
     A prior sets its strength by the brightest detail, and so drops faint stars. Richardson and
     Lucy's iteration brings them back, and keeps the flux.
     """
-    if model is None:  # Stars inflate the network's estimate.
-        noise = noise.clamp(max=Blocks(y.masked_fill(~known, torch.nan)).white_size() or torch.inf)
-    elif model.law is not None:
-        noise = model.size * model.law.deviation(y)
     known = known.float()
     squares = op.Convolution(A.kernel.square(), A.in_shape, boundary=A.boundary)
     reach, seen = _SIGNIFICANT * squares.H(noise.square() * known).relu().sqrt(), A.H(known)

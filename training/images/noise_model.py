@@ -12,13 +12,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchadmm import operators as op
 from torchadmm.nn.images.grids import filtered
 from torchadmm.nn.images.sensor import white
 
-_SIDE, _MOST_BLOCKS = 8, 2**16
-_RINGS = 0.5, 1.6, 3.1, 5.0, 7.2, 10.0
-"""Of the bands, in half-cycles a block. They are about an octave wide at first."""
+from .blocks import (
+    SIDE,
+    blank_pixels,
+    block_means,
+    in_bands,
+    local_mean,
+    size_in_the_gaps,
+    spectra_of,
+)
+
 _FEWEST_BLOCKS, _LEVELS = 30, 12
 _LEAST_GROWTH, _WORST_FIT = 2.0, 0.25
 """A law must make the variance grow by this factor, and miss its logarithm by no more than that."""
@@ -28,6 +34,12 @@ _LEAST_FALL, _MOST_FALL = 1.3, 3.0
 """Of the size of correlated noise, from the middle band to the highest."""
 _FLATTEST_PICTURE = 1.5
 """The size of a sharp picture falls by more than this from the lowest band to the middle one."""
+_MARGIN = 1.15
+"""Noise may fall so much faster at first than later, since some of the picture is in it."""
+_STEEP, _COLOURED = 3.5, 0.4
+"""What falls as steeply as most pictures is noise only if it has this share in colour too."""
+_SKEWNESS, _KURTOSIS = (-0.2, 0.5), (2.6, 5.2)
+"""The ranges for noise. That of light has its longer tail above, and a texture's shadows below."""
 _IN_THE_GAPS = 0.7
 """Noise keeps at least this share of its size where a blur passes least."""
 _UNEVEN_RAYS, _LEAST_WEIGHT = 3.0, 0.1
@@ -83,8 +95,9 @@ def noise_of(y: Tensor, kernel: Tensor) -> Noise | None:
         return Noise(size or 1.0, law, size is not None)
     if size is not None:
         return Noise(size, None, True)
-    size = blocks.white_size() if blocks.blank.float().mean() > _BLANK else None
-    return Noise(size, None, False) if size else None
+    # If even its flattest areas are blank, as around print, it has no noise.
+    has_blanks = blocks.blank.float().mean() > _BLANK
+    return Noise(blocks.white_size() or 0.0, None, False) if has_blanks else None
 
 
 class Blocks:
@@ -97,10 +110,11 @@ class Blocks:
 
     def __init__(self, y: Tensor) -> None:
         self.luminance, self.blank = y.double().mean(0, True) * len(y) ** 0.5, blank_pixels(y)
-        self.levels, self.shares, energies = _spectra(y)
-        at_top = _mean((y == y.nan_to_num(-math.inf).max()).double()) > 0.25
-        self.usable = (_mean(self.blank.double()) == 0) & (self.shares >= 0.5) & ~at_top
-        self.bands = _in_bands(energies)
+        self.chroma = (y[:1] - y[2:]) / 2**0.5 if len(y) == 3 else None
+        self.levels, self.shares, energies = spectra_of(y)
+        at_top = block_means((y == y.nan_to_num(-math.inf).max()).double()) > 0.25
+        self.usable = (block_means(self.blank.double()) == 0) & (self.shares >= 0.5) & ~at_top
+        self.bands = in_bands(energies)
 
     def law(self, is_correlated: bool = False) -> Law | None:
         """None unless the variance plainly grows in proportion to the level."""
@@ -150,19 +164,28 @@ class Blocks:
         y = self.luminance
         response = torch.fft.fft2(kernel.to(y), y.shape[1:]).abs()
         probe = filtered(white(y.shape, y), response)
-        sharp = sizes / _in_bands(_spectra(probe)[2]).mean((0, 1, 2)).sqrt()
-        if sharp[0] / sharp[2] > (sharp[2] / sharp[4]).clamp(min=_FLATTEST_PICTURE):
+        sharp = sizes / in_bands(spectra_of(probe)[2]).mean((0, 1, 2)).sqrt()
+        if sharp[0] / sharp[2] > (_MARGIN * sharp[2] / sharp[4]).clamp(min=_FLATTEST_PICTURE):
             return None
-        is_noise = _size_in_the_gaps(y[0], response) > _IN_THE_GAPS * sizes[2]
-        return float(sizes[1]) * min(fall, _MOST_FALL) if is_noise else None
+        is_steep = sizes[0] > _STEEP * sizes[2] and sharp[0] > sharp[2]
+        if is_steep and not self._colour_size() > _COLOURED * sizes[1]:
+            return None
+        size = float(sizes[1]) * min(fall, _MOST_FALL)
+        is_everywhere = size_in_the_gaps(y[0], response) > _IN_THE_GAPS * sizes[2]
+        return size if is_everywhere and _is_bell_shaped(y, size) else None
+
+    def _colour_size(self) -> float:
+        """Of red less blue, in the second band."""
+        sizes = None if self.chroma is None else Blocks(self.chroma)._spectrum()
+        return 0.0 if sizes is None else float(sizes[1])
 
     def _spectrum(self) -> Tensor | None:
         """The luminance's size in each band, in the blocks whose surroundings are flattest."""
         usable = self.usable.all(0)
         if usable.sum() < _FEWEST_BLOCKS:
             return None
-        _, shares, energies = (t[0] for t in _spectra(self.luminance))
-        detail = (_in_bands(energies)[..., 1:3].sum(-1) + 1e-300).log().where(usable, 0)
+        _, shares, energies = (t[0] for t in spectra_of(self.luminance))
+        detail = (in_bands(energies)[..., 1:3].sum(-1) + 1e-300).log().where(usable, 0)
         around, share = (
             functional.avg_pool2d(v[None], 9, 1, 4)[0][usable] for v in (detail, usable.double())
         )
@@ -170,7 +193,7 @@ class Blocks:
         energies, shares = energies[usable][flattest], shares[usable][flattest, None]
         # Gaps spread their share of the energy evenly over all frequencies.
         energies = (energies - (1 - shares) * energies.mean(1, True)) / shares
-        bands = _in_bands(energies).median(0).values
+        bands = in_bands(energies).median(0).values
         return bands.clamp(min=1e-4 * float(bands.max())).sqrt()
 
 
@@ -179,7 +202,7 @@ def ray_weights(rays: Tensor) -> Tensor | None:
 
     They go half the way to evening it out, since the pixels' own error is the same in all rays.
     """
-    if rays.shape[-1] < 3 * _SIDE:
+    if rays.shape[-1] < 3 * SIDE:
         return None
     levels = functional.avg_pool1d(rays.flatten(0, -2), 5, 1, 2, count_include_pad=False)
     inner, order = levels[:, 2:-2].flatten().sort()
@@ -195,51 +218,13 @@ def ray_weights(rays: Tensor) -> Tensor | None:
     return (weights / weights.square().mean().sqrt()).view_as(rays)
 
 
-def has_blocks(y: Tensor) -> bool:
-    return not y.is_complex() and min(y.shape[-2:]) >= 3 * _SIDE
-
-
-def _spectra(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For each block: its mean, the share of it that is known, and its squared coefficients."""
-    cosines = op.DCT((_SIDE, _SIDE)).H(torch.eye(_SIDE**2).double().view(-1, 1, _SIDE, _SIDE))
-    values, known = (
-        functional.conv2d(t.double()[:, None], cosines, stride=_stride(y)).movedim(1, -1)
-        for t in (y.nan_to_num(), ~y.isnan())
-    )
-    levels, shares = values[..., :1] / known[..., :1], known[..., :1] / _SIDE
-    return levels[..., 0], shares[..., 0], (values - levels * known).square() / shares
-
-
-def _size_in_the_gaps(y: Tensor, response: Tensor) -> Tensor:
-    """At the tenth of the middle band's frequencies that has the least response."""
-    down, across = map(torch.fft.fftfreq, y.shape)
-    radii = 2 * _SIDE * down[:, None].hypot(across)
-    window = torch.outer(*map(torch.hann_window, y.shape))
-    band = (radii > _RINGS[2]) & (radii <= _RINGS[3])
-    gaps = band & (response <= np.quantile(response[band], 0.1))
-    spectrum = torch.fft.fft2(window * (y - y.nanmean()).nan_to_num())
-    size: Tensor = spectrum[gaps].abs().square().mean().sqrt() / window.norm()
-    return size
-
-
-def _in_bands(energies: Tensor) -> Tensor:
-    radii = torch.arange(_SIDE).double().hypot(torch.arange(_SIDE)[:, None]).view(-1, 1)
-    rings = (radii > torch.tensor(_RINGS[:-1])) & (radii <= torch.tensor(_RINGS[1:]))
-    return energies @ (rings / rings.sum(0)).double()
-
-
-def _mean(values: Tensor) -> Tensor:
-    return functional.avg_pool2d(values, _SIDE, _stride(values))
-
-
-def _stride(y: Tensor) -> int:
-    """The blocks of a large picture lie further apart, or their spectra would take gigabytes."""
-    return max(math.isqrt(y[0].numel() // _MOST_BLOCKS), 2)
-
-
-def blank_pixels(y: Tensor) -> Tensor:
-    """The known pixels in a square of 7 × 7 that has one value throughout."""
-    highest, lowest = (
-        sign * functional.max_pool2d((sign * y).nan_to_num(-math.inf), 7, 1, 3) for sign in (1, -1)
-    )
-    return (functional.max_pool2d((highest == lowest).double(), 7, 1, 3) > 0) & ~y.isnan()
+def _is_bell_shaped(y: Tensor, size: float) -> bool:
+    """Whether its flattest areas vary as noise does. The more would be erased, the more exactly."""
+    detail = y - local_mean(y, 5)
+    sizes = local_mean(local_mean(detail.square(), 9), 9).sqrt()
+    is_known = (sizes > 0) & ~detail.isnan()
+    z = (detail / sizes)[is_known][sizes[is_known] <= np.quantile(sizes[is_known], 0.3)]
+    z = (z - z.mean()) / z.std()
+    beyond_chance = functional.softshrink((z**3).mean(), 5 / len(z) ** 0.5)
+    skewness, kurtosis = float(beyond_chance * size / y[is_known].std()), float((z**4).mean())
+    return _SKEWNESS[0] < skewness < _SKEWNESS[1] and _KURTOSIS[0] < kurtosis < _KURTOSIS[1]

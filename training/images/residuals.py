@@ -24,7 +24,7 @@ def check_fit(residual: Tensor, y: Tensor, noise: Tensor, name: str, is_real: bo
     structure = alike.abs().sqrt()
     shares = structure / (y - y.mean(1, keepdim=True)).norm(dim=1)
     share = float(torch.where(structure > _COHERENT * misfit, shares, 0).nan_to_num(0, 0).max())
-    advice = "Check that the operator is the right one."
+    advice = "Check that the operator is the right one, or give --noise."
     advice += " If the images have a phase, give --complex." * is_real
     if share > _WRONG:
         raise ValueError(

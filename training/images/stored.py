@@ -76,7 +76,8 @@ def recover_images(network: ta.nn.ImageRecovery, options: argparse.Namespace) ->
         task = instrument.task(y, name)
         if task.assumed:
             say(f"assumed: {task.assumed}")
-        outcomes[name].append(_solved(network, task, name, colour, options))
+        rounding = depths.get(name, Depth()).rounding
+        outcomes[name].append(_solved(network, task, name, colour, rounding, options))
 
     images = {name: _joined(outcomes[name], y, instrument) for name, y in measured.items()}
     found = [outcome for each in outcomes.values() for outcome in each]
@@ -108,7 +109,12 @@ def _parts(y: Tensor, name: str, instrument: Instrument, colour: bool, most: int
 
 
 def _solved(
-    network: ta.nn.ImageRecovery, task: Task, name: str, colour: bool, options: argparse.Namespace
+    network: ta.nn.ImageRecovery,
+    task: Task,
+    name: str,
+    colour: bool,
+    rounding: float,
+    options: argparse.Namespace,
 ) -> _Outcome:
     A, mask = task.A, measuring.measured_entries(task.A)
     y = task.y if mask is None else torch.where(mask.cpu(), task.y, 0)
@@ -120,7 +126,7 @@ def _solved(
         )
     y = y.nan_to_num()
     x, noise, kind = estimate(
-        network, A, y, known, colour, options.noise and options.noise * task.weight
+        network, A, y, known, colour, options.noise and options.noise * task.weight, rounding
     )
     residual = (y - A(x).cpu()) * known
     misfit, size = (t.flatten(1).to(torch.complex128).norm(dim=1) for t in (residual, y))

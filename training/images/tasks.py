@@ -17,6 +17,8 @@ from .spectra import in_fft_order, is_centred
 
 _UNMEASURED = 0.02
 """The share of a mask's entries that may be zero by chance."""
+_CLIPPED, _MOSTLY = 0.005, 0.5
+"""The shares of a picture between which such areas are faults, and not its plain ground."""
 _SEAM = 4.0
 """In squared size, the jump between opposite edges over that between the rows beside them."""
 _SHARP = 0.6
@@ -79,10 +81,24 @@ def _blur(A: Any, y: Tensor, may_open: bool) -> Task:
     # A circular blur leaves no jump between opposite edges. To assume one anyway would ring.
     if may_open and A.boundary == "circular" and _has_seam(y, A.kernel):
         A = op.Convolution(A.kernel, A.in_shape, boundary="valid").for_output(tuple(y.shape))
-    if A.boundary == "valid":
-        frame = frame_of(A.in_shape, A.out_shape)
-        return Task(A, y, "a blur of a scene that goes on beyond the frame", frame.apply)
-    return Task(A, y, "a circular blur")
+    frame, kept = frame_of(A.in_shape, A.out_shape), _not_blurred(y)
+    is_open = A.boundary == "valid"
+    assumed = "a blur of a scene that goes on beyond the frame" if is_open else "a circular blur"
+    assumed += "; bars at the edges and clipped areas are left as they are" * bool(kept.any())
+    return Task(A, y.masked_fill(kept, torch.nan), assumed, lambda x: y.where(kept, frame(x)))
+
+
+def _not_blurred(y: Tensor) -> Tensor:
+    """A letterbox and clipped highlights. No blur gives their hard edges, so a fit would ring."""
+    if y.is_complex():
+        return torch.zeros_like(y, dtype=torch.bool)
+    top = y == y.nan_to_num(-torch.inf).amax((-2, -1), True)
+    found = top & (top.float().mean((-2, -1), True) > _CLIPPED)
+    for along, across in ((-1, -2), (-2, -1)):
+        is_level = (y.amax(along, True) == y.amin(along, True)).byte()
+        found = found | is_level.cummin(across).values.bool()
+        found = found | is_level.flip(across).cummin(across).values.flip(across).bool()
+    return found & (found.float().mean((-2, -1), True) < _MOSTLY)
 
 
 def _has_seam(y: Tensor, kernel: Tensor) -> bool:
