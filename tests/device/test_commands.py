@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch.utilities import move_data_to_device
+from scipy.ndimage import gaussian_filter, uniform_filter
 
 import torchadmm as ta
 from torchadmm_training import NetworkModule
@@ -74,3 +75,29 @@ def test_fit_and_recover(kind, device, monkeypatch):
 def test_recover_with_the_shipped_prior(device):
     np.save("y", PICTURE + 0.05 * RNG.standard_normal(PICTURE.shape))
     recovered_alike("y.npy --kernel=kernel.npy", device)
+
+
+TILES = uniform_filter(np.array([[0.1, 0.9], [0.6, 0.3]]).repeat(40, 0).repeat(40, 1), 3)
+PHOTONS = RNG.poisson(50 * TILES) / 50
+GAPS = np.where(RNG.random(TILES.shape) < 0.1, np.nan, 0)
+GRAINY = TILES + 0.1 * gaussian_filter(RNG.standard_normal(TILES.shape), 0.7)
+ANGLES = np.arange(0.0, 180, 15)
+BLOB = np.outer(*[np.hanning(40)] * 2)
+PASSED = np.exp(-ta.operators.Radon(ANGLES, 40)(BLOB).numpy() / 4)
+CAPTURES = {
+    "photons": (PHOTONS, "", "grows with the signal"),
+    "photons with gaps": (PHOTONS + GAPS, "", "grows with the signal"),
+    "blurred photons": (PHOTONS, "--kernel=kernel.npy", "grows with the signal"),
+    "grain": (GRAINY, "", "correlated"),
+    "letterbox": (np.pad(GRAINY, ((4, 4), (0, 0))), "--kernel=kernel.npy", "bars at the edges"),
+    "dim rays": (-np.log(RNG.poisson(3e4 * PASSED) / 3e4), "--angles=angles.npy", "count less"),
+}
+
+
+@pytest.mark.parametrize("kind", CAPTURES)
+def test_recover_under_real_noise(kind, device, capsys):
+    y, flags, assumed = CAPTURES[kind]
+    np.save("y", y)
+    np.save("angles", ANGLES)
+    recovered_alike(f"y.npy {flags}", device)
+    assert assumed in capsys.readouterr().err
