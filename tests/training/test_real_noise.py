@@ -137,6 +137,13 @@ def test_what_no_blur_made_does_not_ring(fault, rng):
     assert psnr(recover(y, kernel=kernel), truth) > psnr(y, truth) + 3
 
 
+def test_single_photons_are_not_taken_for_clipped_highlights(rng):
+    y = 1.0 * (rng.random(CELLS.shape) < blurred(CELLS) / 200)
+    x = recover(y, kernel=BELL)
+    assert x[CELLS > 40].mean() == pytest.approx(41 / 200, rel=0.2)
+    assert psnr(x, CELLS / 200) > psnr(y, CELLS / 200) + 3
+
+
 def test_rays_with_few_photons_count_less(rng):
     truth, angles = gaussian_filter(OBJECT, 0.6), np.arange(0.0, 180, 4)
     A = op.Radon(angles, len(truth))
