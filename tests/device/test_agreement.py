@@ -122,6 +122,14 @@ def test_a_program_that_stays_on_the_device(name, device):
     agree(passes(solved, y.to(device)), expected, 1e-3)
 
 
+@pytest.mark.parametrize("name", ["Lasso", "QP"])
+def test_a_batch_whose_active_sets_are_solved_in_pieces(name, device, monkeypatch):
+    """As tens of thousands of samples are, in order of size."""
+    monkeypatch.setattr("torchadmm.solver.exact.reduced._CHUNK_ENTRIES", 200)
+    monkeypatch.setattr("torchadmm.solver.exact.reduced._CHUNK_VECTORS", 0)
+    test_a_program_that_stays_on_the_device(name, device)
+
+
 def digits():
     return normalize(torch.tensor(load_digits().data).float())[:600].split(300)
 

@@ -51,12 +51,25 @@ def test_a_sample_does_not_depend_on_its_batch(penalty, step):
 
 
 def test_a_batch_solved_in_chunks_gives_the_same(monkeypatch):
-    problem = lasso(batch=(5, 7), weight=torch.rand(7, 1).double() + 0.1)
+    penalty = fn.GroupL1(torch.rand(7, 1).double() + 0.1, 2)
+    problem = ta.Problem([fn.LeastSquares(randn(10, 20), randn(5, 7, 10)), penalty])
     whole = ta.solve(problem)
+    assert whole.iterations.all()
     monkeypatch.setattr("torchadmm.solver.loop._CHUNK_BYTES", 600)
     chunked = ta.solve(problem)
     close(chunked.y, whole.y)
     assert chunked.iterations.equal(whole.iterations)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_one_sample_behind_a_wide_matrix_gives_what_it_does_in_a_batch(dtype):
+    A, y = torch.randn(40, 100, dtype=dtype), torch.randn(2, 40, dtype=dtype)
+    alone, together = (
+        ta.solve(ta.Problem([fn.LeastSquares(A, target), fn.GroupL1(3.0, 2)])).y
+        for target in (y[0], y)
+    )
+    assert alone.any()
+    close(alone, together[0], 1e-6)
 
 
 def test_each_sample_may_have_its_own_matrix():
