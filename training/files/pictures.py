@@ -39,9 +39,12 @@ class Depth(NamedTuple):
 def frames(path: Path, grey: bool) -> list[tuple[Any, Depth]]:
     """Each of shape (H, W) or (3, H, W). Floats, and a scanner's grey values, stay as they are."""
     scanner, found = _SCANNERS.get(formats.signed_format(path) or ""), []
-    for values in scanner(path) if scanner else _deep_tiff(path) or _by_pillow(path, grey):
+    pages, rounding = scanner(path) if scanner else _deep_tiff(path), 0.0
+    if not (scanner or pages):
+        pages, rounding = _by_pillow(path, grey)
+    for values in pages:
         depth = _depth(values.dtype, has_units=bool(scanner) and values.ndim == 2)
-        depth = depth._replace(rounding=_rounding(path))
+        depth = depth._replace(rounding=rounding)
         with np.errstate(over="ignore"):
             levels = values.astype("c8" if values.dtype.kind == "c" else "f4") / depth.white
         if levels.ndim == 3:  # Transparency is dropped.
@@ -59,14 +62,6 @@ def _depth(dtype: np.dtype[Any], has_units: bool) -> Depth:
         return Depth(dtype) if dtype == np.float64 and not has_units else Depth()
     # Wider integers mostly hold counts of 16 bits.
     return Depth(np.dtype(dtype.type), 1 if has_units else min(np.iinfo(dtype).max, _DEEP_WHITE))
-
-
-def _rounding(path: Path) -> float:
-    with path.open("rb") as file:
-        if file.read(2) != b"\xff\xd8":
-            return 0.0
-        steps = min(map(np.mean, getattr(Image.open(file), "quantization", {0: 0}).values()))
-    return float(steps) / 12**0.5 / 255
 
 
 def _stretched(values: Any, white: int) -> Any:
@@ -107,14 +102,16 @@ def _planes(series: Any) -> list[Any]:
     return list(np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:3]))
 
 
-def _by_pillow(path: Path, grey: bool) -> list[Any]:
+def _by_pillow(path: Path, grey: bool) -> tuple[list[Any], float]:
+    """The frames, and their `Depth.rounding`."""
     # Given a name, Pillow maps some TIFFs into memory and then turns them wrongly.
     with path.open("rb") as file, Image.open(file) as image:
         # The further frames of a camera's JPEG are previews.
         count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
         check_memory((count, image.height, image.width))
         if (deep := _deep_colour(path, image)) is not None:
-            return [deep]
+            return [deep], 0.0
+        step = min(map(np.mean, getattr(image, "quantization", {}).values()), default=0.0)
         found = []
         for _, frame in zip(range(count), ImageSequence.Iterator(image), strict=False):
             upright = ImageOps.exif_transpose(frame)
@@ -122,7 +119,7 @@ def _by_pillow(path: Path, grey: bool) -> list[Any]:
                 has_colour = upright.mode not in ("1", "L", "LA") and not grey
                 upright = upright.convert("RGB" if has_colour else "L")
             found.append(np.asarray(upright, np.uint16 if upright.mode[0] == "I" else None))
-        return found
+        return found, float(step) / 12**0.5 / 255
 
 
 def _deep_colour(path: Path, image: Any) -> Any | None:
