@@ -11,7 +11,7 @@ from torchadmm import operators as op
 from torchadmm._support.tensors import is_number
 from torchadmm.nn.images.grids import blurred, enlarged
 
-from .blocks import blank_pixels, has_blocks, local_mean
+from .blocks import has_blocks, local_mean
 from .instruments import is_general
 from .noise_model import Blocks, Noise, noise_of
 
@@ -40,45 +40,42 @@ def estimate(
     network: ta.nn.ImageRecovery,
     A: op.Operator,
     y: Tensor,
-    known: Tensor,
     colour: bool,
     noise: Any,
-    rounding: float = 0.0,
+    rounding: float,
 ) -> Estimate:
-    """A camera's pictures are taken one at a time. `rounding` is the error of a lossy file."""
+    """A camera's pictures are taken one at a time.
+
+    NaN marks a sample that is not known, and `rounding` is the error of a lossy file.
+    """
     is_blur = isinstance(A, op.Convolution) and len(A.in_shape) == 2 and not A.kernel.is_complex()
     is_sharp = is_number(A.as_diagonal(), 1) or isinstance(A, op.Weighting)
     if not ((is_blur or is_sharp) and is_general(network) and has_blocks(y)):
-        return _with_white_noise(network, A, y, known, colour, noise)
+        return _with_white_noise(network, A, y, colour, noise)
     if isinstance(A, op.Weighting):
-        known, A = known & (A.weights.cpu() != 0), op.Identity()
+        y, A = y.masked_fill(A.weights.cpu() == 0, torch.nan), op.Identity()
     # A lossy file drops the frequencies that show the noise, and deblurring amplifies the others.
     least = rounding if is_blur else 0.0
-    images, levels, kinds = zip(
-        *(
-            _of_a_picture(network, A, planes, seen, noise, least)
-            for planes, seen in zip(*(t if colour else t[:, None] for t in (y, known)), strict=True)
-        ),
-        strict=True,
-    )
+    found = [_of_a_picture(network, A, one, noise, least) for one in (y if colour else y[:, None])]
+    images, levels, kinds = zip(*found, strict=True)
     x = torch.stack(images) if colour else torch.cat(images)
     return Estimate(x, torch.stack(levels), " or ".join(dict.fromkeys(kinds)))
 
 
 def _of_a_picture(
-    network: ta.nn.ImageRecovery, A: Any, y: Tensor, known: Tensor, noise: Any, least: float
+    network: ta.nn.ImageRecovery, A: Any, with_gaps: Tensor, noise: Any, least: float
 ) -> Estimate:
     """With shape (planes, H, W), under the noise that it shows."""
-    kernel, with_gaps = getattr(A, "kernel", None), y.masked_fill(~known, torch.nan)
+    kernel, y = getattr(A, "kernel", None), with_gaps.nan_to_num()
     is_told = noise is not None or network.snr is not None
     model = None if is_told else noise_of(with_gaps, torch.ones(1, 1) if kernel is None else kernel)
     if model is None:
-        x, level, kind = _with_white_noise(network, A, y, known, len(y) == 3, noise, least)
+        x, level, kind = _with_white_noise(network, A, with_gaps, len(y) == 3, noise, least)
     else:
         x, level, kind = _whitened(network, A, with_gaps, model, least)
     level = torch.as_tensor(0.0 if level is None else level).cpu().max()
     if kernel is None:
-        x = x if model is None else torch.where(blank_pixels(with_gaps), y, x)
+        x = x if model is None else torch.where(model.blank, y, x)
         x = x.relu() if y.min() >= 0 else x
     elif y.min() >= 0 and kernel.min() >= 0:
         deviation = level
@@ -86,19 +83,19 @@ def _of_a_picture(
             deviation = level.clamp(max=Blocks(with_gaps).white_size() or torch.inf)
         elif model.law is not None:
             deviation = model.size * model.law.deviation(y)
-        x = _as_light(A, y, known, x, deviation.clamp(min=least))
+        x = _as_light(A, y, ~with_gaps.isnan(), x, deviation.clamp(min=least))
     return Estimate(x, level, kind)
 
 
 def _with_white_noise(
     network: ta.nn.ImageRecovery,
     A: op.Operator,
-    y: Tensor,
-    known: Tensor,
+    with_gaps: Tensor,
     colour: bool,
     noise: Any,
     least: float = 0.0,
 ) -> Estimate:
+    y, known = with_gaps.nan_to_num(), ~with_gaps.isnan()
     A = A if known.all() else op.Diagonal(known.float()) @ A
     if noise is None and network.snr is None:
         noise = network.estimate_noise(y, A, colour=colour).clamp(min=least)
@@ -116,7 +113,7 @@ def _whitened(
         half = functional.avg_pool2d(y, 2, ceil_mode=True)
         x = enlarged(network(half, noise=level / 2, colour=colour).cpu(), 2, y)
     elif law is None:
-        x = _with_white_noise(network, A, y, known, colour, level).x
+        x = _with_white_noise(network, A, with_gaps, colour, level).x
     else:
         deviation = model.size * law.deviation(local_mean(with_gaps, 5))
         deviation = deviation.clamp(min=max(float(deviation.max()) / _WEIGHT_RANGE, least))
@@ -125,8 +122,8 @@ def _whitened(
             weights = op.Diagonal(known * level / deviation)
             x = network(weights(y), weights @ A, noise=level, colour=colour).cpu()
         else:
-            stabilised = law.stabilised(y)
-            x = law.restored(_with_white_noise(network, A, stabilised, known, colour, model.size).x)
+            stabilised = law.stabilised(with_gaps)
+            x = law.restored(_with_white_noise(network, A, stabilised, colour, model.size).x)
             # The root of a mean is not the mean of roots.
             x = x + (with_gaps - x).nanmean((1, 2), True)
     return Estimate(x, level, model.kind)

@@ -71,11 +71,13 @@ class Noise(NamedTuple):
 
     Attributes:
         size: Of the white noise that would hide as much; with a law, a factor on its deviation.
+        blank: The pixels that have none of it.
     """
 
     size: float
     law: Law | None
     is_correlated: bool
+    blank: Tensor
 
     @property
     def kind(self) -> str:
@@ -92,12 +94,12 @@ def noise_of(y: Tensor, kernel: Tensor) -> Noise | None:
     size = blocks.correlated_size(kernel)
     if (law := blocks.law(size is not None)) is not None:
         size = size and Blocks(law.stabilised(y)).correlated_size(kernel)
-        return Noise(size or 1.0, law, size is not None)
+        return Noise(size or 1.0, law, size is not None, blocks.blank)
     if size is not None:
-        return Noise(size, None, True)
+        return Noise(size, None, True, blocks.blank)
     # If even its flattest areas are blank, as around print, it has no noise.
     has_blanks = blocks.blank.float().mean() > _BLANK
-    return Noise(blocks.white_size() or 0.0, None, False) if has_blanks else None
+    return Noise(blocks.white_size() or 0.0, None, False, blocks.blank) if has_blanks else None
 
 
 class Blocks:
@@ -116,7 +118,7 @@ class Blocks:
         self.usable = (block_means(self.blank.double()) == 0) & (self.shares >= 0.5) & ~at_top
         self.bands = in_bands(energies)
 
-    def law(self, is_correlated: bool = False) -> Law | None:
+    def law(self, is_correlated: bool) -> Law | None:
         """None unless the variance plainly grows in proportion to the level."""
         levels, bands = self.levels[self.usable].numpy(), self.bands[self.usable].numpy()
         if len(levels) < 3 * _FEWEST_BLOCKS or not np.ptp(levels):

@@ -124,10 +124,10 @@ def _solved(
             f"measurements: {name} has infinite entries, or nothing but NaN. Fill them in, or "
             "leave them out with --pixel_mask."
         )
-    y = y.nan_to_num()
     x, noise, kind = estimate(
-        network, A, y, known, colour, options.noise and options.noise * task.weight, rounding
+        network, A, y, colour, options.noise and options.noise * task.weight, rounding
     )
+    y = y.nan_to_num()
     residual = (y - A(x).cpu()) * known
     misfit, size = (t.flatten(1).to(torch.complex128).norm(dim=1) for t in (residual, y))
     expected = size * (0 if network.snr is None else 10 ** (-network.snr / 20))
