@@ -94,9 +94,10 @@ def test_a_circular_model_stays_circular_unless_the_edges_say_otherwise():
         main(["recover", "model.pt", "--output=x.npy", "y.npy", *words])
         return np.load("x.npy")
 
-    y = noisy(A(SCENE).numpy(), 0.003).astype(np.float32)
+    scene = SCENE - 0.5  # Signed, so that it is not taken for light.
+    y = noisy(A(scene).numpy(), 0.003).astype(np.float32)
     close(recovered(y), model(y).detach(), 1e-3)
-    y, truth = noisy(scipy.signal.convolve2d(SCENE, KERNEL, "valid"), 0.003), SCENE[2:-3, 3:-3]
+    y, truth = noisy(scipy.signal.convolve2d(scene, KERNEL, "valid"), 0.003), scene[2:-3, 3:-3]
     close(recovered(y), recovered(y, "--boundary=open"), 0)
     assert psnr(recovered(y), truth) > psnr(recovered(y, "--boundary=circular"), truth) + 3
 

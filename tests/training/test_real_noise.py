@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import skimage
-from PIL import Image
+from PIL import Image, ImageDraw
 from scipy.ndimage import gaussian_filter
 
 import torchadmm as ta
@@ -118,6 +118,34 @@ def test_clean_print_is_left_alone():
     y = 1.0 * (np.random.default_rng(0).random((96, 96)) > 0.7)
     y[np.arange(96) % 14 < 7] = 0
     close(recover(y), y, 1e-3)
+
+
+def dense_print():
+    page = Image.new("L", (128, 128), 245)
+    for row in range(0, 128, 11):
+        ImageDraw.Draw(page).text((2, row), f"The quick brown fox {row} jumps over", fill=20)
+    return np.array(page) / 255
+
+
+def test_dense_print_is_not_erased_as_noise(rng):
+    truth = dense_print()
+    y = truth + 0.03 * rng.normal(size=truth.shape)
+    assert psnr(recover(y), truth) > psnr(y, truth)
+
+
+def test_the_ground_of_blurred_print_is_not_taken_for_clipped():
+    truth, kernel = dense_print(), np.ones((1, 3)) / 3
+    y = scipy.signal.convolve2d(truth, kernel, "same", "symm")
+    assert psnr(recover(y, kernel=kernel), truth) > psnr(y, truth) + 1
+
+
+def test_a_model_for_one_instrument_knows_the_noise_too(rng, capsys):
+    ta.save(ta.nn.ImageRecovery.pretrained(op.Convolution(BELL, CELLS.shape)), "model.pt")
+    y = rng.poisson(blurred(CELLS)).astype(float)
+    np.save("y.npy", y)
+    main(["recover", "model.pt", "y.npy", "--output=x.npy"])
+    assert "grows with the signal" in capsys.readouterr().err
+    assert psnr(np.load("x.npy"), CELLS) > psnr(y, CELLS) + 6
 
 
 def test_a_blurred_jpeg_gets_better():

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 from torch.nn import functional
 
@@ -12,6 +13,8 @@ from torchadmm import operators as op
 SIDE, _MOST_BLOCKS = 8, 2**16
 _RINGS = 0.5, 1.6, 3.1, 5.0, 7.2, 10.0
 """Of the bands, in half-cycles a block. They are about an octave wide at first."""
+_FLATTEST = 0.2
+"""The share of a picture that bounds its noise. A smaller one could lie in a smooth overlay."""
 
 
 def has_blocks(y: Tensor) -> bool:
@@ -47,6 +50,20 @@ def size_in_the_gaps(y: Tensor, response: Tensor) -> Tensor:
     spectrum = torch.fft.fft2(window * (y - y.nanmean()).nan_to_num())
     size: Tensor = spectrum[gaps].abs().square().mean().sqrt() / window.norm()
     return size
+
+
+def most_white_noise(y: Tensor) -> float:
+    """A bound from squares of 2 × 2, which fit between the strokes of dense print.
+
+    A picture can only raise the quantiles of their variance above those of the noise (Anderson,
+    1955). Squares that may be clipped are left out, since they would lower them.
+    """
+    values = y[~y.isnan()]
+    inside = y.where((y > values.min()) & (y < values.max()) & ~blank_pixels(y), torch.nan)
+    variances = inside.unfold(1, 2, _stride(y)).unfold(2, 2, _stride(y)).var((-2, -1))
+    if (~variances.isnan()).sum() < SIDE**2:
+        return math.inf
+    return math.sqrt(3 * variances.nanquantile(_FLATTEST) / chdtri(3, 1 - _FLATTEST))
 
 
 def in_bands(energies: Tensor) -> Tensor:

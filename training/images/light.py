@@ -11,9 +11,8 @@ from torchadmm import operators as op
 from torchadmm._support.tensors import is_number
 from torchadmm.nn.images.grids import blurred, enlarged
 
-from .blocks import has_blocks, local_mean
-from .instruments import is_general
-from .noise_model import Blocks, Noise, noise_of
+from .blocks import has_blocks, local_mean, most_white_noise
+from .noise_model import Noise, noise_of
 
 _DROWNED = 2.0
 """Noise over contrast, from which the prior is applied at half the resolution."""
@@ -50,7 +49,7 @@ def estimate(
     """
     is_blur = isinstance(A, op.Convolution) and len(A.in_shape) == 2 and not A.kernel.is_complex()
     is_sharp = is_number(A.as_diagonal(), 1) or isinstance(A, op.Weighting)
-    if not ((is_blur or is_sharp) and is_general(network) and has_blocks(y)):
+    if not ((is_blur or is_sharp) and has_blocks(y)):
         return _with_white_noise(network, A, y, colour, noise)
     if isinstance(A, op.Weighting):
         y, A = y.masked_fill(A.weights.cpu() == 0, torch.nan), op.Identity()
@@ -70,7 +69,8 @@ def _of_a_picture(
     is_told = noise is not None or network.snr is not None
     model = None if is_told else noise_of(with_gaps, torch.ones(1, 1) if kernel is None else kernel)
     if model is None:
-        x, level, kind = _with_white_noise(network, A, with_gaps, len(y) == 3, noise, least)
+        limits = least, max(least, most_white_noise(with_gaps))
+        x, level, kind = _with_white_noise(network, A, with_gaps, len(y) == 3, noise, limits)
     else:
         x, level, kind = _whitened(network, A, with_gaps, model, least)
     level = torch.as_tensor(0.0 if level is None else level).cpu().max()
@@ -78,11 +78,7 @@ def _of_a_picture(
         x = x if model is None else torch.where(model.blank, y, x)
         x = x.relu() if y.min() >= 0 else x
     elif y.min() >= 0 and kernel.min() >= 0:
-        deviation = level
-        if model is None:  # Stars inflate the network's estimate.
-            deviation = level.clamp(max=Blocks(with_gaps).white_size() or torch.inf)
-        elif model.law is not None:
-            deviation = model.size * model.law.deviation(y)
+        deviation = model.size * model.law.deviation(y) if model and model.law else level
         x = _as_light(A, y, ~with_gaps.isnan(), x, deviation.clamp(min=least))
     return Estimate(x, level, kind)
 
@@ -93,12 +89,12 @@ def _with_white_noise(
     with_gaps: Tensor,
     colour: bool,
     noise: Any,
-    least: float = 0.0,
+    limits: tuple[float, float] = (0.0, torch.inf),
 ) -> Estimate:
     y, known = with_gaps.nan_to_num(), ~with_gaps.isnan()
     A = A if known.all() else op.Diagonal(known.float()) @ A
     if noise is None and network.snr is None:
-        noise = network.estimate_noise(y, A, colour=colour).clamp(min=least)
+        noise = network.estimate_noise(y, A, colour=colour).clamp(*limits)
     return Estimate(network(y, A, noise=noise, colour=colour).cpu(), noise)
 
 

@@ -12,7 +12,7 @@ from torchadmm._support.tensors import is_number
 from torchadmm.operators.filters import frame_of
 
 from ..runs.console import say
-from .blocks import local_mean
+from .blocks import blank_pixels
 from .measuring import measured_entries
 from .spectra import in_fft_order, is_centred
 
@@ -94,9 +94,10 @@ def _not_blurred(y: Tensor) -> Tensor:
     if y.is_complex():
         return torch.zeros_like(y, dtype=torch.bool)
     top = y == y.nan_to_num(-torch.inf).amax((-2, -1), True)
-    # It must fill areas, since the highest of a few photon counts is common too.
-    inside = local_mean(top.flatten(0, -3).float(), 3).view_as(top) == 1
-    found = top & (inside.float().mean((-2, -1), True) > _CLIPPED)
+    # It must fill areas, unlike the ground between print or the highest of a few photon counts.
+    inside = top & blank_pixels(y.flatten(0, -3)).view_as(top)
+    share, filled = (t.float().mean((-2, -1), True) for t in (top, inside))
+    found = top & (filled > (_MOSTLY * share).clamp(min=_CLIPPED))
     for along, across in ((-1, -2), (-2, -1)):
         is_level = (y.amax(along, True) == y.amin(along, True)).byte()
         found = found | is_level.cummin(across).values.bool()
