@@ -97,8 +97,9 @@ def test_fit_evaluate_and_recover_agree_with_the_stated_measurements(kind, home,
     for output in ("x.npy", "x.png", "x.tif", "pictures"):
         run("recover", tmp_path, tmp_path / "y.npy", "--output", tmp_path / output)
     if kind == "kernel":  # Light that the model misses is then put back.
-        assert psnr(with_light := read_array(tmp_path / "x.npy")) > psnr(estimate)
-        estimate = torch.as_tensor(with_light)
+        with_light = torch.tensor(read_array(tmp_path / "x.npy"))
+        assert psnr(with_light) > psnr(estimate)
+        estimate = with_light
     for output in ("x.npy", "x.png", "x.tif", "pictures/y.png"):
         close(estimate.clamp(0, 1), read_array(tmp_path / output).clip(0, 1), 4e-3)
 

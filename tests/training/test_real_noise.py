@@ -114,6 +114,13 @@ def test_a_texture_is_not_erased_as_correlated_noise(name):
     assert np.std(x - y) < 0.3 * y.std()
 
 
+@pytest.mark.parametrize("size", [0, 0.02])
+def test_a_texture_is_not_erased_as_white_noise(size, rng):
+    truth = skimage.transform.downscale_local_mean(skimage.data.grass()[:256] / 255, 2)
+    y = truth + size * rng.normal(size=truth.shape)
+    assert np.std(recover(y) - truth) < size + 0.005
+
+
 def test_clean_print_is_left_alone():
     y = 1.0 * (np.random.default_rng(0).random((96, 96)) > 0.7)
     y[np.arange(96) % 14 < 7] = 0

@@ -12,11 +12,13 @@ from torchadmm._support.tensors import is_number
 from torchadmm.nn.images.grids import blurred, enlarged
 
 from .blocks import has_blocks, local_mean, most_white_noise
-from .noise_model import Noise, noise_of
+from .noise_model import WHITE, Noise, noise_of
 
 _DROWNED = 2.0
 """Noise over contrast, from which the prior is applied at half the resolution."""
 _WEIGHT_RANGE = 30.0
+_FOUND = 0.6, 0.8
+"""The shares of the estimated noise that the prior removes from texture, and from real noise."""
 _ROUNDS, _SIGNIFICANT = 60, 5.0
 """Of Richardson and Lucy's iteration, which acts where the misfit is so many deviations."""
 _SEED = 0.01
@@ -32,7 +34,7 @@ class Estimate(NamedTuple):
 
     x: Tensor
     noise: Tensor | None
-    kind: str = "white noise"
+    kind: str = WHITE
 
 
 def estimate(
@@ -76,6 +78,9 @@ def _of_a_picture(
     level = torch.as_tensor(0.0 if level is None else level).cpu().max()
     if kernel is None:
         x = x if model is None else torch.where(model.blank, y, x)
+        if not is_told and kind == WHITE:
+            noisy = with_gaps if model is None else with_gaps.masked_fill(model.blank, torch.nan)
+            x, level = _sparing_texture(x, noisy, level)
         x = x.relu() if y.min() >= 0 else x
     elif y.min() >= 0 and kernel.min() >= 0:
         deviation = model.size * model.law.deviation(y) if model and model.law else level
@@ -123,6 +128,14 @@ def _whitened(
             # The root of a mean is not the mean of roots.
             x = x + (with_gaps - x).nanmean((1, 2), True)
     return Estimate(x, level, model.kind)
+
+
+def _sparing_texture(x: Tensor, with_gaps: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Fine texture can pass for white noise, but the prior then finds much less of it to remove."""
+    removed, (least, most) = with_gaps - x, _FOUND
+    found = (removed.square().nanmean().sqrt() / noise).nan_to_num(0, 0)
+    trust = ((found - least) / (most - least)).clamp(0, 1)
+    return x + (1 - trust) * removed.nan_to_num(), trust * noise
 
 
 def _as_light(A: op.Convolution, y: Tensor, known: Tensor, x: Tensor, noise: Tensor) -> Tensor:

@@ -25,6 +25,8 @@ from .blocks import (
     spectra_of,
 )
 
+WHITE = "white noise"
+
 _FEWEST_BLOCKS, _LEVELS = 30, 12
 _LEAST_GROWTH, _WORST_FIT = 2.0, 0.25
 """A law must make the variance grow by this factor, and miss its logarithm by no more than that."""
@@ -85,7 +87,7 @@ class Noise(NamedTuple):
         facts += [
             "is correlated between neighbours, and as strong as white noise"
         ] * self.is_correlated
-        return "noise that " + " and ".join(facts) if facts else "white noise"
+        return "noise that " + " and ".join(facts) if facts else WHITE
 
 
 def noise_of(y: Tensor, kernel: Tensor) -> Noise | None:
