@@ -75,7 +75,7 @@ def solve_dual(
         evaluate_rows(M.R, x, sample)
         k, freed, budget, error = 0, 0, limits.budget, math.inf
         for count in range(_ROUNDS):
-            _pose(form, M.R, sample, x, y, e)
+            _pose(form, M, sample, x, y, e)
             if len(unequal):
                 k, freed, budget = minimise(form.G, graph, e, free, k, count == 0, budget)
             if budget < 0:
@@ -113,23 +113,27 @@ def _start(
 
 
 @compiled
-def _pose(form: Dual, R: Matrix, sample: Sample, x: Array, y: Array, e: Entries) -> None:
+def _pose(form: Dual, M: Matrices, sample: Sample, x: Array, y: Array, e: Entries) -> None:
     """Move x onto the equalities. Set u to the minimum under y, and the descent to t there."""
     n, u, rank = len(x), sample.whitened, form.basis.height
     for p in range(len(form.equal)):
         j = form.equal[p]
         add_row(form.lift, p, sample.pieces[0, j] - sample.image[j - n], x)
     if len(form.equal):
-        evaluate_rows(R, x, sample)
+        evaluate_rows(M.R, x, sample)
     for j in range(n):
         sample.gradient[j] += y[j]
     for i in range(rank):
         u[i] = -row_times(form.basis, i, sample.gradient)
-    length = math.sqrt(dot(u, u, rank))
+    length, top_row = math.sqrt(dot(u, u, rank)), 0.0
+    for i in range(M.R.height):
+        top_row = max(top_row, abs(sample.image[i]))
     for p in range(len(e.z)):
         j = form.unequal[p]
         e.descent[p] = row_times(form.G.factor, p, u) + (x[j] if j < n else sample.image[j - n])
         e.terms[p] = length / form.G.units[p] + (abs(x[j]) if j < n else sample.row_terms[j - n])
+        if j >= n and M.row_sums[j - n] == 0:  # Its bound may be rounding, beside the other rows.
+            e.terms[p] += top_row
 
 
 @compiled
