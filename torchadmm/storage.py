@@ -104,7 +104,8 @@ def load(path: str | os.PathLike[str]) -> Any:
 def _check_sizes(content: dict[str, Any]) -> None:
     """Constructors allocate what they are told to, before the state dict could contradict them."""
     lengths = {length for tensor in content["state"].values() for length in tensor.shape}
-    lengths.add(len({k.split(".")[2] for k in content["state"] if k.startswith("step.layers.")}))
+    layers = {k.partition("step.layers.")[2].partition(".")[0] for k in content["state"]}
+    lengths.add(len(layers - {""}))
     for key, value in nodes(content):
         entries, most = 1, _MOST.get(key, _MOST_ENTRIES)
         if isinstance(value, Tensor) and value.layout == torch.strided:

@@ -6,12 +6,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from .._support.conversion import as_tensor
 from .._support.parts import tensors_in
 from .._support.precision import is_inexact
 from .._support.torch_internals import edit_count
 from .._support.tracing import readable, values_hidden
 from ..linalg.cache import Record
 from .learned_qp import LearnedQP
+
+_AS_THEY_ARE = Tensor, int, float, type(None)
 
 
 class Frozen(nn.Module):
@@ -44,16 +47,15 @@ class Frozen(nn.Module):
         self._records: dict[Any, Record] = {}
         self._edits: list[tuple[int, int]] = []
 
-    def forward(
-        self, *inputs: Tensor, iterations: int | None = None, residual: bool = False
-    ) -> Any:
+    def forward(self, *inputs: Any, iterations: int | None = None, residual: bool = False) -> Any:
         """The options are for a layer that takes them in each call, as `LearnedQP` does."""
         options = {} if iterations is None else {"iterations": iterations}
         options.update({"residual": True} if residual else {})
         if torch.compiler.is_dynamo_compiling():
             return self.layer(*inputs, **options)
-        kind = *((x.dtype, x.device) for x in inputs), residual
-        if all(map(readable, inputs)):
+        inputs = tuple(x if isinstance(x, _AS_THEY_ARE) else as_tensor(x, "input") for x in inputs)
+        kind = *((x.dtype, x.device) if isinstance(x, Tensor) else x for x in inputs), residual
+        if all(map(readable, tensors_in(inputs))):
             # Counters, unlike values, are on the host.
             edits = [(id(t), edit_count(t)) for t in tensors_in(self.layer)]
             if edits != self._edits:
@@ -63,10 +65,10 @@ class Frozen(nn.Module):
         with self._records.get(kind, Record()).playing(), values_hidden():
             return self.layer(*inputs, **options)
 
-    def _recorded(self, inputs: tuple[Tensor, ...], options: dict[str, Any]) -> Record:
+    def _recorded(self, inputs: tuple[Any, ...], options: dict[str, Any]) -> Record:
         probe, record = Record(), Record()
         with torch.inference_mode(False):
-            marked = [x.detach().clone().requires_grad_(is_inexact(x)) for x in inputs]
+            marked = [_marked(x) if isinstance(x, Tensor) else x for x in inputs]
             with torch.enable_grad(), probe.playing():
                 self.layer(*marked, **options)
             if probe.saw_tracked:
@@ -76,7 +78,7 @@ class Frozen(nn.Module):
                 )
             with torch.no_grad(), record.playing(), values_hidden():
                 self.layer(*marked, **options)
-        if record.decomposes and not inputs[0].is_cpu:
+        if record.decomposes and not tensors_in(inputs)[0].is_cpu:
             raise ValueError(
                 "this module decomposes a matrix for each sample in each call, which waits for the "
                 "GPU, so it cannot be frozen there. Call the module itself."
@@ -91,3 +93,8 @@ class Frozen(nn.Module):
     def _load_from_state_dict(self, *arguments: Any) -> None:
         self._records = {}
         super()._load_from_state_dict(*arguments)
+
+
+def _marked(x: Tensor) -> Tensor:
+    """A copy from which autograd can tell what depends on it."""
+    return x.detach().clone().requires_grad_(is_inexact(x))
