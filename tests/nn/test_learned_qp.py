@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchadmm as ta
+from torchadmm import functions as fn
 
 from ..helpers import close, definite, optimum, randn
 from ..test_storage import FIXTURES, disturbed, reloaded
@@ -86,11 +87,34 @@ def test_the_layers_are_the_library_s_own_steps_on_the_whitened_problem():
     free = whitening.unconstrained_rows(samples)
     inside = free.clamp(samples.lower, samples.upper)
     state = ta.State((torch.zeros_like(samples.slope), inside), inside - free)
+    terms = [fn.Quadratic(whitening.curvature, samples.slope), fn.Box(samples.lower, samples.upper)]
+    problem = ta.Problem(terms, [whitening.rows, -1.0])
     for k, x in enumerate(net(*data, range(1, 6))):
         layer = net.step[min(k, 2)]
         step = ta.SymmetricADMM(layer.beta.detach(), layer.gamma.item())
-        state = step(whitening.problem(samples), state)
+        state = step(problem, state)
         close(x, whitening.point(samples, state.x), 1e-3)
+
+
+def test_rounding_in_the_bound_of_a_row_of_zeros_is_no_infeasibility():
+    """As in the first stage of a controller, which no input has reached yet."""
+    P, A, q = definite(N), torch.cat([torch.zeros(1, N), torch.eye(N)]).double(), 3 * randn(8, N)
+    upper = torch.tensor([-3e-17] + [0.5] * N, dtype=torch.float64)
+    net, right = ta.nn.LearnedQP(P, A), ta.nn.LearnedQP(P, A[1:])(q, -torch.inf, 0.5)
+    solution = net.solve(q, -torch.inf, upper)
+    close(solution.x, right)
+    assert ta.solve(net.problem(q, -torch.inf, upper), start=solution.state).converged.all()
+    upper[0] = -1e-6
+    with pytest.warns(ta.ConvergenceWarning, match="8 infeasible"):
+        net.solve(q, -torch.inf, upper)
+
+
+def test_frozen_takes_numbers_and_arrays_and_can_be_stored(tmp_path):
+    net, q = ta.nn.LearnedQP(definite(N), torch.eye(N).double(), depth=7), randn(3, N)
+    ta.save(frozen := ta.nn.Frozen(net), tmp_path / "model.pt")
+    for each in (frozen, ta.load(tmp_path / "model.pt")):
+        for bound in (0.1, 0.2):
+            close(each(q.numpy(), None, bound), net(q, None, bound, 7))
 
 
 def test_whitening_beats_plain_admm_on_an_ill_conditioned_family():

@@ -22,7 +22,6 @@ from .._support.errors import whole_number
 from .._support.precision import cast, real_dtype
 from .._support.rounding import full_precision
 from .._support.tensors import broadcast
-from .._support.tracing import readable
 from ..core.problem import Problem
 from ..core.run import Run
 from ..core.state import State, check_start, mapped, multiplier_of
@@ -39,8 +38,6 @@ from .row_layers import RowObjective, row_layers
 from .whitening import Whitened, Whitening
 
 _BOUNDS = {"lower": LOWER, "upper": UPPER}
-_MARGIN, _TIGHTEST = 0.01, 1e-10
-"""The whitened problem is solved to this share of the tolerance, so that the user's passes too."""
 
 
 class LearnedQP(nn.Module):
@@ -165,27 +162,21 @@ class LearnedQP(nn.Module):
     ) -> Solution:
         """Run the layers, and leave to `ta.solve` what they have not solved to the tolerance.
 
-        It works on the whitened problem first, but the termination test is on `problem`. The
-        counts include the layers, which `max_iterations` does not limit. Gradients are implicit,
-        and reach q and the bounds.
+        The counts include the layers, which `max_iterations` does not limit. Gradients are
+        implicit, and reach q and the bounds.
         """
         limit = check_limits(tol, max_iterations)
         data, batch = self._flattened(as_tensor(q, "q"), lower, upper)
         tol = default_tolerance(data[0]) if tol is None else tol
         with torch.no_grad(), full_precision():
-            near, counts, finishers = self._near(data, batch, start, tol, limit, rescue)
+            near = self._after_layers([t.double() for t in data], batch, start)
 
         def unflattened(rows: Tensor) -> Tensor:
             return rows.reshape((*batch, *rows.shape[1:]))
 
         problem = self.problem(*map(unflattened, data))
         solution = solve_from_near(problem, mapped(near, unflattened), tol, limit, rescue)
-        assert solution.finished_by is not None
-        return dataclasses.replace(
-            solution,
-            iterations=solution.iterations + unflattened(counts),
-            finished_by=torch.maximum(solution.finished_by, unflattened(finishers)),
-        )
+        return dataclasses.replace(solution, iterations=solution.iterations + self.depth)
 
     def problem(self, q: Any, lower: Any, upper: Any) -> Problem:
         """The problem as you state it, which `ta.nn.QP` solves too."""
@@ -262,30 +253,11 @@ class LearnedQP(nn.Module):
     def _variable(self, samples: Whitened, state: State) -> Tensor:
         return self.whitening.variable(samples, state.x, multiplier_of(state))
 
-    def _near(
-        self,
-        data: list[Tensor],
-        batch: Sequence[int],
-        start: State | None,
-        tol: float,
-        limit: int,
-        rescue: bool,
-    ) -> tuple[State, Tensor, Tensor]:
-        """A state of `problem`; and for each sample, its iterations so far and their `Finisher`."""
-        q, *_ = data = [t.double() for t in data]
-        whitening, samples = self.whitening, self.whitening(*data)
+    def _after_layers(self, data: list[Tensor], batch: Sequence[int], start: State | None) -> State:
+        """A state of `problem`."""
+        samples = self.whitening(*data)
         (state,) = self._states(samples, [self.depth], self._first(data, batch, samples, start))
-        z, multiplier = self._variable(samples, state), multiplier_of(state)
-        counts, finishers = torch.zeros(2, len(q), dtype=torch.int64, device=q.device)
-        if whitening.rows.numel() and readable(q):
-            seen, tighter = whitening.rows.shape[1], max(tol * _MARGIN, _TIGHTEST)
-            start = State((z[:, :seen], state.y), multiplier)
-            found = solve_from_near(
-                whitening.problem(samples), start, tighter, limit, rescue, quiet=True
-            )
-            z, multiplier = torch.cat([found.x, z[:, seen:]], -1), multiplier_of(found.state)
-            counts, finishers = found.iterations, found.finished_by
-        return self._stated(data, samples, z, multiplier), counts + self.depth, finishers
+        return self._stated(data, samples, self._variable(samples, state), multiplier_of(state))
 
     def _stated(self, data: list[Tensor], samples: Whitened, z: Tensor, own: Tensor) -> State:
         """The state of `problem`, from the whitened variable and its multiplier."""

@@ -11,8 +11,6 @@ from torch import Tensor, nn
 
 from .._support.precision import ROUNDING, cast
 from .._support.tensors import Scalar, norm, ratio
-from ..core.problem import Problem
-from ..functions import Box, Quadratic
 from ..linalg.equilibration import equilibration
 from ..linalg.products import matmul
 from ..linalg.rank import DEPENDENT
@@ -136,12 +134,6 @@ class Whitening(nn.Module):
 
     def unconstrained_rows(self, samples: Whitened) -> Tensor:
         return _times(self.unconstrained, samples.slope)
-
-    def problem(self, samples: Whitened) -> Problem:
-        """In the entries of z that the rows see."""
-        seen = self.rows.shape[1]
-        objective = Quadratic(self.curvature[:seen], samples.slope[:, :seen])
-        return Problem([objective, Box(samples.lower, samples.upper)], [self.rows, -1.0])
 
     def variable(self, samples: Whitened, values: Tensor, multiplier: Tensor) -> Tensor:
         """The z with Bz = values: it minimises the Lagrangian plus _FIT · ½‖Bz − values‖².

@@ -105,11 +105,11 @@ def solve(
 
 
 def solve_from_near(
-    problem: Problem, start: State, tol: float, limit: int, rescue: bool, quiet: bool = False
+    problem: Problem, start: State, tol: float, limit: int, rescue: bool
 ) -> Solution:
     """As `solve`, for a start that may be a solution already."""
     settings = Settings(True, tol, limit, rescue, history=False, progress=False, tests_start=True)
-    return _outside_any_graph(problem, None, start, settings, quiet)
+    return _outside_any_graph(problem, None, start, settings)
 
 
 def solve_after(
@@ -118,7 +118,7 @@ def solve_after(
     """As `solve`, where a layer has tried the kernel already."""
     limit = check_limits(attempt.tol, limit)
     settings = Settings(True, attempt.tol, limit, rescue=True, history=False, progress=False)
-    return _until_converged(problem, None, start, settings, attempt=attempt)
+    return _until_converged(problem, None, start, settings, attempt)
 
 
 def _outside_any_graph(*arguments: Any) -> Solution:
@@ -133,7 +133,6 @@ def _until_converged(
     step: Step | Unrolled | None,
     start: State | None,
     settings: Settings,
-    quiet: bool = False,
     attempt: Attempt | None = None,
 ) -> Solution:
     """The kernel if it suits, and then the loop, unless the kernel has ended every sample."""
@@ -147,7 +146,7 @@ def _until_converged(
         watched = settings.history or settings.progress
         if attempt is not None and attempt.is_complete and not watched:
             solution, settings = attempt.solution(), dataclasses.replace(settings, tol=attempt.tol)
-            if not quiet and not attempt.is_solved:
+            if not attempt.is_solved:
                 warn_caller(_failures(solution.status.flatten().tolist(), attempt.dtype, settings))
             return solution
         settings = dataclasses.replace(
@@ -160,7 +159,7 @@ def _until_converged(
         outcomes = to_tolerance(layers, start, settings)
         solution, settings, codes = outcomes.solution(), outcomes.settings, outcomes.status.tolist()
     dtype = solution.primal_residual.dtype
-    if not quiet and (failures := _failures(codes, dtype, settings)):
+    if failures := _failures(codes, dtype, settings):
         warn_caller(failures)
     state = mapped(solution.state, lambda t: cast(t, dtype))  # It may be in float64 by now.
     return dataclasses.replace(solution, state=owned(state))
