@@ -147,3 +147,14 @@ def test_transforms_and_freezing_work_under_the_flag():
         close(torch.func.vmap(torch.func.jacrev(module))(y), wanted, 2e-5)
         close(torch.func.vmap(torch.func.jacfwd(module))(y), wanted, 2e-5)
         close(ta.nn.Frozen(module)(y), module(y), 2e-5)
+
+
+def test_autocast_on_both_devices_does_not_round_the_cpu_s_products():
+    layer, y = ta.nn.Lasso(torch.randn(20, 30), iterations=5), torch.randn(4, 20)
+    right = layer(y)
+    torch.set_autocast_enabled("cuda", True)
+    try:
+        with torch.autocast("cpu", torch.bfloat16):
+            assert layer(y).equal(right)
+    finally:
+        torch.set_autocast_enabled("cuda", False)

@@ -72,7 +72,9 @@ def full_precision() -> contextlib.AbstractContextManager[Any]:
         return _without_autocast()
     on_cpu = _cpu_rounds()
     has_device = torch.accelerator.current_accelerator(check_available=True) is not None
-    return _exactly(on_cpu) if on_cpu or has_device else _without_autocast()
+    if not (on_cpu or has_device):
+        return _without_autocast()
+    return _both(_without_autocast(), _ExactProducts(on_cpu, False, True))
 
 
 def with_exact_convolutions(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -109,15 +111,14 @@ def _leading_bits(x: Tensor) -> Tensor:
 
 
 def _without_autocast() -> contextlib.AbstractContextManager[Any]:
-    for device in ("cuda", "cpu"):
-        if torch.is_autocast_enabled(device):
-            return torch.autocast(device, enabled=False)
-    return contextlib.nullcontext()
+    devices = [device for device in ("cuda", "cpu") if torch.is_autocast_enabled(device)]
+    switches: list[Any] = [torch.autocast(device, enabled=False) for device in devices]
+    return functools.reduce(_both, switches) if switches else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
-def _exactly(on_cpu: bool) -> Iterator[None]:
-    with _without_autocast(), _ExactProducts(on_cpu, False, True):
+def _both(first: Any, second: Any) -> Iterator[None]:
+    with first, second:
         yield
 
 
