@@ -100,3 +100,8 @@ def test_what_it_cannot_do_is_refused():
     net.matrix.requires_grad_()
     with pytest.raises(ValueError, match="no derivative in their matrix"):
         net(torch.randn(20))
+
+
+def test_recover_and_forward_agree_in_half_precision():
+    network, y = ta.nn.SparseRecovery(torch.randn(8, 16), 3), torch.randn(2, 8).half()
+    torch.testing.assert_close(network.recover(y)[0], network(y), rtol=0, atol=0)

@@ -18,6 +18,7 @@ from ..linalg.products import matmul, matvec
 from ..operators import Dense, Diagonal, Operator
 from ..steps import Step
 from ..unrolling.unrolled import Unrolled
+from .layer import as_output
 from .matching import CorrelatedStep, SparseStep, first_state
 from .reweighting import Reweighting
 from .signal_priors import Correlated, SpikeAndSlabs
@@ -139,10 +140,7 @@ class SparseRecovery(Thresholding):
         y = self._checked(y)
         with full_precision():
             x = self._estimates(y, all_layers).signals
-        x = x if all_layers else x[0]
-        if not (y.is_floating_point() or y.is_complex()) or (x.is_complex() and not y.is_complex()):
-            return x
-        return x.to(y.real.dtype if self.real else y.dtype)
+        return as_output(x if all_layers else x[0], y.real if self.real else y)
 
     def recover(self, y: Any) -> tuple[Tensor, Tensor]:
         """The estimate of x and, for each sample, one of its error ‖x̂ − x‖ / ‖x̂‖.
@@ -150,13 +148,15 @@ class SparseRecovery(Thresholding):
         That is the posterior's own, which `torchadmm fit` calibrates on held-out signals. Layers
         with thresholds have none, and give NaN.
         """
+        y = self._checked(y)
         with full_precision():
-            (x,), variance = self._estimates(self._checked(y), False)
+            (x,), variance = self._estimates(y, False)
+        output = as_output(x, y.real if self.real else y)
         if variance is None:
-            return x, torch.nan * norm(x)
+            return output, torch.nan * norm(x)
         logs = (ratio(variance, squared(x).sum(-1)) + _NO_ERROR).log() / 2
         offset, slope = self.calibration.to(logs.dtype).unbind()
-        return x, (offset + slope * logs).exp()
+        return output, (offset + slope * logs).exp()
 
     def adapt(self, examples: Any) -> None:
         """Start a sparse prior from example signals, one a row. Other layers have none."""
