@@ -11,8 +11,9 @@ from .._support.errors import whole_number
 from .._support.parts import Weight
 from .._support.precision import epsilon
 from .._support.rounding import full_precision
-from .._support.tensors import Map, Scalar, finite_part, inner, tensor_like
+from .._support.tensors import Map, Scalar, finite_part, inner, positive_or_one, ratio, tensor_like
 from .._support.tracing import tracked
+from ..autodiff.derivatives import linearise
 from ..linalg.decompositions import svd, svdvals
 from ..linalg.products import matmul
 from .base import Function
@@ -20,6 +21,9 @@ from .sets import Set, one_for_each_sample
 
 Change: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From the singular values and a threshold to their images, and the slope at each."""
+
+_ORDERS = 3
+"""Of the derivatives that are exact."""
 
 
 def _map_singular_values(v: Tensor, threshold: Tensor, change: Change) -> Tensor:
@@ -30,14 +34,12 @@ def _map_singular_values(v: Tensor, threshold: Tensor, change: Change) -> Tensor
     return kind.apply(v, threshold, change)[0]
 
 
-def _derivative(ctx: Any, nudge: Tensor, differentiable: bool) -> tuple[Tensor, Tensor]:
+def _derivative(ctx: Any, nudge: Tensor) -> tuple[Tensor, Tensor]:
     """The derivative in v along `nudge`, which is its own adjoint, and that in the threshold.
 
     It uses divided differences, which tend to the slope where singular values meet.
     """
     v, threshold, left, values, right = ctx.saved_tensors
-    if differentiable:
-        left, values, right = svd(finite_part(v)[0])
     mapped, slope = ctx.change(values, threshold)
     close = 16 * epsilon(v) * values[..., :1, None]
     mean_slope = (slope[..., :, None] + slope[..., None, :]) / 2
@@ -55,6 +57,51 @@ def _derivative(ctx: Any, nudge: Tensor, differentiable: bool) -> tuple[Tensor, 
     new_left = matmul(matmul(left, inside) + (columns - matmul(left, core)) * gain, right)
     new_right = matmul(left * gain, rows - matmul(core, right))
     return new_left + new_right, -matmul(left * slope[..., None, :], right)
+
+
+def _differentiable_derivative(ctx: Any, nudge: Tensor) -> tuple[Tensor, Tensor]:
+    """As `_derivative`, but with derivatives of its own, and three times the cost."""
+    v, threshold, left, values, right = ctx.saved_tensors
+    kept, is_wide = ctx.change(values, threshold)[1], v.shape[-2] < v.shape[-1]
+
+    def parts(v: Tensor) -> list[Tensor]:
+        if is_wide:
+            return [part.mH for part in _kept_parts(v.mH, values, left, kept)]
+        return _kept_parts(v, values, right.mH, kept)
+
+    def image(v: Tensor) -> Tensor:
+        truncated, polar = parts(v)
+        return truncated - threshold[..., None] * polar
+
+    v = finite_part(v)[0].expand(nudge.shape)
+    return linearise(image, v)[1](nudge)[0], -parts(v)[1]
+
+
+def _kept_parts(v: Tensor, values: Tensor, basis: Tensor, kept: Tensor) -> list[Tensor]:
+    """USVᴴ and UVᴴ over the kept singular values of a tall matrix, whose V is `basis`.
+
+    Singular vectors have no derivative where their values meet, so that basis is held fixed. In it,
+    the projector P and the inverse root of PGP solve equations in the change W of G = vᴴv, and each
+    sweep adds an order. They divide only by gaps between a kept value and a dropped one.
+    """
+    unit = positive_or_one(values[..., :1, None])
+    columns, sizes = matmul(v, basis) / unit, values[..., None, :] / unit
+    gram, kept = matmul(columns.mH, columns), kept[..., None, :]
+    W, apart = gram - gram.detach(), kept.mT - kept
+    gaps = apart * ratio(1.0, apart * (sizes.mT.square() - sizes.square()))
+    identity = torch.diag_embed(torch.ones_like(values))
+    P = first = (identity * kept).to(W.dtype)
+    for _ in range(_ORDERS):
+        turn, D = matmul(P, W), P - first
+        P = first + gaps * (turn - turn.mH) + (1 - kept - kept.mT) * matmul(D, D)
+    # A dropped value counts as 1, so that there is an inverse.
+    roots = torch.where(sizes * kept > 0, sizes, 1)
+    change = matmul(matmul(P, identity * sizes.square() + W), P) - P
+    change, D, inverse = change - change.detach(), 0 * W, P / roots.mT
+    for _ in range(_ORDERS):
+        D = (change - matmul(D, D)) / (roots + roots.mT)
+        inverse = (P - matmul(D, inverse)) / roots.mT
+    return [matmul(matmul(columns, factor), basis.mH) for factor in (unit * P, inverse)]
 
 
 class _SpectralMap(torch.autograd.Function):
@@ -79,7 +126,8 @@ class _SpectralMap(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor, *_: Any) -> tuple[Tensor, Tensor, None]:
         v, threshold = ctx.saved_tensors[:2]
         with full_precision():
-            in_v, in_threshold = _derivative(ctx, gradient, torch.is_grad_enabled())
+            derivative = _differentiable_derivative if torch.is_grad_enabled() else _derivative
+            in_v, in_threshold = derivative(ctx, gradient)
         slope = inner(in_threshold, gradient, 2)[..., None]
         return in_v.sum_to_size(v.shape), slope.sum_to_size(threshold.shape), None
 
@@ -90,7 +138,7 @@ class _SpectralMapWithTangent(_SpectralMap):
     @staticmethod
     def jvp(ctx: Any, nudge: Tensor, raised: Tensor, _: None) -> tuple[Tensor | None, ...]:
         with full_precision():
-            in_v, in_threshold = _derivative(ctx, nudge, True)
+            in_v, in_threshold = _differentiable_derivative(ctx, nudge)
         return in_v + in_threshold * raised[..., None], None, None, None
 
 
