@@ -436,7 +436,7 @@ class Scaled(Combination, declares={"scale": Weight()}):
         """A prox takes no step of length zero, but one too short to see."""
         if isinstance(self.scale, Tensor):
             least = tiny(self.scale) ** 0.5
-            return self.scale + least * (self.scale < least).float()
+            return torch.where(self.scale < least, self.scale + least, self.scale)
         return self.scale or 1e-19
 
     def prox_map(self, t: Scalar) -> Map | None:

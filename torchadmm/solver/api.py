@@ -38,9 +38,7 @@ _ADVICE = {
         "ran out of iterations: raise max_iterations or tol{step}, and check that the problem "
         "is bounded"
     ),
-    Status.PRECISION_LIMIT: (
-        "stalled at the precision of {dtype}: raise tol, or use float64 data{step}"
-    ),
+    Status.PRECISION_LIMIT: "stalled at the precision of {dtype}: raise tol, or {data}{step}",
     Status.INFEASIBLE: "infeasible: no point meets the constraint and the sets together",
     Status.UNBOUNDED: "unbounded: the objective falls without end, so a bound or a sign is amiss",
     Status.DIVERGED: "diverged: the problem may be unbounded{step}",
@@ -192,8 +190,9 @@ def linearised_step() -> Step:
 def _failures(codes: list[int], dtype: torch.dtype, settings: Settings) -> str:
     """What to tell of the samples that did not converge, if any."""
     step = "" if settings.tuned else ", try another beta, or leave the step for solve to choose"
+    data = "centre and scale the data" if dtype == torch.float64 else "use float64 data"
     reasons = [
-        f"{codes.count(code)} {advice.format(step=step, dtype=dtype)}"
+        f"{codes.count(code)} {advice.format(step=step, dtype=dtype, data=data)}"
         for code, advice in _ADVICE.items()
         if code in codes
     ]

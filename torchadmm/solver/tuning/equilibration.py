@@ -23,6 +23,7 @@ from ..._support.tensors import (
 )
 from ...core.run import Run
 from ...functions import Function
+from ...functions.base import Scaled
 from ...functions.piecewise_linear import PiecewiseLinear, piecewise_linear
 from ...functions.quadratic import hessian_of
 from ...functions.terms import terms_of
@@ -238,7 +239,8 @@ def _probes(f: Function, column: Tensor, example: Tensor) -> Iterator[tuple[Prob
             if is_smooth(term) or term.prox_map(1.0) is not None:
                 weight = geometric_mean(view(widened(column, example.shape)), len(shape))
                 own = (example.real if term.real_input else example).new_empty(shape)
-                yield Probe(term, own), spread(weight, len(shape))
+                counts = term.scale != 0 if isinstance(term, Scaled) else 1  # 0 · f has no scale.
+                yield Probe(term, own), counts * spread(weight, len(shape))
 
 
 def _typical_size(measures: Iterable[_Measure], run: Run) -> Tensor:
