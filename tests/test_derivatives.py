@@ -8,8 +8,9 @@ from torch.utils.checkpoint import checkpoint
 
 import torchadmm as ta
 from torchadmm import functions as fn
+from torchadmm import operators as op
 
-from .helpers import close
+from .helpers import close, randn
 from .zoo import EVERYTHING, LAYERS, data, matrix, seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore:There is a performance drop")
@@ -91,3 +92,98 @@ def test_a_tensor_in_a_closure_has_a_first_derivative_and_refuses_a_second():
     close(gradient, [1.5, -2.5], 1e-6)
     with pytest.raises(RuntimeError, match="Make it an attribute"):
         gradient.sum().backward()
+
+
+def near(centre):
+    return fn.Smooth(lambda x: (x - centre).square().sum(-1) / 2, len(centre))
+
+
+BOTH_WAYS = pytest.mark.parametrize("iterations", [None, 100])
+
+
+@BOTH_WAYS
+def test_a_tensor_in_a_closure_refuses_a_forward_transform(iterations):
+    def x(centre):
+        return ta.solve(ta.split(near(centre) + fn.Quadratic(1.0)), iterations=iterations).x
+
+    with pytest.raises(RuntimeError, match="Make it an attribute"):
+        func.jacfwd(x)(randn(2))
+
+
+@BOTH_WAYS
+def test_a_module_as_a_callable_has_the_gradients_of_its_functional_call(iterations):
+    class Ridge(nn.Sequential):
+        def forward(self, y):
+            fit = fn.LeastSquares(op.MatrixFree(self[0], in_shape=3, out_shape=6), y)
+            return ta.solve(ta.split(fit + fn.Quadratic(1.0)), iterations=iterations).x
+
+    W, y = randn(6, 3).requires_grad_(), randn(6).requires_grad_()
+    x = func.functional_call(Ridge(nn.Linear(3, 6, bias=False)), {"0.weight": W}, (y,))
+    right = torch.linalg.solve(W.T @ W + torch.eye(3), W.T @ y)
+    gradients = (torch.autograd.grad(each.sum(), (W, y)) for each in (x, right))
+    for found, wanted in zip(*gradients, strict=True):
+        close(found, wanted, 1e-6)
+
+
+@BOTH_WAYS
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_lambda_that_has_changed_since_the_forward_pass_is_refused(in_place, iterations):
+    y, weight = randn(2).requires_grad_(), torch.ones((), dtype=torch.float64)
+    objective = fn.LeastSquares(1.0, y) + fn.Smooth(lambda x: weight * x.square().sum(-1) / 2)
+    first, second = (ta.solve(ta.split(objective), iterations=iterations).x for _ in range(2))
+    close(torch.autograd.grad(first.sum(), y)[0], [0.5, 0.5], 1e-6)
+    weight = weight.mul_(5) if in_place else 5 * weight
+    with pytest.raises(RuntimeError, match=r"other values now|modified by an inplace"):
+        second.sum().backward()
+
+
+@pytest.mark.parametrize("f", [fn.Nuclear(0.2), fn.Rank(2)], ids=repr)
+@pytest.mark.parametrize("values", [(2, 1, 0, 0), (1, 1, 0.1, 0.1), (3, 2, 1, 0.5)], ids=str)
+@pytest.mark.parametrize("shape", [(6, 4), (4, 5)], ids=str)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+def test_higher_derivatives_where_singular_values_meet(f, values, shape, dtype):
+    left, _, right = torch.linalg.svd(torch.randn(shape, dtype=dtype), full_matrices=False)
+    M, (C, D) = left * torch.tensor(values) @ right, torch.randn(2, *shape, dtype=dtype) / 4
+
+    def along(s):
+        return (f.prox(M + s * D, 1 + s) * C).real.sum()
+
+    s, h = torch.zeros((), dtype=torch.float64, requires_grad=True), 1e-3
+    value, differences = along(s), torch.stack([along(h * k) for k in (-1.5, -0.5, 0.5, 1.5)])
+    for _ in range(3):
+        (value,), differences = torch.autograd.grad(value, s, create_graph=True), differences.diff()
+        differences = differences / h
+        close(value, differences.mean(), 1e-3)
+
+
+def test_a_transform_in_the_kernel_of_a_valid_convolution():
+    y, kernel = randn(8), torch.tensor([0.2, 0.6, 0.2], dtype=torch.float64)
+
+    def x(kernel):
+        fit = fn.LeastSquares(op.Convolution(kernel, 10, boundary="valid"), y)
+        return ta.solve(ta.split(fit + fn.Huber())).x.sum()
+
+    close(func.grad(x)(kernel), functional.jacobian(x, kernel), 1e-6)
+
+
+def test_forward_mode_behind_a_sparse_matrix():
+    y, direction, sums = randn(4), randn(4), torch.ones(4, 4, dtype=torch.float64).tril()
+
+    def slope(A):
+        def x(y):
+            return ta.solve(ta.split(fn.LeastSquares(1.0, y) + fn.Huber() @ A)).x
+
+        return func.jvp(x, (y,), (direction,))[1]
+
+    close(slope(sums.to_sparse()), slope(sums), 1e-6)
+
+
+def test_checkpointing_through_a_callable_of_one_sample():
+    v, weights = randn(4), (1 + randn(4).abs()).requires_grad_()
+
+    def x(w):
+        A = op.MatrixFree(lambda x: (x * w).sum(-1, keepdim=True), in_shape=4, out_shape=1)
+        return ta.solve(ta.split(fn.LeastSquares(1.0, v) + fn.Affine(A, 1.0)), iterations=7).x[0]
+
+    checkpoint(x, 1 * weights, use_reentrant=False).backward()
+    close(weights.grad, torch.autograd.grad(x(weights), weights)[0])

@@ -224,3 +224,19 @@ def test_the_top_of_a_path_is_zero_behind_a_robust_loss(dtype):
     assert solution.converged
     assert solution.iterations < 1000
     assert not solution.x.any()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_factor_of_zero_keeps_only_the_domain(dtype):
+    target, weights = torch.tensor([1.0, -2, 3], dtype=dtype), torch.zeros(2, 1, dtype=dtype)
+    x = ta.solve(ta.split(fn.LeastSquares(1.0, target) + weights * fn.Entropy())).x
+    close(x, target.relu().expand(2, 3), 1e-3)
+    x = ta.solve(ta.split(fn.LeastSquares(1.0, target.diag()) + 0 * fn.LogDet())).x
+    close(x, target.relu().diag(), 1e-3)
+
+
+def test_a_callable_with_a_mask_for_each_sample_needs_no_adjoint():
+    masks, y = torch.rand(3, 5).double() + 0.5, torch.randn(3, 5).double()
+    fit = fn.LeastSquares(ta.operators.MatrixFree(lambda x: x * masks, in_shape=5), y)
+    right = torch.nn.functional.softshrink(masks * y, 0.3) / masks**2
+    close(ta.solve(ta.split(fit + fn.L1(0.3))).x, right, 1e-6)

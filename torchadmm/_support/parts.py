@@ -135,22 +135,22 @@ def _prepared(value: Any, example: Tensor) -> Any:
     if isinstance(value, (nn.Module, types.MethodType)):
         old = tensors_in(value)
         new = [_prepared(tensor, example) for tensor in old]
-        return value if _same(old, new) else substitute(value, old, new)
+        return value if same_objects(old, new) else substitute(value, old, new)
     if isinstance(value, Part):
         return value._prepared_for(example)
     if type(value) in (tuple, list):
         items = [_prepared(item, example) for item in value]
-        return value if _same(value, items) else type(value)(items)
+        return value if same_objects(value, items) else type(value)(items)
     return value
 
 
 def _differs(new: Any, old: Any) -> bool:
     """The compiler cannot ask whether two tuples are one."""
-    return not _same(new, old) if type(old) in (tuple, list) else new is not old
+    return not same_objects(new, old) if type(old) in (tuple, list) else new is not old
 
 
-def _same(first: Sequence[Any], second: Sequence[Any]) -> bool:
-    return all(a is b for a, b in zip(first, second, strict=True))
+def same_objects(first: Sequence[Any], second: Sequence[Any]) -> bool:
+    return len(first) == len(second) and all(a is b for a, b in zip(first, second, strict=True))
 
 
 def own_members(cls: type, base: type) -> set[str]:
@@ -239,7 +239,7 @@ def _substituted(item: Any, done: list[tuple[Any, Any]]) -> Any:
         done[place] = (item, replace(item, **changes) if changes else item)
         return done[place][1]
     items = [_substituted(child, done) for child in _children(item)]
-    if _same(_children(item), items):
+    if same_objects(_children(item), items):
         return item
     if isinstance(item, types.MethodType):
         return types.MethodType(item.__func__, items[0])
@@ -273,7 +273,7 @@ def map_samples(
             items = [
                 map_samples(v, part._shape_for(name, k, shape), change) for k, v in enumerate(value)
             ]
-            new = value if _same(value, items) else tuple(items)
+            new = value if same_objects(value, items) else tuple(items)
         if _differs(new, value):
             changes[name] = new
     return replace(part, **changes) if changes else part

@@ -40,10 +40,15 @@ def tracked(*values: Any) -> bool:
     return (backward or forward or transforming()) and any(
         (backward and value.requires_grad)
         or is_transformed(value)
-        or (forward and forward_ad.unpack_dual(value).tangent is not None)
+        or (forward and has_tangent(value))
         for value in values
         if isinstance(value, Tensor)
     )
+
+
+def has_tangent(tensor: Tensor) -> bool:
+    """A sparse tensor has none, and torch would refuse the question."""
+    return tensor.layout == torch.strided and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def demand_values(example: Tensor) -> None:

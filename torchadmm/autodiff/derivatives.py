@@ -72,6 +72,8 @@ def _by_transform(
     function: Callable[..., Tensor], points: Sequence[Tensor]
 ) -> tuple[Tensor, Pullback]:
     """Only where plain autograd, which is cheaper and lets a function read values, will not do."""
+    # A view sheds the wrapper of a transform that has ended, on which an unused input would fail.
+    points = [p.view_as(p) if p.layout == torch.strided else p for p in points]
     value, pull = torch.func.vjp(function, *points)[:2]
     return value, pull
 

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from .._support.ambient import AMBIENT
-from .._support.parts import is_self_contained, substitute, tensors_in
+from .._support.parts import is_self_contained, same_objects, substitute, tensors_in
 from .._support.precision import cast
 from .._support.rounding import full_precision
 from .._support.tensors import Map, flatten, unflatten
 from .._support.torch_internals import one_by_one, transforming
-from .._support.tracing import differentiating, tracked
+from .._support.tracing import differentiating, has_tangent, tracked
 from .derivatives import adjoint_of, linearise, pushforward
 from .error_control import Effect, Stage, solve_in_stages
 from .promotion import promoting
@@ -31,6 +31,13 @@ _HIDDEN = (
     "closure, and so has only first derivatives in plain autograd. Make it an attribute of your "
     "Function or Operator, or a parameter of an nn.Module that you pass as the callable."
 )
+_CHANGED = (
+    "a callable or class of yours gives other values now than in the forward pass, so its gradient "
+    "would be wrong. If a lambda uses a variable that has changed since, bind its value, as in "
+    "`lambda x, c=c: ...`; if it calls a module, pass that module as the callable."
+)
+_ROUNDING = 1e-5
+"""The share of its terms by which a residual may differ when it is computed again."""
 
 
 class Request(NamedTuple):
@@ -92,35 +99,74 @@ def find_root(equation: Equation, data: Any) -> Root:
     if not differentiating():
         return equation.solve(data)
     tensors = tensors_in(data)
-    root = _differentiable_root(equation, data, tensors)
-    if is_self_contained(data) or not (torch.is_grad_enabled() or tracked(root[0])):
-        return root
-    fixed = (
-        tuple(t.detach() for t in root),
-        substitute(data, tensors, [t.detach() for t in tensors]),
-    )
-    residual = equation.residual(*fixed)
-    if not residual.requires_grad and (transforming() or not tracked(residual)):
-        return root
-    if transforming():
-        raise RuntimeError(_HIDDEN)
-    if equation.approximate:
-        # Only this graph leads to the hidden tensors, so the root cannot be refined later.
-        with torch.no_grad():
-            fixed = (equation.refine_in_advance(*fixed), *fixed[0][1:]), fixed[1]
-        residual = equation.residual(*fixed)
-    return _Hidden.apply(
-        lambda rhs, adjoint: equation.solve_linear(*fixed, cast(rhs, fixed[0][0].dtype), adjoint),
-        root[0],
-        residual,
-    ), *root[1:]
+    if is_self_contained(data):
+        return _differentiable_root(equation, data, tensors)
+    plain = [t.detach() for t in tensors]
+    constant = substitute(data, tensors, plain)
+
+    def rebuild(new: Sequence[Tensor]) -> Any:
+        # After `functional_call`, a user's module has its own parameters back.
+        is_intact = same_objects(tensors_in(data), tensors)
+        return substitute(data, tensors, new) if is_intact else substitute(constant, plain, new)
+
+    root = _differentiable_root(equation, data, tensors, rebuild)
+    with full_precision():
+        return _with_hidden_tensors(equation, root, constant)
 
 
-def _differentiable_root(equation: Equation, data: Any, tensors: Sequence[Tensor]) -> Root:
+def _differentiable_root(
+    equation: Equation, data: Any, tensors: Sequence[Tensor], rebuild: Any = None
+) -> Root:
     if tracked(*tensors) or transforming():
-        return _Root.apply(equation, lambda new: substitute(data, tensors, new), *tensors)
+        rebuild = rebuild or functools.partial(substitute, data, tensors)
+        return _Root.apply(equation, rebuild, *tensors)
     with torch.no_grad():
         return tuple(tensor.detach() for tensor in equation.solve(data))
+
+
+def _with_hidden_tensors(equation: Equation, root: Root, data: Any) -> Root:
+    """A user's callable may use tensors and values that are not in the data, which is detached."""
+    x, fixed = root[0], tuple(t.detach() for t in root)
+    residual = equation.residual(fixed, data)
+    if transforming():
+        if residual.requires_grad or has_tangent(residual):
+            raise RuntimeError(_HIDDEN)
+        return root
+
+    def invert(rhs: Tensor, adjoint: bool) -> Tensor:
+        return equation.solve_linear(fixed, data, cast(rhs, fixed[0].dtype), adjoint)
+
+    if tracked(residual):
+        if equation.approximate:
+            # Only this graph leads to the hidden tensors, so the root cannot be refined later.
+            with torch.no_grad():
+                fixed = equation.refine_in_advance(fixed, data), *fixed[1:]
+            residual = equation.residual(fixed, data)
+        x = _Hidden.apply(invert, x, residual)
+    if x.requires_grad:
+        x.register_hook(_Unchanged(equation, fixed, data, residual.detach()))
+    return x, *root[1:]
+
+
+class _Unchanged:
+    """The backward pass runs a user's callable again, so first checks that it gives the same."""
+
+    def __init__(self, equation: Equation, root: Root, data: Any, residual: Tensor) -> None:
+        self.pending, self.promoting = [(equation, root, data, residual)], AMBIENT.promoting
+
+    def __call__(self, _: Tensor) -> None:
+        if not self.pending:
+            return
+        equation, root, data, before = self.pending.pop()
+        terms = [t for t in (root[0], *tensors_in(data)) if t.shape == before.shape]
+        with torch.enable_grad(), full_precision(), promoting(self.promoting):
+            now = equation.residual(root, data)
+            change = (now - before).abs().nansum()
+            if change <= _ROUNDING * sum(t.abs().nansum() for t in terms):
+                return
+            # A callable with dropout differs from call to call.
+            if change > 100 * (equation.residual(root, data) - now).abs().nansum():
+                raise RuntimeError(_CHANGED)
 
 
 class _Linearised(Equation):

@@ -41,7 +41,7 @@ from .._support.tensors import (
     tensor_like,
 )
 from .._support.tracing import tracked
-from ..autodiff.derivatives import adjoint_of
+from ..autodiff.derivatives import linearise
 from ..linalg.cache import Factorisations
 from ..linalg.decompositions import svdvals
 from ..linalg.products import matmul, matvec
@@ -134,7 +134,10 @@ class Operator(Part):
         """Aᴴ y. By default, from autograd."""
         batch = y.shape[: y.ndim - len(self.out_shape or ())]
         origin = y.new_zeros(*batch, *self.in_shape or ())
-        return adjoint_of(self.apply, origin.real if self.real_input else origin)(y)
+        image, pull = linearise(self.apply, origin.real if self.real_input else origin)
+        if image.numel() > y.numel():  # It holds a batch of its own.
+            return Operator.adjoint(self, y.expand(image.shape))
+        return pull(y.reshape(image.shape))[0]
 
     def norm(self) -> Scalar:
         """The largest singular value, or a little more.

@@ -66,8 +66,8 @@ def _called(function: Callable[[Tensor], Tensor], x: Tensor, shape: Any, wanted:
 def _attempt(function: Callable[[Tensor], Tensor], x: Tensor, wanted: Any) -> Tensor | None:
     try:
         result = function(x)
-    except Exception:  # If no form of the batch will do, the last call raises it again.
-        return None
+    except (AssertionError, IndexError, RuntimeError, TypeError, ValueError):
+        return None  # If no form of the batch will do, the last call raises it again.
     return result if result.shape == wanted else None
 
 

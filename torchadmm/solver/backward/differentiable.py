@@ -164,8 +164,8 @@ class _Optimum(Equation):
     def _residual(self, root: Root, layers: Layers) -> Tensor:
         with promoting(self.promotes):
             conditions = self._conditions(root, layers)
-            if self.form is None:  # Only what it depends on matters, so no inner iteration runs.
-                conditions.run.reduction = 1.0
+            if self.form is None:  # Only what it depends on matters, so inner iterations are short.
+                conditions.run.reduction = 0.5
             return flatten(conditions.residual(), root[0].ndim - 1)
 
     def refine(self, root: Root, data: _Data, request: Request) -> tuple[Tensor, Tensor]:
