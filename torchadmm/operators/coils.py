@@ -87,7 +87,7 @@ def espirit(y: Any, calibration: int, sets: int, parts: int = 2) -> Tensor:
 
 
 def _calibration_region(y: Tensor, most: int) -> Tensor:
-    """The largest rectangle around zero frequency that is measured in full."""
+    """The largest rectangle around zero frequency that is measured in full, or else nearly."""
     y = torch.fft.fftshift(y, (1, 2))
     energy = squared(y).sum(0).cpu()
 
@@ -104,10 +104,11 @@ def _calibration_region(y: Tensor, most: int) -> Tensor:
     least = 2 * _LEAST_KERNEL
     sizes = [(h, w) for h in range(least, height + 1) for w in range(least, width + 1)]
     full = [sides for sides in sizes if energy[window(sides)].all()]
+    full = full or [sides for sides in sizes if (energy[window(sides)] > 0).float().mean() >= 0.99]
     if not full:
         raise ValueError(
             f"the maps need the lowest {least} × {least} frequencies, all of them measured; "
-            "y has zeros there, or is smaller. Give Coils the maps of another scan."
+            "y has zeros there, or is smaller. Give the maps of another scan."
         )
     return y[:, *window(max(full, key=lambda sides: (min(sides), math.prod(sides))))]
 
@@ -116,6 +117,7 @@ def _kernels(y: Tensor, region: Tensor, parts: int) -> Tensor:
     """An orthonormal basis of the region's patches without their noise: (count, coils, k, k)."""
     coils, side = len(region), min(_KERNEL, max(min(region.shape[1:]) // parts, _LEAST_KERNEL))
     patches = region.unfold(1, side, 1).unfold(2, side, 1).movedim(0, 2).flatten(2).flatten(0, 1)
+    patches = patches[patches.unflatten(1, (coils, -1)).any(1).all(1)]  # Those with no gap.
     _, sizes, kernels = svd(patches)
     # Both bounds take some signal for noise: the first if the scan is short, the other if the coils
     # are few.

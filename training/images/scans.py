@@ -47,13 +47,17 @@ def cartesian(
     def task(y: Tensor, name: str) -> Task:
         # A scanner pads with zeros what it has not measured, even within a mask.
         y = ordered(y)
+        # The prior expects a slow phase. Coils' maps take up a fast one by themselves.
+        echo = [0, 0] if is_real or options.coils else echo_of(y)
+        y = y.roll([-k for k in echo], (-2, -1))
         measured = (y != 0).reshape(-1, *y.shape[-2:]).any(0)
         A = op.MaskedFourier(measured if y.any() else ~measured, real=is_real)
         assumed = f"a scan of {measured.float().mean():.0%} of the frequencies"
         if is_real:
             return Task(A, y, f"{assumed}, of a real image")
         if not options.coils:
-            return _of_one_coil(A, y, assumed, options)
+            found = _of_one_coil(A, y, assumed, options)
+            return found._replace(finish=lambda x: _modulated(found.finish(x), echo))
         radii = torch.fft.fftfreq(y.shape[-2])[:, None].hypot(torch.fft.fftfreq(y.shape[-1]))
         return _of_coils(A, y, radii * measured, maps, _cartesian_maps, assumed, options)
 
@@ -94,6 +98,10 @@ def _of_one_coil(A: op.Operator, y: Tensor, assumed: str, options: argparse.Name
     if options.denoise:
         return Task(A, y, f"{assumed}, with a phase")
     return Task(A, y, f"{assumed}, with a phase{_KEPT}", functools.partial(_consistent, A, y))
+
+
+def _modulated(x: Tensor, echo: list[int]) -> Tensor:
+    return torch.fft.ifft2(torch.fft.fft2(x).roll(echo, (-2, -1))) if any(echo) else x
 
 
 def _of_coils(
