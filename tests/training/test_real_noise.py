@@ -206,6 +206,29 @@ def test_faint_stars_survive_and_the_flux_is_kept(rng):
     assert x.sum() == pytest.approx(y.sum(), rel=0.01)
 
 
+@pytest.mark.parametrize("subtracted", [0, 20])
+def test_bright_stars_get_no_rings(subtracted, rng):
+    stars = np.zeros((80, 80))
+    stars[10::20, 10::20] = np.geomspace(1e3, 1e6, 16).reshape(4, 4)
+    x = recover(rng.poisson(blurred(stars + 20)) - 1.0 * subtracted, kernel=BELL) + subtracted
+    sky = x[gaussian_filter(stars, 1) == 0]
+    assert x.min() > 15
+    assert sky.std() < 20**0.5
+
+
+@pytest.mark.parametrize("value", [0, 4095])
+def test_dead_and_hot_pixels_do_not_become_rings(value, rng):
+    y = rng.poisson(blurred(CELLS)) + 100.0
+    right = psnr(recover(y, kernel=BELL), CELLS + 100)
+    y[5::23, 7::19] = value
+    assert psnr(recover(y, kernel=BELL), CELLS + 100) > right - 0.5
+
+
+def test_a_few_photons_keep_their_sum(rng):
+    y = rng.poisson(CELLS / 40 - 0.01).astype(float)
+    assert recover(y).sum() == pytest.approx(y.sum(), rel=0.03)
+
+
 def test_bad_pixels_are_left_out_of_a_blur(rng):
     y, good = blurred(SCENE) + 0.003 * rng.normal(size=SCENE.shape), rng.random(SCENE.shape) > 0.02
     by_mask = recover(np.where(good, y, 9.0), kernel=BELL, pixel_mask=good)
@@ -226,6 +249,32 @@ def test_the_axis_and_a_faulty_detector_are_found(rng, capsys):
     said = capsys.readouterr().err
     assert "axis on detector 14.4" in said or "axis on detector 14.39" in said
     assert "[19] are faulty" in said
+
+
+@pytest.mark.parametrize(("dead", "value"), [([0], 9.2), ([31], 3), ([11, 12, 13], 0)])
+def test_dead_detectors_are_found_at_the_ends_and_in_a_row(dead, value, rng, capsys):
+    y = op.Radon(ANGLES, 32)(SLICE).numpy() + 0.01 * rng.normal(size=(24, 32))
+    y[:, dead] = value
+    assert psnr(recover(y, angles=ANGLES), SLICE) > 30
+    assert f"{dead} are faulty" in capsys.readouterr().err
+
+
+def test_a_tube_about_the_axis_is_no_faulty_detector(rng, capsys):
+    tube = 1.0 * (abs(np.hypot(*(np.indices((64, 64)) - 32.3)) - 23) < 1)
+    y = op.Radon(ANGLES, 64)(tube).numpy() + 0.05 * rng.normal(size=(24, 64))
+    assert recover(y, angles=ANGLES)[tube > 0].mean() > 0.7
+    assert "faulty" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("axis", [5, 26])
+def test_an_axis_near_the_end_of_the_detector_is_found(axis, rng):
+    y = op.Radon(ANGLES, 32, axis=axis)(SLICE).numpy() + 0.01 * rng.normal(size=(24, 32))
+    assert psnr(recover(y, angles=ANGLES), SLICE) > 30
+
+
+def test_a_full_turn_with_the_angles_of_half_a_turn_is_refused(capsys):
+    y = op.Radon(ANGLES, 32)(np.roll(SLICE, 2, 0)).numpy()
+    assert "twice as far" in refusal(capsys, y, angles=ANGLES / 2)
 
 
 def test_an_object_wider_than_the_detector_has_no_bright_rim():
@@ -249,6 +298,18 @@ def test_an_echo_off_the_middle_costs_nothing():
     scan = centred(np.fft.fft2, seen_by_coils())
     x = recover(np.roll(scan, 11, 1) * LINES, "--coils", "--centred_image")
     assert psnr(abs(x), OBJECT) > 40
+
+
+def test_nor_does_it_for_one_coil():
+    scan = centred(np.fft.fft2, OBJECT * np.exp(1j * np.linspace(0, 2, 64)))
+    plain, moved = (recover(np.roll(scan, k, 0) * LINES, "--centred_image") for k in (0, 14))
+    close(moved, plain * np.exp(2j * np.pi * 14 * np.arange(-32, 32)[:, None] / 64), 1e-3)
+
+
+def test_a_bad_sample_beside_the_echo_leaves_the_maps_enough():
+    y = centred(np.fft.fft2, seen_by_coils())
+    y[:, 33, 31] = np.nan
+    assert psnr(abs(recover(y, "--coils", "--centred_image")), OBJECT) > 35
 
 
 def test_a_noisy_coil_counts_less(rng):

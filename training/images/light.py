@@ -17,10 +17,14 @@ from .noise_model import WHITE, Noise, noise_of
 _DROWNED = 2.0
 """Noise over contrast, from which the prior is applied at half the resolution."""
 _WEIGHT_RANGE = 30.0
+_SPILT = 0.02
+"""The share of the light that denoising may spill into a letterbox or a masked area."""
 _FOUND = 0.6, 0.8
 """The shares of the estimated noise that the prior removes from texture, and from real noise."""
 _ROUNDS, _SIGNIFICANT = 60, 5.0
 """Of Richardson and Lucy's iteration, which acts where the misfit is so many deviations."""
+_SKY = 0.25
+"""The share of a picture that a level sky fills at least."""
 _SEED = 0.01
 """It multiplies, so a black pixel that wants light first gets this share of the capture's."""
 
@@ -77,14 +81,17 @@ def _of_a_picture(
         x, level, kind = _whitened(network, A, with_gaps, model, least)
     level = torch.as_tensor(0.0 if level is None else level).cpu().max()
     if kernel is None:
-        x = x if model is None else torch.where(model.blank, y, x)
+        # Between a few photons areas are blank by chance, and the light spread there is right.
+        if model and (x - y)[model.blank].sum() < _SPILT * (y - y.min()).sum():
+            x = torch.where(model.blank, y, x)
         if not is_told and kind == WHITE:
             noisy = with_gaps if model is None else with_gaps.masked_fill(model.blank, torch.nan)
             x, level = _sparing_texture(x, noisy, level)
         x = x.relu() if y.min() >= 0 else x
-    elif y.min() >= 0 and kernel.min() >= 0:
+    elif kernel.min() >= 0 and (ground := _ground(with_gaps, level)) is not None:
         deviation = model.size * model.law.deviation(y) if model and model.law else level
-        x = _as_light(A, y, ~with_gaps.isnan(), x, deviation.clamp(min=least))
+        floor = ground / kernel.sum().cpu()
+        x = floor + _as_light(A, with_gaps - ground, x - floor, deviation.clamp(min=least))
     return Estimate(x, level, kind)
 
 
@@ -138,13 +145,22 @@ def _sparing_texture(x: Tensor, with_gaps: Tensor, noise: Tensor) -> tuple[Tenso
     return x + (1 - trust) * removed.nan_to_num(), trust * noise
 
 
-def _as_light(A: op.Convolution, y: Tensor, known: Tensor, x: Tensor, noise: Tensor) -> Tensor:
+def _ground(y: Tensor, noise: Tensor) -> Tensor | None:
+    """The level that all light adds to: that of a sky, or else zero. None if y is signed."""
+    means = local_mean(y, 9).masked_fill(y.isnan(), torch.nan)[:, ::4, ::4].flatten(1)
+    darkest, quarter = (means.nanquantile(share, 1)[:, None, None] for share in (0.01, _SKY))
+    if (quarter - darkest < noise).all() and not (y < darkest - _SIGNIFICANT * noise).any():
+        return darkest
+    return None if (y < 0).any() else torch.zeros(())
+
+
+def _as_light(A: op.Convolution, with_gaps: Tensor, x: Tensor, noise: Tensor) -> Tensor:
     """The nonnegative image near x that leaves no misfit which the noise cannot explain.
 
     A prior sets its strength by the brightest detail, and so drops faint stars. Richardson and
     Lucy's iteration brings them back, and keeps the flux.
     """
-    known = known.float()
+    y, known = with_gaps.nan_to_num(), (~with_gaps.isnan()).float()
     squares = op.Convolution(A.kernel.square(), A.in_shape, boundary=A.boundary)
     reach, seen = _SIGNIFICANT * squares.H(noise.square() * known).relu().sqrt(), A.H(known)
     A, x, is_seen = A._prepared_for(y), x.relu(), seen > 0.1 * seen.max()
@@ -159,5 +175,6 @@ def _as_light(A: op.Convolution, y: Tensor, known: Tensor, x: Tensor, noise: Ten
         # Light that is added here must come from nearby, or the flux would grow.
         matters |= is_seen & (functional.max_pool2d(unexplained.float(), 5, 1, 2) > 0)
         x = torch.where(unexplained & (pull > 0), x.maximum(seed), x)
-        x = torch.where(matters, x * (1 + A.adjoint(misfit / fitted) / seen).clamp(0, 2), x)
+        shares = misfit / (fitted + noise)
+        x = torch.where(matters, x * (1 + A.adjoint(shares) / seen).clamp(0, 2), x)
     return x

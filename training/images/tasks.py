@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchadmm import operators as op
 from torchadmm._support.tensors import is_number
@@ -20,6 +21,8 @@ _UNMEASURED = 0.02
 """The share of a mask's entries that may be zero by chance."""
 _CLIPPED, _MOSTLY = 0.005, 0.5
 """The shares of a picture between which such areas are faults, and not its plain ground."""
+_ISOLATED, _FAINTEST = 0.01, 0.05
+"""More spikes than this share are single photons. Fainter ones, beside y, are rounding."""
 _SEAM = 4.0
 """In squared size, the jump between opposite edges over that between the rows beside them."""
 _SHARP = 0.6
@@ -86,7 +89,11 @@ def _blur(A: Any, y: Tensor, may_open: bool) -> Task:
     is_open = A.boundary == "valid"
     assumed = "a blur of a scene that goes on beyond the frame" if is_open else "a circular blur"
     assumed += "; bars at the edges and clipped areas are left as they are" * bool(kept.any())
-    return Task(A, y.masked_fill(kept, torch.nan), assumed, lambda x: y.where(kept, frame(x)))
+    spikes = _spikes(y, A.kernel) & ~kept
+    assumed += "; single pixels that no blur made are left out" * bool(spikes.any())
+    return Task(
+        A, y.masked_fill(kept | spikes, torch.nan), assumed, lambda x: y.where(kept, frame(x))
+    )
 
 
 def _not_blurred(y: Tensor) -> Tensor:
@@ -103,6 +110,26 @@ def _not_blurred(y: Tensor) -> Tensor:
         found = found | is_level.cummin(across).values.bool()
         found = found | is_level.flip(across).cummin(across).values.flip(across).bool()
     return found & (found.float().mean((-2, -1), True) < _MOSTLY)
+
+
+def _spikes(y: Tensor, kernel: Tensor) -> Tensor:
+    """Hot and dead pixels, which stand out twice as sharply as a blurred point would."""
+    if y.is_complex() or kernel.is_complex() or kernel.ndim != 2 or min(y.shape[-2:]) < 3:
+        return torch.zeros_like(y, dtype=torch.bool)
+    excess, spread = _beyond_neighbours(functional.pad(kernel.cpu().to(y), (1, 1, 1, 1)))
+    sharpest = (excess / spread).nan_to_num(0).max().clamp(min=1)
+    excess, spread = _beyond_neighbours(y)
+    noise = spread.nanmedian().clamp(min=_FAINTEST * y.nan_to_num().std())
+    found = excess > 2 * sharpest * spread + 1.5 * noise
+    return found & (found.float().mean((-2, -1), True) < _ISOLATED)
+
+
+def _beyond_neighbours(y: Tensor) -> tuple[Tensor, Tensor]:
+    """By how much each pixel lies outside the range of its eight neighbours; and that range."""
+    padded = functional.pad(y.reshape(-1, *y.shape[-2:]), (1, 1, 1, 1), "reflect")
+    around = padded.unfold(1, 3, 1).unfold(2, 3, 1).flatten(-2)[..., [0, 1, 2, 3, 5, 6, 7, 8]]
+    low, high = (end.reshape(y.shape) for end in around.aminmax(dim=-1))
+    return torch.maximum(y - high, low - y).relu(), high - low
 
 
 def _has_seam(y: Tensor, kernel: Tensor) -> bool:
