@@ -187,3 +187,21 @@ def test_checkpointing_through_a_callable_of_one_sample():
 
     checkpoint(x, 1 * weights, use_reentrant=False).backward()
     close(weights.grad, torch.autograd.grad(x(weights), weights)[0])
+
+
+def test_forward_mode_over_vmap_with_a_callable():
+    def x(y):
+        fit = fn.LeastSquares(op.MatrixFree(lambda x: 2 * x, in_shape=3), y)
+        return ta.solve(ta.split(fit + fn.Quadratic(1.0))).x
+
+    direction = randn(2, 3)
+    close(func.jvp(func.vmap(x), (randn(2, 3),), (direction,))[1], 0.4 * direction, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::torchadmm.ConvergenceWarning")
+def test_a_random_callable_is_not_taken_for_one_that_has_changed():
+    denoiser = fn.Denoiser(lambda v: v * (0.5 if torch.rand(()) < 0.8 else 0.4))
+    for _ in range(20):
+        y = randn(3).requires_grad_()
+        ta.solve(ta.Problem([fn.LeastSquares(1.0, y), denoiser]), max_iterations=5).x[0].backward()
+        assert y.grad.isfinite().all()

@@ -155,6 +155,21 @@ def test_a_model_for_one_instrument_knows_the_noise_too(rng, capsys):
     assert psnr(np.load("x.npy"), CELLS) > psnr(y, CELLS) + 6
 
 
+def test_a_model_that_holds_its_noise_is_applied_as_it_is(rng):
+    model = ta.nn.ImageRecovery.pretrained(op.Convolution(BELL, PICTURE.shape), snr=10)
+    y = abs(model.operator(PICTURE).numpy() + 0.05 * rng.normal(size=PICTURE.shape))
+    ta.save(model, "model.pt")
+    np.save("y.npy", y)
+    main(["recover", "model.pt", "y.npy", "--boundary=circular", "--output=x.npy"])
+    close(np.load("x.npy"), model(y).detach(), 1e-3)
+
+
+def test_a_faint_dark_line_is_not_raised_to_a_sky(rng):
+    truth = np.full((64, 64), 0.5)
+    truth[30] = 0.35
+    assert recover(blurred(truth) + rng.normal(0, 0.02, truth.shape), kernel=BELL)[30].mean() < 0.47
+
+
 def test_a_blurred_jpeg_gets_better():
     Image.fromarray((255 * blurred(PICTURE)).round().astype(np.uint8)).save("y.jpg", quality=75)
     np.save("kernel.npy", BELL)
@@ -257,6 +272,13 @@ def test_dead_detectors_are_found_at_the_ends_and_in_a_row(dead, value, rng, cap
     y[:, dead] = value
     assert psnr(recover(y, angles=ANGLES), SLICE) > 30
     assert f"{dead} are faulty" in capsys.readouterr().err
+
+
+def test_a_faulty_detector_on_the_axis_is_not_its_own_mirror(rng, capsys):
+    y = op.Radon(ANGLES, 32)(SLICE).numpy() + 0.01 * rng.normal(size=(24, 32))
+    y[:, 16] *= 1.3
+    recover(y, angles=ANGLES)
+    assert "[16] are faulty" in capsys.readouterr().err
 
 
 def test_a_tube_about_the_axis_is_no_faulty_detector(rng, capsys):

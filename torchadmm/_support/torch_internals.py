@@ -28,6 +28,13 @@ def is_transformed(tensor: Tensor) -> bool:
     return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
 
 
+def unbatched(tensor: Tensor) -> Tensor:
+    """What `vmap` has wrapped."""
+    while _C._functorch.is_batchedtensor(tensor):
+        tensor = _C._functorch.get_unwrapped(tensor)
+    return tensor
+
+
 def is_fake(tensor: Tensor) -> bool:
     """Whether it has a shape and no values, or whatever is computed from it will have none."""
     mode = _C._get_dispatch_mode(_C._TorchDispatchModeKey.FAKE)

@@ -17,7 +17,7 @@ from .._support.parts import is_self_contained, same_objects, substitute, tensor
 from .._support.precision import cast
 from .._support.rounding import full_precision
 from .._support.tensors import Map, flatten, unflatten
-from .._support.torch_internals import one_by_one, transforming
+from .._support.torch_internals import one_by_one, transforming, unbatched
 from .._support.tracing import differentiating, has_tangent, tracked
 from .derivatives import adjoint_of, linearise, pushforward
 from .error_control import Effect, Stage, solve_in_stages
@@ -36,6 +36,7 @@ _CHANGED = (
     "would be wrong. If a lambda uses a variable that has changed since, bind its value, as in "
     "`lambda x, c=c: ...`; if it calls a module, pass that module as the callable."
 )
+_TRIES = 50
 _ROUNDING = 1e-5
 """The share of its terms by which a residual may differ when it is computed again."""
 
@@ -129,7 +130,7 @@ def _with_hidden_tensors(equation: Equation, root: Root, data: Any) -> Root:
     x, fixed = root[0], tuple(t.detach() for t in root)
     residual = equation.residual(fixed, data)
     if transforming():
-        if residual.requires_grad or has_tangent(residual):
+        if residual.requires_grad or has_tangent(unbatched(residual)):
             raise RuntimeError(_HIDDEN)
         return root
 
@@ -159,13 +160,16 @@ class _Unchanged:
             return
         equation, root, data, before = self.pending.pop()
         terms = [t for t in (root[0], *tensors_in(data)) if t.shape == before.shape]
+        random_state = torch.get_rng_state()
         with torch.enable_grad(), full_precision(), promoting(self.promoting):
             now = equation.residual(root, data)
             change = (now - before).abs().nansum()
             if change <= _ROUNDING * sum(t.abs().nansum() for t in terms):
                 return
-            # A callable with dropout differs from call to call.
-            if change > 100 * (equation.residual(root, data) - now).abs().nansum():
+            # A random callable, as with dropout, differs from call to call.
+            scatter = ((equation.residual(root, data) - now).abs().nansum() for _ in range(_TRIES))
+            is_steady = all(100 * each < change for each in scatter)
+            if is_steady and random_state.equal(torch.get_rng_state()):
                 raise RuntimeError(_CHANGED)
 
 

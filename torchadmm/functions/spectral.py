@@ -89,6 +89,7 @@ def _kept_parts(v: Tensor, values: Tensor, basis: Tensor, kept: Tensor) -> list[
     gram, kept = matmul(columns.mH, columns), kept[..., None, :]
     W, apart = gram - gram.detach(), kept.mT - kept
     gaps = apart * ratio(1.0, apart * (sizes.mT.square() - sizes.square()))
+    gaps = gaps * ((sizes.mT - sizes).abs() > 16 * epsilon(v))
     identity = torch.diag_embed(torch.ones_like(values))
     P = first = (identity * kept).to(W.dtype)
     for _ in range(_ORDERS):

@@ -15,6 +15,8 @@ from ..linalg.cache import Record
 from .learned_qp import LearnedQP
 
 _AS_THEY_ARE = Tensor, int, float, type(None)
+_MOST_RECORDS = 32
+"""Each number that is given as an input has its own."""
 
 
 class Frozen(nn.Module):
@@ -61,7 +63,8 @@ class Frozen(nn.Module):
             if edits != self._edits:
                 self._records, self._edits = {}, edits
             if kind not in self._records:
-                self._records[kind] = self._recorded(inputs, options)
+                newest = list(self._records.items())[-_MOST_RECORDS:]
+                self._records = dict(newest) | {kind: self._recorded(inputs, options)}
         with self._records.get(kind, Record()).playing(), values_hidden():
             return self.layer(*inputs, **options)
 

@@ -66,8 +66,10 @@ def _called(function: Callable[[Tensor], Tensor], x: Tensor, shape: Any, wanted:
 def _attempt(function: Callable[[Tensor], Tensor], x: Tensor, wanted: Any) -> Tensor | None:
     try:
         result = function(x)
-    except (AssertionError, IndexError, RuntimeError, TypeError, ValueError):
-        return None  # If no form of the batch will do, the last call raises it again.
+    except Exception as error:  # If no form of the batch will do, the last call raises it again.
+        if type(error).__module__ == "torch.utils.checkpoint":  # Its signal that it has enough.
+            raise
+        return None
     return result if result.shape == wanted else None
 
 

@@ -23,8 +23,8 @@ _FOUND = 0.6, 0.8
 """The shares of the estimated noise that the prior removes from texture, and from real noise."""
 _ROUNDS, _SIGNIFICANT = 60, 5.0
 """Of Richardson and Lucy's iteration, which acts where the misfit is so many deviations."""
-_SKY = 0.25
-"""The share of a picture that a level sky fills at least."""
+_SKY, _BRIGHT = 0.25, 20.0
+"""The least share of a picture that a level sky fills, and its sources' height over the noise."""
 _SEED = 0.01
 """It multiplies, so a black pixel that wants light first gets this share of the capture's."""
 
@@ -55,7 +55,7 @@ def estimate(
     """
     is_blur = isinstance(A, op.Convolution) and len(A.in_shape) == 2 and not A.kernel.is_complex()
     is_sharp = is_number(A.as_diagonal(), 1) or isinstance(A, op.Weighting)
-    if not ((is_blur or is_sharp) and has_blocks(y)):
+    if not ((is_blur or is_sharp) and network.snr is None and has_blocks(y)):
         return _with_white_noise(network, A, y, colour, noise)
     if isinstance(A, op.Weighting):
         y, A = y.masked_fill(A.weights.cpu() == 0, torch.nan), op.Identity()
@@ -72,14 +72,14 @@ def _of_a_picture(
 ) -> Estimate:
     """With shape (planes, H, W), under the noise that it shows."""
     kernel, y = getattr(A, "kernel", None), with_gaps.nan_to_num()
-    is_told = noise is not None or network.snr is not None
+    is_told = noise is not None
     model = None if is_told else noise_of(with_gaps, torch.ones(1, 1) if kernel is None else kernel)
     if model is None:
         limits = least, max(least, most_white_noise(with_gaps))
         x, level, kind = _with_white_noise(network, A, with_gaps, len(y) == 3, noise, limits)
     else:
         x, level, kind = _whitened(network, A, with_gaps, model, least)
-    level = torch.as_tensor(0.0 if level is None else level).cpu().max()
+    level = torch.as_tensor(level).cpu().max()
     if kernel is None:
         # Between a few photons areas are blank by chance, and the light spread there is right.
         if model and (x - y)[model.blank].sum() < _SPILT * (y - y.min()).sum():
@@ -149,7 +149,12 @@ def _ground(y: Tensor, noise: Tensor) -> Tensor | None:
     """The level that all light adds to: that of a sky, or else zero. None if y is signed."""
     means = local_mean(y, 9).masked_fill(y.isnan(), torch.nan)[:, ::4, ::4].flatten(1)
     darkest, quarter = (means.nanquantile(share, 1)[:, None, None] for share in (0.01, _SKY))
-    if (quarter - darkest < noise).all() and not (y < darkest - _SIGNIFICANT * noise).any():
+    is_dark = local_mean(y, 3)[~y.isnan()].min() < quarter.min() - _SIGNIFICANT * noise / 2
+    is_level, can_ring = (
+        (quarter - darkest < noise / 2).all(),
+        (y > quarter + _BRIGHT * noise).any(),
+    )
+    if is_level and can_ring and not is_dark:
         return darkest
     return None if (y < 0).any() else torch.zeros(())
 

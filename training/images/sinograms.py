@@ -40,9 +40,9 @@ def stripes(rays: Tensor) -> Tensor:
 
 
 def is_concentric(rays: Tensor, axis: float) -> Tensor:
-    """Whether a stripe there would be that of a tube or wire, with its like beyond the axis."""
-    departures, count = _departures(rays), rays.shape[-1]
-    is_mirror = (torch.arange(count)[:, None] + torch.arange(count) - 2 * axis).abs() <= 1
+    """Whether a stripe there would be that of a tube, with its like beyond the axis."""
+    departures, places = _departures(rays), torch.arange(rays.shape[-1])
+    is_mirror = ((places[:, None] + places - 2 * axis).abs() <= 1) & (places[:, None] != places)
     return ((departures * is_mirror).amax(1) > _MIRRORED * departures) & ~_is_stuck(rays)
 
 
