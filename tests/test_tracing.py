@@ -133,4 +133,5 @@ def test_a_frozen_layer_runs_in_onnxruntime(name, tmp_path):
     frozen(data(3))
     torch.onnx.export(frozen, (data(3),), path, input_names=["y"], dynamic_shapes=((BATCH,),))
     session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
-    close(module(data(5)), np.asarray(session.run(None, {"y": data(5).numpy()})[0]), 1e-4)
+    y = torch.cat([data(5), 0 * data(1)])
+    close(module(y), np.asarray(session.run(None, {"y": y.numpy()})[0]), 1e-4)

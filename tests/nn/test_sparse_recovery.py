@@ -105,3 +105,17 @@ def test_what_it_cannot_do_is_refused():
 def test_recover_and_forward_agree_in_half_precision():
     network, y = ta.nn.SparseRecovery(torch.randn(8, 16), 3), torch.randn(2, 8).half()
     torch.testing.assert_close(network.recover(y)[0], network(y), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("in_a_basis", [False, True])
+def test_a_column_that_is_zero_but_for_rounding_counts_as_zero(in_a_basis, dtype):
+    A, codes = torch.randn(32, 64, dtype=dtype), torch.randn(50, 64, dtype=dtype)
+    codes, basis = codes * (torch.rand(50, 64) < 0.06), None
+    codes[:, 0] = 0
+    if in_a_basis:  # It does not see the mean, which is the first cosine.
+        A, basis = A - A.mean(1, True), ta.operators.DCT(64)(torch.eye(64, dtype=dtype))
+    else:
+        A[:, 0] *= 1e-16
+    x = codes if basis is None else codes @ basis.T
+    assert (ta.nn.SparseRecovery(A, basis=basis)(x @ A.T) - x).norm() < 0.01 * x.norm()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support.conversion import as_variable
 from .._support.errors import whole_number
-from .._support.precision import cast
+from .._support.precision import ROUNDING, cast, epsilon
 from .._support.rounding import full_precision
 from .._support.tensors import norm, ratio, squared
 from .._support.tracing import readable, tracked
@@ -25,6 +25,8 @@ from .signal_priors import Correlated, SpikeAndSlabs
 from .thresholding import Thresholding
 
 _NO_ERROR = 1e-16
+_NO_COLUMN = 1e-12
+"""A column below this share of the longest is rounding, and in no other unit."""
 _COHERENT = 0.6
 """The cosine between a typical column and the nearest other, from which matching misleads."""
 
@@ -44,7 +46,8 @@ class SparseRecovery(Thresholding):
     scales with the input. The layers differ, so there is no convergence guarantee.
 
     Args:
-        matrix: A, of shape (m, n). Its columns need not have unit length.
+        matrix: A, of shape (m, n). Its columns need not have unit length. Scale its rows to the
+            same noise or, if there is none, to the same length.
         depth: The number of layers.
         step: A two-block step to start each layer from, or an `Unrolled` of that depth. Its penalty
             is then learned and not matched, and its prior is a learned threshold. So it is, too,
@@ -58,7 +61,7 @@ class SparseRecovery(Thresholding):
         real: x is real, although the matrix is complex.
         covariance: The mean of xxᴴ, of shape (n, n), for signals that are correlated and not
             sparse. Its inverse is the x-step's proximal matrix, so the untrained network is the
-            best linear estimate.
+            linear estimate, under the noise that each sample seems to have.
 
     Shape:
         (..., m) to (..., n).
@@ -189,6 +192,14 @@ class SparseRecovery(Thresholding):
         columns, synthesis = cast(matrix, dtype), self._synthesis()
         return columns if synthesis is None else matmul(columns, cast(synthesis, dtype))
 
+    def _rounding(self, matrix: Tensor, lengths: Tensor) -> Tensor:
+        """The length of a column that should be zero. Scaled up, it would fit the noise."""
+        least = _NO_COLUMN * lengths.max()
+        if self.basis is None:
+            return least
+        eps = ROUNDING * max(epsilon(t) for t in (matrix, self.basis, lengths))
+        return least.maximum(eps * norm(matrix, 2) * norm(self.basis.mT) / len(self.basis) ** 0.5)
+
     def _estimates(self, y: Tensor, all_layers: bool) -> _Estimates:
         inexact = y.is_floating_point() or y.is_complex()
         dtype = torch.promote_types((y if inexact else self.matrix).real.dtype, torch.float32)
@@ -200,7 +211,10 @@ class SparseRecovery(Thresholding):
         columns = self._columns(matrix, dtype)
         # The dictionary's columns get unit or learned length; under a covariance, on average.
         lengths = norm(columns.mT)
-        lengths = lengths if self.covariance is None else lengths.square().mean().sqrt()
+        if self.covariance is None:
+            lengths = lengths * (lengths > self._rounding(matrix, lengths))
+        else:
+            lengths = lengths.square().mean().sqrt()
         scales = ratio(1.0, lengths)
         scales = scales * self.log_scales.to(dtype).exp() if self.per_coefficient else scales
 
@@ -230,7 +244,8 @@ class SparseRecovery(Thresholding):
         if tracked(self.matrix, self.basis):
             raise ValueError("matched layers have no derivative in their matrix; give a step")
         scale, (size,) = norm(y)[..., None] / math.sqrt(y.shape[-1]), dictionary.in_shape or ()
-        rows = (y * ratio(1.0, scale)).reshape(-1, y.shape[-1])
+        # Any rows will do for a sample of zeros. ONNX drops the floors that would let zeros pass.
+        rows = (y * ratio(1.0, scale) + (scale == 0)).reshape(-1, y.shape[-1])
         problem = Problem([LeastSquares(dictionary, rows), self.prior]).to(scale.dtype)
         found = self.step(problem, first_state(rows, size), all_layers=all_layers)
         states, shape = found if all_layers else [found], (*y.shape[:-1], size)
