@@ -281,7 +281,7 @@ def test_the_forward_pass_needs_no_values():
         ("ta.nn.QP to learn P", lambda: ta.nn.LearnedQP(torch.ones(2, requires_grad=True), 1.0)),
         ("3 booleans", lambda: ta.nn.LearnedQP(1.0, torch.eye(3), [True, False])),
         ("3 booleans", lambda: ta.nn.LearnedQP(1.0, torch.eye(3), [2, 0, 0])),
-        ("2 booleans", lambda: ta.nn.LearnedQP(1.0, torch.eye(2), [1, 0])),
+        ("indices or a mask", lambda: ta.nn.LearnedQP(1.0, torch.eye(2), [1, 0])),
         ("damping", lambda: ta.nn.LearnedQP(1.0, torch.eye(2), damping=-1)),
         ("at least one", lambda: ta.nn.LearnedQP(1.0, [[1.0]])([1.0], 0, 1, [])),
         ("indices from 0 to 2", lambda: ta.nn.LearnedQP(1.0, torch.eye(3), [3])),

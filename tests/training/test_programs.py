@@ -140,6 +140,11 @@ def test_a_sample_that_breaks_an_equality_cannot_be_evaluated(tmp_path, capsys):
     assert "in row 2, l and u differ" in capsys.readouterr().err
 
 
+def test_a_number_is_the_bound_of_every_row(tmp_path):
+    np.savez(tmp_path / "f.npz", P=np.ones(2), A=np.eye(2), q=-np.ones((4, 2)), l=-np.inf, u=0.5)
+    close(ProgramData(str(tmp_path / "f.npz")).validation_batch()["solutions"], [[0.5, 0.5]])
+
+
 def test_training_draws_only_constrained_samples_that_are_not_held_out(tmp_path):
     q = np.c_[np.r_[np.arange(2.0, 22), np.linspace(0.1, 0.9, 20)], np.zeros(40)]
     np.savez(tmp_path / "f.npz", P=np.ones(2), A=np.eye(2), q=q, l=[-1, -1e20], u=[1e30, 1])

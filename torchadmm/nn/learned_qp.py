@@ -303,7 +303,9 @@ def _mask(equalities: Any, rows: int) -> Tensor:
     is_mask = marks.shape == (rows,) and bool(((numbers == 0) | (numbers == 1)).all())
     named = torch.isin(every, numbers)
     are_indices = marks.dtype != torch.bool and marks.ndim < 2 and named.sum() == marks.numel()
-    if is_mask == are_indices and rows:  # Two zeros and ones could be either.
+    if is_mask and are_indices and rows:
+        raise ValueError(f"equalities {marks.tolist()} could be indices or a mask; give booleans")
+    if not (is_mask or are_indices) and rows:
         raise ValueError(
             f"equalities must be {rows} booleans, one for each row of A, or distinct indices from "
             f"0 to {rows - 1}; got {marks.tolist()}"

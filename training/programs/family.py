@@ -44,10 +44,11 @@ def read_samples(source: str, name: str, P: Tensor, A: Tensor) -> Batch:
 
 
 def _samples(arrays: dict[str, Any], A: Tensor, subject: str) -> Batch:
-    """A vector stands for all samples."""
+    """A vector stands for all samples, and a number for all entries."""
     tables = []
     for key, size in (("q", A.shape[1]), ("l", len(A)), ("u", len(A))):
         table = np.atleast_2d(arrays[key]).astype(float)
+        table = table.repeat(size, 1) if table.size == 1 else table
         table = table.T if table.shape == (size, 1) else table
         if table.shape[1:] != (size,):
             raise ValueError(
