@@ -58,7 +58,9 @@ def _start(rules: Sequence[str], checkout: Path | None) -> None:
         sys.path.insert(0, str(checkout.resolve()))
     import torchadmm  # Only now, so that the checkout decides which.
 
-    assert checkout is None or checkout.resolve() in Path(torchadmm.__file__).parents
+    if checkout is not None:  # Its own benchmarks must not stand in for these.
+        sys.path.pop(0)
+        assert checkout.resolve() in Path(torchadmm.__file__).parents
     warnings.simplefilter("ignore")
     for rule in rules:
         for name, value in RULES[rule].items():
