@@ -17,12 +17,11 @@ from torch.autograd.graph import disable_saved_tensors_hooks, saved_tensors_hook
 from torch.overrides import TorchFunctionMode
 
 from .precision import cast, doubled, inexact_tensors
-from .torch_internals import constant_when_compiled, is_fake
+from .torch_internals import constant_when_compiled, is_fake, may_round
 from .tracing import tracked
 
 SINGLE = torch.float32, torch.complex64
 
-_BACKENDS: Any = torch.backends
 _LAST_BIT = 2**13
 """Of the 10 bits of a float32 mantissa that TF32 keeps."""
 _CONVOLUTIONS = {f"conv{kind}{n}d" for kind in ("", "_transpose") for n in (1, 2, 3)}
@@ -37,17 +36,13 @@ _WATCHED = {
 }
 
 
-def _allow_rounding(*flags: Any) -> bool:
-    return any(each.fp32_precision not in ("none", "ieee") for each in flags)
-
-
 @constant_when_compiled
 def flags_allow_rounding() -> bool:
-    return _allow_rounding(_BACKENDS.cuda.matmul, _BACKENDS.mkldnn.matmul, _BACKENDS.mkldnn.conv)
+    return may_round("cuda", "matmul") or _cpu_may_use_bfloat16()
 
 
 def _cpu_may_use_bfloat16() -> bool:
-    return _allow_rounding(_BACKENDS.mkldnn.matmul, _BACKENDS.mkldnn.conv)
+    return may_round("mkldnn", "matmul") or may_round("mkldnn", "conv")
 
 
 def _cpu_rounds() -> bool:
@@ -84,7 +79,7 @@ def with_exact_convolutions(method: Callable[..., Tensor]) -> Callable[..., Tens
     def exact(self: Any, x: Any) -> Tensor:
         if getattr(x, "is_cpu", True) or torch.compiler.is_compiling():
             return method(self, x)
-        with _ExactProducts(False, _allow_rounding(_BACKENDS.cudnn.conv), False):
+        with _ExactProducts(False, may_round("cuda", "conv"), False):
             return method(self, x)
 
     return exact
@@ -153,7 +148,7 @@ class _ExactProducts(TorchFunctionMode):
             return False
         if not operands[0].is_cpu:
             return self.convolutions if name in _CONVOLUTIONS else self.others
-        return self.on_cpu and (name not in _CONVOLUTIONS or _allow_rounding(_BACKENDS.mkldnn.conv))
+        return self.on_cpu and (name not in _CONVOLUTIONS or may_round("mkldnn", "conv"))
 
 
 def _in_float64(func: Any, args: Any, kwargs: dict[str, Any], target: Tensor | None) -> Tensor:

@@ -41,6 +41,11 @@ def is_fake(tensor: Tensor) -> bool:
     return mode is not None or type(tensor).__name__ == "FakeTensor"
 
 
+def may_round(backend: str, operation: str) -> bool:
+    """By its `fp32_precision`. Each product asks, and `torch.backends` is slow to answer."""
+    return _C._get_fp32_precision_getter(backend, operation) not in ("none", "ieee")
+
+
 def in_forward_mode() -> bool:
     return torch.autograd.forward_ad._current_level >= 0
 
