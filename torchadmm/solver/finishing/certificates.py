@@ -47,6 +47,8 @@ _OVERDUE = 100
 """So may one whose dual residual is still above 0.1 after so many iterations."""
 _STUCK = 3.0
 """A residual that is so many times the blocks' movement may be one that cannot be removed."""
+_SEARCH_COST = 200
+"""In iterations, of finding a feasible point. A sample that ends sooner is spared that."""
 _BUDGET, _LEAST_BUDGET = 4, 400
 """A search, which is rare, may take so many times the iterations so far, and at least so many."""
 _BACK_OFF = 2.0, 1.25
@@ -87,6 +89,7 @@ class CertificateSearch(PerSample):
         due = batch.unsolved & batch.judged & (count >= self.due)
         slow = due & batch.at_full_check & (trend.remaining(tol) > count)
         stuck = trend.movement.residual > _STUCK * trend.movement.change
+        stuck &= count >= _SEARCH_COST or batch.at_limit
         stuck &= due & batch.at_full_check & (primal > tol) & ~self.feasible & (slow | (gap > 1))
         far = due & (np.maximum(dual / batch.tol, gap / tol) > FAR)
         far &= all(f._is_potential for f in run.functions)
