@@ -93,7 +93,7 @@ SHOWN_BY = {
     "cost of the rescue": "compressed patches, small weight",
     "screening far kinks": "least deviations of patches",
     "Cholesky for a wide ridge": "compressed patch",
-    "a small ridge as one matrix": "lasso path, 500 iterations",
+    "a small ridge as one matrix": "one regression, 3,000 iterations",
     "Gram matrix for the spectrum": "a few patches, float64",
     "shortcut for x = y": "one regression, 3,000 iterations",
     "retaining freed memory": "compressed patches, roughly",
