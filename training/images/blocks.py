@@ -83,7 +83,11 @@ def _stride(y: Tensor) -> int:
 
 def blank_pixels(y: Tensor) -> Tensor:
     """The known pixels in a square of 7 × 7 that has one value throughout."""
-    highest, lowest = (
-        sign * functional.max_pool2d((sign * y).nan_to_num(-math.inf), 7, 1, 3) for sign in (1, -1)
-    )
-    return (functional.max_pool2d((highest == lowest).double(), 7, 1, 3) > 0) & ~y.isnan()
+    highest, lowest = (sign * _highest_around((sign * y).nan_to_num(-math.inf)) for sign in (1, -1))
+    return (_highest_around((highest == lowest).float()) > 0) & ~y.isnan()
+
+
+def _highest_around(y: Tensor) -> Tensor:
+    """In the square of 7 × 7. Along rows and then columns, which is much faster than at once."""
+    padded = functional.pad(y, (3, 3, 3, 3), value=-math.inf)
+    return padded.unfold(-1, 7, 1).amax(-1).unfold(-2, 7, 1).amax(-1)

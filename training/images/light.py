@@ -75,7 +75,7 @@ def _of_a_picture(
     is_told = noise is not None
     model = None if is_told else noise_of(with_gaps, torch.ones(1, 1) if kernel is None else kernel)
     if model is None:
-        limits = least, max(least, most_white_noise(with_gaps))
+        limits = least, torch.inf if is_told else max(least, most_white_noise(with_gaps))
         x, level, kind = _with_white_noise(network, A, with_gaps, len(y) == 3, noise, limits)
     else:
         x, level, kind = _whitened(network, A, with_gaps, model, least)
