@@ -124,6 +124,42 @@ def test_it_is_exact_from_nothing_and_from_any_start(name):
         assert passes(problem, solution.state, 1e-10)
 
 
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        lambda weight: fn.Box(-1 - weight, 2.0),
+        lambda weight: fn.L1(weight),
+        lambda weight: fn.L1(weight) + fn.Box(lower=-2.0),
+        lambda weight: weight * fn.Quantile(0.3, 0.5),
+    ],
+)
+@pytest.mark.parametrize("as_fit", [True, False])
+def test_a_batch_with_few_entries_on_a_corner_gets_each_samples_own_answer(penalty, as_fit):
+    A, y, weight = randn(160, 100) / 160**0.5, randn(64, 160), torch.rand(64, 1).double() / 10
+    weight[5] = 50  # One sample is unlike the others.
+
+    def solved(rows):
+        leaves = [t[rows].clone().requires_grad_() for t in (y, weight)]
+        fit = fn.LeastSquares(A, leaves[0]) if as_fit else fn.Quadratic(A.T @ A, -leaves[0] @ A)
+        solution = ta.solve(ta.Problem([fit, penalty(leaves[1])]))
+        assert at_once(solution)
+        return solution.y, *torch.autograd.grad(solution.y.sin().sum(), leaves)
+
+    for together, alone in zip(solved(slice(None)), solved(slice(8)), strict=True):
+        close(together[:8], alone)
+
+
+def test_a_start_with_more_active_rows_than_variables_is_made_exact():
+    X, y = randn(300, 20), randn(300)
+    problem = ta.split(fn.Quantile(0.5, y) @ X)
+    solution = ta.solve(problem, start=ta.solve(problem, iterations=10).state)
+    equalities = np.c_[X, np.eye(300), -np.eye(300)]
+    bounds = [(None, None)] * 20 + [(0, None)] * 600
+    best = scipy.optimize.linprog([0] * 20 + [1] * 600, A_eq=equalities, b_eq=y, bounds=bounds)
+    assert at_once(solution)
+    assert np.allclose(solution.x, best.x[:20], atol=1e-8)
+
+
 @pytest.mark.parametrize("name", ["lasso", "nonnegative", "rows", "mixed rows"])
 def test_a_named_step_is_left_to_itself(name):
     solution = ta.solve(PROBLEMS[name](), ta.ADMM(3.0), tol=1e-3)

@@ -11,6 +11,9 @@ from .._support.tracing import readable
 from .cache import Factorisations
 from .decompositions import eigh, svd
 
+_SMALL = 64 * 64
+"""Entries, below which an SVD costs no more than finding out whether it is needed."""
+
 
 class Spectrum(NamedTuple):
     """A W^(-1/2) = U S Vᴴ on the smaller side k of A, in the pieces that an iteration needs."""
@@ -43,7 +46,7 @@ def _decompose(matrix: Tensor, weights: Tensor | None = None) -> Spectrum:
     wide = scaled.shape[-2] <= scaled.shape[-1]
     exacting = dtype == torch.float64 or not is_inexact(matrix)
     gram = scaled @ scaled.mH if wide else scaled.mH @ scaled
-    if exacting and not _is_well_conditioned(gram):
+    if exacting and (scaled.shape[-2:].numel() < _SMALL or not _is_well_conditioned(gram)):
         left, values, right = svd(scaled)
         rotate, squares = left.flip(-1).mH, values.flip(-1).square()
         reduced = (values[..., None] * right).flip(-2)
@@ -67,7 +70,7 @@ def _decompose(matrix: Tensor, weights: Tensor | None = None) -> Spectrum:
 
 def _is_well_conditioned(gram: Tensor) -> bool:
     """Whether its least eigenvalue is above a thousandth of a bound on the greatest."""
-    if gram.shape[-1] < 64 or not readable(gram):
+    if not readable(gram):
         return False
     shift = torch.diag_embed(
         gram.abs().sum(-1).amax(-1, keepdim=True).expand(gram.shape[:-1]) / 1e3

@@ -156,7 +156,7 @@ class KKT:
             # A sample that is done has no free entries, and so costs next to nothing.
             fixed = held if found is None else held | found[..., None]
             solved, exact = self._step(self.program, fixed, *point, False)
-            new = _prox_step(f, solved, lengths)
+            new = prox_step(f, solved, lengths)
             # A free entry that has crossed a corner is put back on it, and may keep its slope.
             far = (new.t - solved.t).abs() > _TIE * norm(solved.t / units)[..., None] * units
             stays_free = (new.y == point.y) & ~(on_corners(f, new.t) & far)
@@ -218,7 +218,7 @@ class KKT:
         return 1 / (metric * torch.where(cost_over_size > least, cost_over_size, 1)[..., None])
 
 
-def _prox_step(f: PiecewiseLinear, point: Point, lengths: Tensor) -> Point:
+def prox_step(f: PiecewiseLinear, point: Point, lengths: Tensor) -> Point:
     """It leaves a solution where it is."""
     t = point.t.addcmul(lengths, point.y - f.slope)
     if not is_number(f.weight, 0):

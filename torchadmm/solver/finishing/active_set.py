@@ -1,5 +1,7 @@
 """Finishing samples exactly on their active sets: by the kernel, or by batched solves."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from ..._support.precision import epsilon
@@ -13,6 +15,9 @@ from ..exact.recognition import recognised_in
 from ..exact.working_set import descended
 from ..solution import Finisher, Status
 from ..stopping.judging import adopt, propose
+
+if TYPE_CHECKING:
+    from ..exact.kernel.solver import Solver
 
 _TYPICAL_EXCHANGES = 1.5
 """The linear solves that polishing takes on average."""
@@ -33,6 +38,7 @@ class Kernel(PerSample):
 
     def __init__(self, costs: Costs) -> None:
         self.costs, self.due = costs, 0
+        self.solver: Solver | None = None
 
     def __call__(self, batch: Batch) -> None:
         first, chosen = not self.due, batch.unsolved
@@ -45,14 +51,16 @@ class Kernel(PerSample):
         self.due = max(4 * batch.count, _FIRST_RETRY)
         if first and batch.settings.kernel_answers is not None:
             _take(batch, Answers(*(rows[batch.places] for rows in batch.settings.kernel_answers)))
-        else:
-            by_kernel(batch, chosen, *self.costs.kernel(len(batch), batch.count + HEAD_START))
+            return
+        if self.solver is None or self.solver.copies > 1:  # Samples may have left since.
+            self.solver = solver_for(recognised_in(batch.run).program)
+        limits = self.costs.kernel(len(batch), batch.count + HEAD_START)
+        by_kernel(batch, self.solver, chosen, *limits)
 
 
-def by_kernel(batch: Batch, chosen: Array, budget: float, set_up: float) -> None:
+def by_kernel(batch: Batch, solver: "Solver", chosen: Array, budget: float, set_up: float) -> None:
     recognised = recognised_in(batch.run)
     program, guess = recognised.program, recognised.point_near(batch.state)
-    solver = solver_for(program)
     _take(batch, solver.solve(program, batch.settings.tol, budget, set_up, guess, chosen))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._support.tensors import Array, PerSample
 from ..batch import Batch
-from ..exact.compiled import point_of
+from ..exact.compiled import point_of, solver_for
 from ..exact.costs import Costs
 from ..exact.recognition import recognised_in
 from ..exact.samples import Samples
@@ -42,9 +42,9 @@ class Rescue(PerSample):
         due = self.spent >= chosen.sum() * costs.rescue() or (affordable and count >= limit // 4)
         if due and chosen.any():
             self.untried = self.untried & ~chosen
-            had_its_turn = costs.on_cpu and recognised_in(batch.run).program.suits_kernel()
-            if not had_its_turn:
-                by_kernel(batch, chosen, costs.rescue(), costs.rescue())
+            program = recognised_in(batch.run).program
+            if not (costs.on_cpu and program.suits_kernel()):  # There it has had its turns.
+                by_kernel(batch, solver_for(program), chosen, costs.rescue(), costs.rescue())
             if (chosen := chosen & batch.unsolved).any():
                 _by_interior_point(batch, chosen)
 

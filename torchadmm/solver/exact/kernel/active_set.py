@@ -115,9 +115,10 @@ def minimise(
     """
     n, inside = len(e.z), _begin(graph, e, free, k)
     most = min(len(free.entries), k + (_FACTOR_SHARE * 6 * budget) ** (1 / 3))
+    if not k and min(inside, len(free.entries)) > most:
+        return k, 0, -1.0
     for j in range(n if inside and not k else 0):
-        # Zero is where a start from nothing lies, and such an entry waits until it is violated.
-        if e.below[j] == e.above[j] and (e.z[j] != 0 or _has_no_corner(graph, j, e.above[j])):
+        if _starts_free(graph, e, j):
             budget -= k * k / 2
             if budget < 0 or k >= most:
                 return k, 0, -1.0
@@ -158,11 +159,11 @@ def minimise(
 
 @compiled
 def _begin(graph: Graph, e: Entries, free: Free, k: int) -> int:
-    """Returns how many entries are on no corner."""
+    """Returns how many entries start free."""
     inside = 0
     for j in range(len(e.z)):
-        e.below[j], e.above[j] = below, above = slopes_at(graph, j, e.z[j])
-        inside += below == above
+        e.below[j], e.above[j] = slopes_at(graph, j, e.z[j])
+        inside += _starts_free(graph, e, j)
     fill(e.change, 0.0)
     fill(e.pending, 0.0)
     fill(e.ray, 0.0)
@@ -174,9 +175,12 @@ def _begin(graph: Graph, e: Entries, free: Free, k: int) -> int:
 
 
 @compiled
-def _has_no_corner(graph: Graph, j: int, slope: float) -> bool:
-    low, high = segment(graph, j, slope)
-    return low == -math.inf and high == math.inf
+def _starts_free(graph: Graph, e: Entries, j: int) -> bool:
+    """Zero is where a start from nothing lies, and such an entry waits until it is violated."""
+    if e.below[j] != e.above[j]:
+        return False
+    low, high = segment(graph, j, e.above[j])
+    return bool(e.z[j] != 0 or (low == -math.inf and high == math.inf))
 
 
 @compiled

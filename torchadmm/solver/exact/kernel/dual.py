@@ -102,10 +102,11 @@ def solve_dual(
 def _start(
     form: Dual, graph: Graph, guessed: bool, sample: Sample, t: Array, y: Array, z: Array
 ) -> None:
-    """From the guess in t and y, unless that has more active rows than can be independent."""
-    for p in range(len(z) if guessed else 0):
-        z[p] = y[form.unequal[p]]
-    guessed = guessed and tidy_guess(graph, z, form.G.units) <= form.basis.height
+    """From the guess in t and y, if there is one. Its active rows may depend on each other."""
+    if guessed:
+        for p in range(len(z)):
+            z[p] = y[form.unequal[p]]
+        tidy_guess(graph, z, form.G.units)
     for j in range(len(t)):
         t[j], y[j] = t[j] if guessed else 0.0, sample.pieces[4, j]
     for p in range(len(z)):

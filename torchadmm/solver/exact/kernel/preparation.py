@@ -1,5 +1,6 @@
 """From a program's matrices to the arrays that the kernel works on. It is all on the CPU."""
 
+import functools
 import math
 from typing import Any
 
@@ -65,6 +66,17 @@ class Prepared:
             self.rank, P = min(n, program.height(program.A)), _whole(self.P)
         self.matrices = Matrices(P, fit, _compressed(self.R), abs(self.R).sum(-1))
 
+    @functools.cached_property
+    def inverse(self) -> Tensor | None:
+        """Of the first sample's Hessian, if that is well conditioned."""
+        if self.rank < self.size:
+            return None
+        P = torch.from_numpy(self.P[0])
+        factor, failed = torch.linalg.cholesky_ex(P)
+        pivots = factor.diagonal().square() / P.diagonal()
+        is_regular = not failed and pivots.min() > self.least_pivot
+        return torch.cholesky_inverse(factor) if is_regular else None
+
     def primal(self) -> Primal:
         """For rows that are all equalities."""
         gram, factor, penalties = self.P, self.matrices.fit, np.empty((1, 0))
@@ -80,9 +92,13 @@ class Prepared:
     def dual(self, equal: Array, has_own: bool) -> Dual:
         """`equal` marks the equalities. A sample whose matrices spoil this will fail its test."""
         P, R = (torch.from_numpy(M).nan_to_num(0, 0, 0) for M in (self.P, self.R))
-        n, metric, rows = self.size, curvatures(P), R[:, ~equal]
-        null, lift = _eliminated(R[:, equal], metric.rsqrt(), self.rounding)
-        reduced = null @ P @ null.mT + torch.diag_embed(~null.any(-1))
+        n, units, rows = self.size, curvatures(P).rsqrt(), R[:, ~equal]
+        if equal.any():
+            null, lift = _eliminated(R[:, equal], units, self.rounding)
+            reduced = null @ P @ null.mT + torch.diag_embed(~null.any(-1))
+        else:
+            null, lift = torch.diag_embed(units), R[:, equal]
+            reduced = units[..., None] * P * units[:, None]
         factor, failed = torch.linalg.cholesky_ex(reduced)
         pivots = factor.diagonal(0, 1, 2).square()
         singular = (failed != 0) | ~(pivots > _DEFINITE).all(-1)
@@ -94,10 +110,10 @@ class Prepared:
         B = rows @ basis.mT
         if equal.any():  # A row that the equalities fix, up to rounding, becomes exactly zero.
             of_data = DEPENDENT * self.rounding * norm(rows.abs() @ null.mT.abs())
-            of_null = _ROUNDING * norm(rows * metric.rsqrt()[:, None])
+            of_null = _ROUNDING * norm(rows * units[:, None])
             B = B * (norm(rows @ null.mT) > of_data + of_null)[..., None]
         if has_own:
-            own = basis.mT * (norm(null.mT) * metric.sqrt() > _ROUNDING)[..., None]
+            own = basis.mT * (norm(null.mT) / units > _ROUNDING)[..., None]
             B = torch.cat([own.expand(len(B), -1, -1), B], 1)
         gram, unequal = _gram(B), np.r_[np.arange(n * has_own), n + np.flatnonzero(~equal)]
         careful = self.matrices.fit is not ABSENT and not (pivots > self.least_pivot).all()
@@ -117,8 +133,6 @@ def _eliminated(E: Tensor, units: Tensor, rounding: float) -> tuple[Tensor, Tens
     Equalities that depend on each other up to the data's rounding count as dependent. A sample
     whose null space is smaller than another's gets rows of zeros.
     """
-    if not E.shape[1]:
-        return torch.diag_embed(units), E
     independent, kept = independent_rows(E, rounding)
     Q, triangle = torch.linalg.qr((independent @ E * units[:, None]).mT, "complete")
     rotation, count, ranks = Q.mT * units[:, None], kept.shape[1], kept.sum(1, True)

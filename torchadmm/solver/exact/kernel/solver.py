@@ -13,6 +13,7 @@ from torch import Tensor
 from ...._support.allocator import retain_freed_memory
 from ...._support.tensors import Array, Scalar, Shape, norm, spread
 from ....functions.piecewise_linear import PiecewiseLinear
+from ..kkt import on_corners, prox_step
 from ..outcome import Answers, Outcome
 from ..program import Point, Program
 from ..threads import in_chunks
@@ -33,6 +34,10 @@ _MOST_FREE = 4000
 """Entries. Their factor then takes 128 MB in each thread."""
 _MOST_ENTRIES = 1.5e8
 """Of the matrices of a form, for all samples together."""
+_DUAL_SAMPLES, _DUAL_WORK = 16, 5e5
+"""Without rows, the dual form's set-up pays from so many samples, and samples × variables²."""
+_MOST_HELD = 0.3
+"""Up to this share of held entries, that form is the faster."""
 _FORMS_KEPT = 8
 _NOTHING = np.empty((1, 0))
 
@@ -72,24 +77,47 @@ class Solver:
         out = Answers(
             np.empty((samples, 2, size)), np.empty((samples, 3)), np.zeros(samples, np.int8)
         )
-        if guess is not None:
-            used = torch.from_numpy(out.points)[
-                :, : 2 if self.rows else 1
-            ]  # The primal needs no y.
-            for table, values in zip(used.unbind(1), guess, strict=False):
-                table.copy_(values.reshape(samples, size).cpu()).nan_to_num_(0, 0, 0)
         if chosen is not None:
             out.outcomes[~chosen] = Outcome.OVER_BUDGET
         own, rows = _tables(program.own, batch), _tables(program.rows, batch)
         equal = self._equalities(*rows[:2]) if equal is None else equal
-        limits = Limits(float(tol), _ROUNDINGS * program.rounding, float(budget), guess is not None)
-        for form in self._forms_for(program, equal, samples, set_up):
-            vectors = Vectors(_table(program.q, batch), self._fit(program, form), own, rows)
-            in_chunks(functools.partial(form.solve, vectors, out, limits), samples, size)
+        limits = Limits(float(tol), _ROUNDINGS * program.rounding, float(budget), False)
+        for usual in self._forms_for(program, equal, samples, set_up):
+            vectors = Vectors(_table(program.q, batch), self._fit(program, usual), own, rows)
+            near = self._if_mostly_free(vectors, samples) if usual.matrices.P.height else None
+            given_up, start, guess = out.tally(Outcome.OVER_BUDGET), near or guess, None
+            if start is not None:
+                _load(start, out.points)
+                form = usual if near is None else self._form(program, True, equal)
+                form.solve(vectors, out, limits._replace(guessed=True))
+            # From a degenerate guess the method may stall, and yet succeed from nothing.
+            if out.tally(Outcome.UNSOLVED) and out.tally(Outcome.OVER_BUDGET) == given_up:
+                usual.solve(vectors, out, limits)
             if not out.tally(Outcome.UNSOLVED):
                 break
-            limits = limits._replace(guessed=False)  # The guess has been overwritten.
         return out
+
+    def _if_mostly_free(self, vectors: Vectors, samples: int) -> Point | None:
+        """Without rows, a guess from the unconstrained minimum, if the dual form is the cheaper.
+
+        The primal form factorises the entries that are free, and the dual one those that are held.
+        """
+        if self.rows or self.copies > 1 or not self.has_own:
+            return None
+        if samples < max(_DUAL_SAMPLES, _DUAL_WORK / self.size**2):
+            return None
+        if (inverse := self._prepared[True].inverse) is None:
+            return None
+
+        def guessed(every: int) -> tuple[PiecewiseLinear, Point]:
+            tables = vectors.q, vectors.fit.moments, *vectors.own
+            q, moments, *pieces = (torch.from_numpy(table[::every]) for table in tables)
+            x = (moments - q if moments.numel() else -q).expand(-1, self.size) @ inverse
+            f = PiecewiseLinear(*pieces)
+            return f, prox_step(f, Point(x, torch.zeros_like(x)), inverse.diagonal())
+
+        f, few = guessed(samples // _DUAL_SAMPLES)
+        return guessed(1)[1] if on_corners(f, few.t).float().mean() <= _MOST_HELD else None
 
     def equalities(self, program: Program) -> Array:
         return self._equalities(*(_table(bound, program.batch) for bound in program.rows[:2]))
@@ -154,14 +182,24 @@ class _Form:
         # Rounding may let a few more entries than the rank seem independent.
         self.room = size, width, min(rank + 8, size + 1, _MOST_FREE)
 
-    def solve(self, vectors: Vectors, out: Answers, limits: Limits, first: int, last: int) -> None:
+    def solve(self, vectors: Vectors, out: Answers, limits: Limits) -> None:
+        batch = self.arrays, self.matrices, vectors, out, limits
+        samples, _, size = out.points.shape
+        in_chunks(functools.partial(self._solve_chunk, batch), samples, size)
+
+    def _solve_chunk(self, batch: tuple[Any, ...], first: int, last: int) -> None:
         try:
             work = self.spare.pop()
         except IndexError:
             work = empty_sample(*self.sizes), *workspace(*self.room)
-        self.kernel((self.arrays, self.matrices, vectors, out, limits), work, first, last)
+        self.kernel(batch, work, first, last)
         self.spare.append(work)
         self.kernel = without_dispatch(self.kernel)
+
+
+def _load(start: Point, points: Array) -> None:
+    for table, values in zip(torch.from_numpy(points).unbind(1), start, strict=True):
+        table.copy_(values.reshape(-1, table.shape[1]).cpu()).nan_to_num_(0, 0, 0)
 
 
 @functools.lru_cache(64)
