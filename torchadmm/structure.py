@@ -171,14 +171,6 @@ def smooth_and_nonsmooth(f: F) -> tuple[F | None, F | None]:
     return portion(f, is_smooth), portion(f, is_nonsmooth)
 
 
-def pieces_of(f: F, shape: Shape) -> list[tuple[F, Shape, Map]]:
-    """A block's function as terms of separate variables: one, unless `split` made it.
-
-    Each comes with its shape, and a map from the block's tensors to its own part of them.
-    """
-    return f._pieces(shape)
-
-
 def is_smooth(f: BaseFunction) -> bool:
     return f._is_smooth
 

@@ -87,6 +87,18 @@ def largest(x: Tensor, ndim: int) -> Tensor:
     return x.amax(tuple(range(-ndim, 0)))
 
 
+def geometric_mean(values: Tensor, ndim: int, otherwise: float = 1.0) -> Tensor:
+    """Over each sample's positive and finite entries."""
+    logs = values[(None,) * max(ndim - values.ndim, 0)].log()
+    finite = logs.nan_to_num(torch.nan, torch.nan, torch.nan)
+    return finite.nanmean(tuple(range(-ndim, 0))).exp().nan_to_num(otherwise)
+
+
+def filled(values: Tensor, ndim: int) -> Tensor:
+    """With the geometric mean in place of zeros."""
+    return torch.where(values > 0, values, spread(geometric_mean(values, ndim), ndim))
+
+
 def inner(x: Tensor, y: Tensor, ndim: int = 1) -> Tensor:
     return total((x.conj() * y).real, ndim)
 

@@ -26,6 +26,13 @@ def readable(tensor: Tensor) -> bool:
     return not (traced() or AMBIENT.hidden or tensor.is_meta or is_fake(tensor) or transforming())
 
 
+def is_found(condition: Tensor | bool) -> bool:
+    """Whether it holds anywhere, as far as it can be read."""
+    if isinstance(condition, Tensor):
+        return readable(condition) and bool(condition.any())
+    return condition
+
+
 def differentiating() -> bool:
     """Whether derivatives of any kind are being recorded."""
     return torch.is_grad_enabled() or in_forward_mode() or transforming()

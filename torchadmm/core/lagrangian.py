@@ -40,7 +40,7 @@ class Lagrangian:
         self.penalty: Penalty = penalty
         self.blocks = list(state.blocks)
         self.multiplier: Tensor = state.multiplier  # type: ignore[assignment]
-        self._run, self._problem = run, run.problem
+        self._run = run
         self._products: list[Tensor | None] = [None] * len(self.blocks)
         self._last_prox: tuple[int, Tensor, Tensor] | None = None
 
@@ -91,7 +91,7 @@ class Lagrangian:
         ):
             # That prox moved its point by r − λ/β. Where it moved nothing, λ is now exactly zero.
             block, point, _ = last
-            x, number = self.blocks[block], penalty.numbers[block]
+            x, number = self.blocks[block], self._run.blocks[block].number
             moved = point - x if number > 0 else x - point
             scale = penalty.factor if abs(number) == 1 else abs(number) * penalty.factor
             self.multiplier = moved if type(scale) is float and scale == 1 else moved * scale
@@ -125,16 +125,16 @@ class Lagrangian:
         self, block: int, D: Scalar | Term, tau: Scalar, center: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
         """The minimiser and, if it was a plain prox, that prox's point."""
-        penalty, x = self.penalty, self.blocks[block]
+        penalty, run, x = self.penalty, self._run, self.blocks[block]
         _, _, (solve, near), M, proximal, pull = penalty.solver(block, D, tau)
         if self._alone:
-            self._run.report()
+            run.report()
         if pull is not None and near is not None:
-            scales, tensors = self._terms(block, -1 / penalty.numbers[block])
+            scales, tensors = self._terms(block, -1 / run.blocks[block].number)
             point = combine((*scales, pull), (*tensors, self.multiplier))
             value = near(point)
-            if True in penalty.adaptive:
-                self._run.updates[block] = Update(point, value)
+            if run.adapts:
+                run.updates[block] = Update(point, value)
             return value, point
         # The block is to bring A x close to `aim`.
         scales, tensors = self._terms(block, -1.0)
@@ -146,32 +146,30 @@ class Lagrangian:
             scale, product = self._term(block)
             scales.append((tau - 1) * scale)
             tensors.append(product)
-        A, aim = self._problem.operators[block], penalty.times(combine(scales, tensors))
+        A, aim = run.blocks[block].operator, penalty.times(combine(scales, tensors))
         x = x if center is None else center
         is_linearised = is_number(tau, 0) and M.entrywise and M.entrywise.operator is None
-        if is_linearised and near is not None and True not in penalty.adaptive:
+        if is_linearised and near is not None and not run.adapts:
             # One prox. Its step length is applied where that costs no pass over the block.
-            ndims = M.example.ndim, self._run.examples[-1].ndim
+            ndims = M.example.ndim, run.dual.ndim
             return near(x + A.adjoint(aim / respread(M.terms[0].scale, *ndims))), None
         c = A.adjoint(aim)
         if proximal is not None:
             c = c + proximal.apply(x)
-        if near is None or M.entrywise is None or True not in penalty.adaptive:
+        if near is None or M.entrywise is None or not run.adapts:
             return solve(c, x), None
         point = c / entries(M.entrywise)
-        update = self._run.updates[block] = Update(point, near(point))
+        update = run.updates[block] = Update(point, near(point))
         return update.value, None
 
     def _term(self, block: int) -> tuple[float, Tensor]:
         """Aᵢxᵢ, with a plain number left unmultiplied: a sign then costs no pass over memory."""
         product = self._products[block]
         if product is None:
-            if self.penalty.numbers[block]:
-                return self.penalty.numbers[block], self.blocks[block]
-            # The next iteration starts with the product that this one ends with.
-            A, x = self._problem.operators[block], self.blocks[block]
-            product = self._run.memo.get(("product", block), (A, x), lambda: A.apply(x))
-            self._products[block] = product
+            own, x = self._run.blocks[block], self.blocks[block]
+            if own.number:
+                return own.number, x
+            product = self._products[block] = own.product(x)
         return 1.0, product
 
     def _terms(self, without: int | None, factor: float) -> tuple[list[Scalar], list[Tensor]]:
@@ -183,7 +181,7 @@ class Lagrangian:
                 scale, tensor = self._term(block)
                 scales.append(factor * scale)
                 tensors.append(tensor)
-        if self._problem.b is not None:
+        if self._run.b is not None:
             scales.append(-factor)
-            tensors.append(self._problem.b)
+            tensors.append(self._run.b)
         return scales, tensors

@@ -3,7 +3,7 @@
 import functools
 import math
 import weakref
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -11,19 +11,16 @@ from .._support.tensors import (
     Map,
     Scalar,
     is_number,
-    largest,
     like,
     positive_or_one,
     product,
     reciprocal,
     spread,
-    tensor_like,
 )
-from .._support.tracing import readable
-from ..linalg.cache import Memo, same
+from ..linalg.cache import Memo, remembered, same
 from ..operators import Dense, Diagonal, Operator
-from ..operators.base import POWER_MARGIN, Product, estimated_norm, number_of
-from ..operators.systems import Context, System, Term, as_terms
+from ..operators.base import Product
+from ..operators.systems import Context, System, Term
 from ..structure import Minimizer, accepts_diagonal, is_convex
 from ..subproblems.choice import subproblem_solver
 from .ranges import is_per_sample
@@ -76,12 +73,11 @@ class Penalty:
     Attributes:
         scale: One number for each sample.
         weights: An operator that multiplies it, or None.
-        numbers: For each block, the Python number that its operator is, or 0.
-        adaptive: For each block, whether its function follows the iteration.
+        memo: The results of `remembered` functions of the penalty.
     """
 
     def __init__(self, run: Run, beta: Scalar) -> None:
-        self._run, self.beta, example = weakref.ref(run), beta, run.examples[-1]
+        self._run, self.beta, example = weakref.ref(run), beta, run.dual
         term = Term(run.per_sample(beta), None) if is_per_sample(beta) else beta
         self.scale, weights, _ = as_term(term, example, "beta")
         self.weights: Operator | None = weights or run.penalty_weights
@@ -98,12 +94,9 @@ class Penalty:
         if values is None and self.weights is not None:
             solve = System([Term(1.0, self.weights)], example).inverse(Context())
             self.full, self.inverse = self.weights.apply, lambda v: solve(v, v)
-        problem = run.problem
-        self.numbers, self.adaptive, self._consensus, self._entrywise = run.memo.get(
-            "blocks", (problem,), lambda: _traits(problem)
-        )
-        self._shortcuts: list[Shortcut | None] = [None] * len(self.numbers)
-        self.solvers: list[BlockSolver | None] = [None] * len(self.numbers)
+        self.memo, (self._consensus, self._entrywise) = Memo(), _proxes(run)
+        self._shortcuts: list[Shortcut | None] = [None] * len(run.blocks)
+        self.solvers: list[BlockSolver | None] = [None] * len(run.blocks)
 
     @property
     def run(self) -> Run:
@@ -127,7 +120,7 @@ class Penalty:
             scale = scale if is_number(tau, 1) else tau * scale
             terms = [
                 Term(scale if is_number(s, 1) else scale * s, A, definite)
-                for s, A, definite in self._gram(block)
+                for s, A, definite in self.run.blocks[block].gram(self.weights)
             ]
         if not is_number(D, 0):
             terms.append(as_term(D, example, f"the proximal matrix of block {block}"))
@@ -135,30 +128,29 @@ class Penalty:
 
     def lipschitz(self, block: int) -> tuple[Scalar, float]:
         """‖AᴴHA‖, which a linearised update must outweigh, and how far it may be too high."""
-        A, ndim = self.run.problem.operators[block], self.run.examples[block].ndim
-        size, margin = self.run.memo.get(
-            ("norm", block), (A, self.weights), lambda: self._norm(block)
-        )
+        own = self.run.blocks[block]
+        (size, margin), ndim = own.gram_norm(self.weights), own.ndim
         # Any positive number outweighs an operator that is zero.
         return self.scale_for(ndim) * spread(positive_or_one(size), ndim), margin
 
     def shortcut(self, block: int) -> Shortcut | None:
         """None until `solver` has found one, unless it is plain that the update is a prox."""
         if self._shortcuts[block] is None and self._entrywise[block] and self.full is None:
-            number = self.numbers[block]
-            t = product(number**-2, self.reciprocal)
-            if (near := self.run.problem.functions[block].prox_map(t)) is not None:
-                self._shortcuts[block] = Shortcut(1 - block, product(number, t), near)
+            own = self.run.blocks[block]
+            t = product(own.number**-2, self.reciprocal)
+            if (near := own.function.prox_map(t)) is not None:
+                self._shortcuts[block] = Shortcut(1 - block, product(own.number, t), near)
         return self._shortcuts[block]
 
     def solver(self, block: int, D: Scalar | Term, tau: Scalar) -> BlockSolver:
-        known = self.solvers[block]
-        if known is None or self.adaptive[block] or not (same(known.D, D) and same(known.tau, tau)):
+        known, adapts = self.solvers[block], self.run.blocks[block].function._adapts
+        if known is None or adapts or not (same(known.D, D) and same(known.tau, tau)):
             known = self.solvers[block] = self._set_up(block, D, tau)
         return known
 
     def _set_up(self, block: int, D: Scalar | Term, tau: Scalar) -> BlockSolver:
-        run, M, number = self.run, self.metric(block, D, tau), self.numbers[block]
+        run, M = self.run, self.metric(block, D, tau)
+        own = run.blocks[block]
         message = (
             f"the subproblem of block {block} has no unique solution: its matrix is singular. Give "
             f"operators[{block}] full column rank, make functions[{block}] strongly convex, or "
@@ -169,61 +161,23 @@ class Penalty:
         on_singular = refuse if run.penalty_scale is None else None
         chosen = run.penalty_scale is not None and run.reduction > 0
         alone = chosen and math.prod(run.layout.batch) == 1
-        memo = run.memo.get(("block", block), (), Memo)
-        context = Context(run.reduction, on_singular, memo, chosen, alone)
-        f = run.problem.functions[block]
-        f = f.adapted_to(run.updates) if self.adaptive[block] else f
+        context = Context(run.reduction, on_singular, own.set_up, chosen, alone)
+        f = own.function.adapted_to(run.updates) if own.function._adapts else own.function
         minimizer = subproblem_solver(f, M, context)
         plain = is_number(D, 0) and is_number(tau, 1) and self.full is None
         pull = None
-        if plain and number and minimizer.near is not None and len(self.numbers) > 1:
-            pull = product(1 / number, self.reciprocal)
+        if plain and own.number and minimizer.near is not None and len(run.blocks) > 1:
+            pull = product(1 / own.number, self.reciprocal)
             if self._consensus:
                 self._shortcuts[block] = Shortcut(1 - block, pull, minimizer.near)
         proximal = None if is_number(D, 0) else self.metric(block, D, 0.0)
         return BlockSolver(D, tau, minimizer, M, proximal, pull)
 
-    def _gram(self, block: int) -> list[Term]:
-        A, W, example = self.run.problem.operators[block], self.weights, self.run.examples[block]
 
-        def terms() -> list[Term]:
-            number = self.numbers[block]
-            if number and (W is None or self.full is None):
-                return [Term(number**2, W, True)]
-            found = as_terms(A.gram_operator() if W is None else A._weighted_gram(W), example)
-            return [Term(*term[:2], True) if _has_no_zero(term) else term for term in found]
-
-        return self.run.memo.get(("gram", block), (A, W), terms)
-
-    def _norm(self, block: int) -> tuple[Scalar, float]:
-        A, example = self.run.problem.operators[block], self.run.examples[block]
-        gram = A.gram_operator() if self.weights is None else A._weighted_gram(self.weights)
-        values = gram.as_diagonal()
-        if isinstance(values, Tensor):
-            return largest(tensor_like(values, example), example.ndim), 1.0
-        if values is not None:
-            return values, 1.0
-        if self.weights is not None:
-            return estimated_norm(gram, example), POWER_MARGIN
-        if type(A).norm is not Operator.norm:
-            return like(A.norm(), example) ** 2, 1.0
-        exact = gram.as_filter(example) is not None
-        return estimated_norm(A, example) ** 2, 1.0 if exact else POWER_MARGIN**2
-
-
-def _has_no_zero(term: Term) -> bool:
-    """One read in a run, in place of one in each layer."""
-    values = None if term.operator is None else term.operator.as_diagonal()
-    if not isinstance(values, Tensor) or not readable(values):
-        return False
-    return bool(((term.scale * values).real > 0).all())
-
-
-def _traits(problem: Any) -> tuple[list[float], list[bool], bool, list[bool]]:
-    """Besides two of `Penalty`'s attributes: whether x − y = 0, and which proxes take any beta."""
-    numbers = [number_of(A) or 0.0 for A in problem.operators]
-    adaptive = [f._adapts for f in problem.functions]
+@remembered
+def _proxes(run: Run) -> tuple[bool, list[bool]]:
+    """Whether the constraint is x − y = 0; and if so, which proxes take any beta as they are."""
+    numbers, functions = [block.number for block in run.blocks], run.problem.functions
     opposite = len(numbers) == 2 and numbers[0] == -numbers[1] != 0
-    consensus = opposite and problem.b is None and True not in adaptive
-    entrywise = [consensus and is_convex(f) and accepts_diagonal(f) for f in problem.functions]
-    return numbers, adaptive, consensus, entrywise
+    consensus = opposite and run.b is None and not run.adapts
+    return consensus, [consensus and is_convex(f) and accepts_diagonal(f) for f in functions]

@@ -70,8 +70,8 @@ class Problem(BaseProblem, declares={"b": Data(lambda problem: len(problem.layou
         run = Run(self, state)
         batch = run.layout.batch
         value = run.example.real.new_zeros(batch)
-        for function, x in zip(run.problem.functions, run.start.blocks, strict=True):
-            term = value_of(function, x)
+        for block, x in zip(run.blocks, run.start.blocks, strict=True):
+            term = value_of(block.function, x)
             value = value + (torch.nan if term is None else total(term, term.ndim - len(batch)))
         return value
 

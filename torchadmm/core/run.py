@@ -1,6 +1,5 @@
 """One call's work on a problem."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,13 +10,12 @@ from .._support.errors import warn_caller
 from .._support.parts import map_samples, precision_of, replace
 from .._support.precision import cast, complex_dtype, real_dtype
 from .._support.tensors import Array, Scalar, Shape, like, select
-from .._support.tracing import readable
-from ..functions.base import Function
+from .._support.tracing import is_found, readable
 from ..linalg.cache import Memo, recorded
 from ..operators import Diagonal
-from ..operators.base import Operator
 from ..structure import Update
 from .base_problem import BaseProblem, Layout
+from .block import Block
 from .state import State, check_start, mapped, tensors_of, with_tensors
 
 
@@ -44,8 +42,11 @@ class Run:
 
     Attributes:
         problem: The prepared problem: cast to the run's precision and device.
+        blocks: Its functions and operators, each pair with what is set up for it. A completion
+            has none.
+        adapts: Whether a function follows the iteration, and so needs `updates`.
         example: A tensor with no dimensions, whose dtype and device are the run's.
-        examples: An empty sample of each block, and then of the multiplier.
+        examples: An empty sample of each block, and then of the multiplier; that is also `dual`.
         start: The first state, complete and at full batch size.
         tuning: The start's; see `State`.
         penalty_scale: If `solve` chooses the penalty, it is beta × this × `penalty_weights`.
@@ -54,7 +55,7 @@ class Run:
         reduction: The factor by which an inner iteration must cut its residual; 0 for working
             precision.
         updates: Each block's latest prox, if a function adapts to them.
-        memo: For whatever is worked out once in a run.
+        memo: The results of `remembered` functions of the run, while its problem is the same.
     """
 
     def __init__(self, problem: BaseProblem, start: State | None = None) -> None:
@@ -63,34 +64,31 @@ class Run:
         dtype, device = precision_of(problem, *others)
         dtype = real_dtype(problem._dtype or dtype)
         dtype = complex_dtype(dtype) if any(t.is_complex() for t in others) else dtype
-        self.example, self.memo = torch.empty((), dtype=dtype, device=device), Memo()
-        prepared, self.examples = problem._for_run(self.example, start, self.memo)
-        self.problem: BaseProblem = prepared
-        self.layout: Layout = self.problem.layout
+        self.example, self._prepared = torch.empty((), dtype=dtype, device=device), Memo()
+        prepared, self.examples = problem._for_run(self.example, start, self._prepared)
+        self.dual, self.layout = self.examples[-1], prepared.layout
+        self.blocks: list[Block] = []
+        self.set_problem(prepared)
         self.start = self.complete(start or self.problem._first_state(self.examples))
         self.tuning = None if start is None else start.tuning
         self.penalty_scale: Scalar | None = None
         self.penalty_weights: Diagonal | None = None
         self.reduction = 0.0
         self.updates: list[Update | None] = [None] * len(self.layout.shapes)
-        self.penalty: Any = None
         self._step: Any = None
         self._values: list[Any] = []
         self.findings = Findings()
         if readable(self.start.x) and self.start.x.is_cpu:
             retain_freed_memory(max(x.numel() for x in self.start.blocks))
 
-    @property
-    def functions(self) -> Sequence[Function]:
-        return self.problem.functions
-
-    @property
-    def operators(self) -> Sequence[Operator]:
-        return self.problem.operators
-
-    @property
-    def b(self) -> Tensor | None:
-        return self.problem.b
+    def set_problem(self, prepared: BaseProblem) -> None:
+        """One of the same shapes. What was set up for its operators stays, if they do."""
+        earlier = [*self.blocks, *[None] * len(prepared.functions)]
+        parts = zip(prepared.functions, prepared.operators, self.examples, earlier, strict=False)
+        self.problem, self.b, self.blocks = prepared, prepared.b, [Block(*each) for each in parts]
+        self.adapts = any(f._adapts for f in prepared.functions)
+        self.memo = Memo()
+        self.penalty: Any = None
 
     def for_step(self) -> BaseProblem:
         """The prepared problem, from which `run_of` leads back here. Stored, it makes a cycle."""
@@ -101,7 +99,7 @@ class Run:
         count = len(self.layout.shapes)
         if len(state.blocks) != count:
             raise ValueError(f"start has {len(state.blocks)} blocks; the problem has {count}")
-        dual = torch.zeros_like(self.examples[-1]) if state.multiplier is None else state.multiplier
+        dual = torch.zeros_like(self.dual) if state.multiplier is None else state.multiplier
         pairs = list(zip([*state.blocks, dual], self.examples, strict=True))
         for i, (tensor, example) in enumerate(pairs):
             name, tail = "start.multiplier" if i == count else f"start.blocks[{i}]", example.shape
@@ -138,13 +136,13 @@ class Run:
 
     def switch(self, problem: BaseProblem) -> None:
         """Go on with another problem of the same shapes, as a layer with its own prior does."""
-        self.problem, examples = problem._for_run(self.example, self.start, self.memo)
+        prepared, examples = problem._for_run(self.example, self.start, self._prepared)
         shapes, known = ([tuple(t.shape) for t in each] for each in (examples, self.examples))
         if shapes != known:
             raise ValueError(
                 f"the problems of all layers must have the same shapes; got {known} and {shapes}"
             )
-        self.penalty = None
+        self.set_problem(prepared)
 
     def set_penalty(self, scale: Scalar | None, weights: Diagonal | None) -> None:
         self.penalty_scale, self.penalty_weights, self.penalty = scale, weights, None
@@ -156,9 +154,8 @@ class Run:
         def change(tensor: Tensor, label: str, ndim: int | None, shape: Shape) -> Tensor:
             return select(tensor, index, batch, len(shape) if ndim is None else ndim)
 
-        layout = Layout(shapes, dual_shape, (len(index),))
-        problem = replace(map_samples(self.problem, dual_shape, change), layout=layout)
-        part = replace(self, problem=problem, layout=layout)
+        part = replace(self, layout=Layout(shapes, dual_shape, (len(index),)))
+        part.set_problem(replace(map_samples(self.problem, dual_shape, change), layout=part.layout))
         scale, weights = self.penalty_scale, self.penalty_weights
         part.set_penalty(
             select(scale, index, batch, 0) if isinstance(scale, Tensor) else scale,
@@ -180,7 +177,7 @@ class Run:
 
     def report(self) -> None:
         for (message, error), found in self.findings.take():
-            if readable(found) and found:
+            if is_found(found):
                 if error:
                     raise ValueError(message)
                 warn_caller(message)

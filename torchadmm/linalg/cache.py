@@ -11,6 +11,7 @@ is one read from the device for each call.
 
 import collections
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
@@ -24,6 +25,7 @@ from .._support.torch_internals import is_transformed
 from .._support.tracing import readable, tracked, values_hidden
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 _KEPT_FOR_EACH_MATRIX = 6
 _FEW_VIEWS, _MOST_VIEWS, _MOST_BYTES = 16, 128, 2**26
@@ -49,6 +51,20 @@ class Memo:
         fresh = compute()
         self._latest[key] = (inputs, fresh)
         return fresh
+
+
+def remembered(compute: F) -> F:
+    """For a function or method whose first argument has a `memo`, which keeps its latest result.
+
+    It may use that owner and its other arguments, and nothing else.
+    """
+    key = f"{compute.__module__}.{compute.__qualname__}"
+
+    @functools.wraps(compute)
+    def once(owner: Any, *inputs: Any) -> Any:
+        return owner.memo.get(key, inputs, lambda: compute(owner, *inputs))
+
+    return once  # type: ignore[return-value]
 
 
 def same(first: Any, second: Any) -> bool:

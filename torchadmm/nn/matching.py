@@ -15,10 +15,11 @@ from torch import Tensor, nn
 
 from .._support.tensors import squared
 from ..core.lagrangian import Lagrangian
-from ..core.run import run_of
+from ..core.run import Run, run_of
 from ..core.state import State, multiplier_of
+from ..linalg.cache import remembered
 from ..linalg.products import matvec
-from ..linalg.spectrum import spectrum
+from ..linalg.spectrum import Spectrum, spectrum
 from ..operators.base import factorisations_of, simplified
 from ..steps import SymmetricADMM
 
@@ -65,6 +66,20 @@ class _Misfit(NamedTuple):
         )
 
 
+@remembered
+def _decomposed(run: Run) -> tuple[Spectrum, Tensor]:
+    """The dictionary's spectrum, and the measurements in its basis."""
+    fit: Any = run.blocks[0].function
+    explicit = simplified(fit.A, run.blocks[0].example)
+    found = spectrum(explicit.as_matrix(), None, factorisations_of(explicit))
+    return found, matvec(found.rotate, fit.target)
+
+
+def _misfit(problem: Any, centre: Tensor) -> _Misfit:
+    found, rotated = _decomposed(run_of(problem))
+    return _Misfit(squared(rotated - matvec(found.reduced, centre)) + _ROUNDING, found.squares)
+
+
 class _Matched(SymmetricADMM):
     """Its own beta, to a `_power` that sets how fast it learns, is a factor on the matched one."""
 
@@ -80,20 +95,6 @@ class _Matched(SymmetricADMM):
 
     def _signature(self) -> list[str]:
         return ["beta"]
-
-    def _spectrum(self, problem: Any) -> Any:
-        run, A = run_of(problem), problem.functions[0].A
-
-        def decomposed() -> Any:
-            explicit = simplified(A, run.examples[0])
-            return spectrum(explicit.as_matrix(), None, factorisations_of(explicit))
-
-        return run.memo.get("spectrum", (A,), decomposed)
-
-    def _misfit(self, problem: Any, centre: Tensor) -> _Misfit:
-        found, y = self._spectrum(problem), problem.functions[0].target
-        rotated = run_of(problem).memo.get("rotated", (y,), lambda: matvec(found.rotate, y))
-        return _Misfit(squared(rotated - matvec(found.reduced, centre)) + _ROUNDING, found.squares)
 
     def _x_step(self, problem: Any, state: State, beta: Tensor) -> Tensor:
         L = Lagrangian(problem, State(state.blocks, beta * multiplier_of(state)), beta)
@@ -113,7 +114,7 @@ class SparseStep(_Matched):
         centre = state.y + state.multiplier
         own = self.corrections.to(state.variance.dtype)
         split, steepness, trust, ceiling, inflation, bias, *rates = own.unbind()
-        misfit, size = self._misfit(problem, centre), centre.shape[-1]
+        misfit, size = _misfit(problem, centre), centre.shape[-1]
 
         # What the centre's error cannot account for is noise.
         total = _mean(misfit.errors)
@@ -175,12 +176,12 @@ class CorrelatedStep(_Matched):
 
     def _from_the_measurements(self, problem: Any, state: Any) -> tuple[Tensor, Tensor, Tensor]:
         """The likeliest variance and noise, and the linear estimate's error in each entry of x."""
-        misfit, root = self._misfit(problem, state.y), problem.functions[1].root
+        misfit, root = _misfit(problem, state.y), problem.functions[1].root
         variance, noise = state.variance, state.noise
         for _ in range(_ROUNDS):
             variance, noise = misfit.refined(variance, noise)
             noise = noise + 1e-9 * variance
-        seen = squared(matvec(root, self._spectrum(problem).reduced.conj()))
+        seen = squared(matvec(root, _decomposed(run_of(problem))[0].reduced.conj()))
         explained = matvec(seen.mT, 1 / (misfit.squares + noise / variance))
         return variance, noise, variance * (squared(root).sum(-1) - explained).clamp(min=_ROUNDING)
 

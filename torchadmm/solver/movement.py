@@ -21,9 +21,10 @@ from .._support.tensors import (
 from ..core.ranges import is_per_sample
 from ..core.run import Run
 from ..core.state import State, multiplier_of
+from ..linalg.cache import remembered
+from ..operators import Diagonal
 from ..operators.base import scale_and_image
 from ..steps import Step
-from .scaling import column_weights
 
 
 @dataclasses.dataclass
@@ -91,11 +92,8 @@ def measure(run: Run, step: Step, before: State, after: State) -> Movement:
 
 def _lengths(run: Run, before: State, after: State) -> list[Tensor]:
     """Of the residual, the multiplier, the change, Ax if nothing cancelled, and each term."""
-    weights, ndim = run.penalty_weights, run.examples[-1].ndim
-    root = None
-    if weights is not None:
-        values = tensor_like(weights.values, run.example.real)
-        root = run.memo.get("root", (weights,), values.sqrt)
+    weights, ndim, first = run.penalty_weights, run.dual.ndim, run.blocks[0]
+    root = None if weights is None else _root(run, weights)
 
     def length(v: Tensor, scale: float = 1.0) -> Tensor:
         if weights and weights._segments:
@@ -105,13 +103,10 @@ def _lengths(run: Run, before: State, after: State) -> list[Tensor]:
         return found if abs(scale) == 1 else abs(scale) * found
 
     def term(block: int, x: Tensor) -> tuple[float, Tensor]:
-        scale, image = scale_and_image(run.operators[block], x)
+        scale, image = scale_and_image(run.blocks[block].operator, x)
         return scale, image if root is None else image * root
 
     terms = [term(i, x) for i, x in enumerate(after.blocks)]
-    columns = run.memo.get(
-        "column lengths", (weights,), lambda: column_weights(run, 0, weights).sqrt()
-    )
     constant = [] if run.b is None else [(-1.0, run.b if root is None else run.b * root)]
     later = range(min(1, len(terms) - 1), len(terms))
     moves = [term(i, after.blocks[i] - before.blocks[i]) for i in later]
@@ -120,9 +115,14 @@ def _lengths(run: Run, before: State, after: State) -> list[Tensor]:
         length(combine(*zip(*terms, *constant, strict=True))),
         length(multiplier if root is None else multiplier / root),
         sum(changes[1:], changes[0]),
-        norm(after.x * columns, run.examples[0].ndim)[..., None],
+        norm(after.x * first.column_lengths(weights), first.ndim)[..., None],
         *(length(v, scale) for scale, v in terms),
     ]
+
+
+@remembered
+def _root(run: Run, weights: Diagonal) -> Tensor:
+    return tensor_like(weights.values, run.example.real).sqrt()
 
 
 def _completion(before: State, after: State) -> list[Tensor]:

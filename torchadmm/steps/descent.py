@@ -1,16 +1,16 @@
 """Descent proximal ADMM, for monotone variational inequalities."""
 
-from torch import Tensor
-
 from .._support.tensors import Scalar, inner, ratio, spread
 from ..core.lagrangian import Lagrangian
+from ..core.penalty import Penalty
 from ..core.problem import Problem
 from ..core.ranges import Definite, Interval, MatrixPenalty
-from ..core.run import Run, run_of
+from ..core.run import run_of
 from ..core.state import State, multiplier_of
 from ..functions.terms import domain_of, terms_of
+from ..linalg.cache import remembered
 from ..operators.systems import Context, System
-from ..structure import is_nonsmooth, is_smooth
+from ..structure import Minimizer, is_nonsmooth, is_smooth
 from ..subproblems.choice import subproblem_solver
 from .base import Learn, Step
 
@@ -57,11 +57,8 @@ class DescentADMM(Step):
         self.projected = projected
 
     def forward(self, problem: Problem, state: State) -> State:
-        run, L = run_of(problem), self._predict(problem, state)
-        (_, gamma, R, S), metric = run.values(self), L.penalty.metric
-        Gx, Gy, proximal = run.memo.get(
-            "G", (L.penalty, R, S), lambda: (metric(0, R, 0.0), metric(1, S), metric(1, S, 0.0))
-        )
+        (_, gamma, R, S), L = run_of(problem).values(self), self._predict(problem, state)
+        Gx, Gy, proximal = _metrics(L.penalty, R, S)
         dx, dy = state.x - L.blocks[0], state.y - L.blocks[1]
         dl = multiplier_of(state) - L.multiplier
         B, ndim = problem.operators[1], len(problem.layout.dual_shape)
@@ -79,7 +76,9 @@ class DescentADMM(Step):
                 excess = -B.adjoint(L.multiplier) - proximal.apply(dy)
                 excess = excess if smooth is None else excess + smooth.gradient(L.blocks[1])
                 push = spread(length, Gy.example.ndim) * excess
-            x, y = _project(run, 0, Gx, x, 0.0), _project(run, 1, Gy, y, push)
+            onto_x, onto_y = _projections(L.penalty, Gx, Gy)
+            x = x if onto_x is None else onto_x.solve(Gx.apply(x), x)
+            y = y if onto_y is None else onto_y.solve(Gy.apply(y) - push, y)
         return State((x, y), multiplier_of(state) - spread(length, ndim) * dl)
 
     def _predict(self, problem: Problem, state: State) -> Lagrangian:
@@ -95,12 +94,15 @@ class DescentADMM(Step):
         return self._predict(problem, state).state()
 
 
-def _project(run: Run, block: int, G: System, point: Tensor, push: Scalar) -> Tensor:
-    """The projection of point − G⁻¹ push onto the block's set, in the G norm."""
-    domain = domain_of(run.functions[block])
-    if domain is None:
-        return point
-    projection = run.memo.get(
-        ("projection", block), (G,), lambda: subproblem_solver(domain, G, Context())
-    )
-    return projection.solve(G.apply(point) - push, point)
+@remembered
+def _metrics(penalty: Penalty, R: Scalar, S: Scalar) -> tuple[System, System, System]:
+    """The first two blocks of G, and S."""
+    return penalty.metric(0, R, 0.0), penalty.metric(1, S), penalty.metric(1, S, 0.0)
+
+
+@remembered
+def _projections(penalty: Penalty, *metrics: System) -> list[Minimizer | None]:
+    """Onto each block's set, if it has one, in the norm of its metric."""
+    domains = [domain_of(block.function) for block in penalty.run.blocks]
+    pairs = zip(domains, metrics, strict=True)
+    return [None if X is None else subproblem_solver(X, G, Context()) for X, G in pairs]

@@ -1,10 +1,10 @@
 """The direct extension of ADMM to any number of blocks."""
 
-import warnings
+from typing import Any
 
 import torch
 
-from .._support.errors import ConvergenceWarning
+from .._support.errors import warn_caller
 from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
 from ..core.problem import Problem
@@ -37,18 +37,15 @@ class DirectADMM(Step):
     def forward(self, problem: Problem, state: State) -> State:
         (beta,) = run_of(problem).values(self)
         L = Lagrangian(problem, state, beta)
-        if len(L.blocks) > 2 and not torch.compiler.is_compiling():
-            run_of(problem).memo.get("direct warning", (), _warn)
         for block in range(len(L.blocks)):
             L.minimize(block)
         L.ascend()
         return L.state()
 
-
-def _warn() -> None:
-    warnings.warn(
-        "DirectADMM can diverge with three or more blocks; PredictionCorrection always converges "
-        "on convex problems.",
-        ConvergenceWarning,
-        stacklevel=2,
-    )
+    def _check_problem(self, problem: Any) -> None:
+        super()._check_problem(problem)
+        if len(problem.functions) > 2 and not torch.compiler.is_compiling():
+            warn_caller(
+                "DirectADMM can diverge with three or more blocks; PredictionCorrection always "
+                "converges on convex problems."
+            )

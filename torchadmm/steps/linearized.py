@@ -7,10 +7,12 @@ from torch import Tensor
 
 from .._support.tensors import Scalar, reflect
 from ..core.lagrangian import Lagrangian
+from ..core.penalty import Penalty
 from ..core.problem import Problem
 from ..core.ranges import ForEachRow, Interval, Positive, as_number
 from ..core.run import run_of
 from ..core.state import State
+from ..linalg.cache import remembered
 from ..operators.systems import Term
 from .base import Learn, Step
 
@@ -19,16 +21,29 @@ _JUST_ABOVE = 1.01
 
 def minimize_indefinite(L: Lagrangian, block: int, D: Scalar | None, tau: Scalar) -> None:
     """The update with the proximal matrix D − (1 − τ)βAᵀA. D = None makes it one prox."""
-    if D is not None:
+    if D is None:
+        L.minimize(block, _least_weight(L.penalty, block, tau), tau=0.0)
+    else:
         L.minimize(block, D, tau=tau)
-        return
-    penalty = L.penalty
-    rho = penalty.run.memo.get(
-        "rho",
-        (penalty, tau),
-        lambda: Term(_JUST_ABOVE * tau * penalty.lipschitz(block)[0], None, True),
-    )
-    L.minimize(block, rho, tau=0.0)
+
+
+@remembered
+def _least_weight(penalty: Penalty, block: int, tau: Scalar) -> Term:
+    """Of the proximal term: just above τβ‖AᵀA‖."""
+    return Term(_JUST_ABOVE * tau * penalty.lipschitz(block)[0], None, True)
+
+
+@remembered
+def _given_weight(penalty: Penalty, tau: Scalar, r: Scalar, strict: bool) -> Scalar:
+    """τr, once r is checked."""
+    estimate, margin = penalty.lipschitz(1)
+    short = r <= estimate / margin
+    message = "r must exceed beta·‖BᵀB‖ on this problem. Raise it, or let r=None choose it."
+    if strict and isinstance(short, Tensor):
+        penalty.run.warn(short, message, error=True)
+    elif strict and short:
+        raise ValueError(message)
+    return tau * r
 
 
 class _MultipleOfBeta(Positive):
@@ -101,19 +116,6 @@ class LinearizedADMM(Step):
         if r is None:
             minimize_indefinite(L, 1, None, tau)
         else:
-            rho = run_of(problem).memo.get(
-                "given rho", (L.penalty, tau, r), lambda: tau * self._checked(r, L)
-            )
-            L.minimize(1, rho, tau=0.0)
+            L.minimize(1, _given_weight(L.penalty, tau, r, self.strict), tau=0.0)
         L.ascend()
         return L.state()
-
-    def _checked(self, r: Scalar, L: Lagrangian) -> Scalar:
-        estimate, margin = L.penalty.lipschitz(1)
-        short = r <= estimate / margin
-        message = "r must exceed beta·‖BᵀB‖ on this problem. Raise it, or let r=None choose it."
-        if self.strict and isinstance(short, Tensor):
-            L.penalty.run.warn(short, message, error=True)
-        elif self.strict and short:
-            raise ValueError(message)
-        return r

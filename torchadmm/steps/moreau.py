@@ -9,12 +9,15 @@ from torch import Tensor
 
 from .._support.precision import epsilon
 from .._support.tensors import Scalar, inner, is_number, ratio, spread, tensor_like, total
-from .._support.tracing import readable
+from .._support.tracing import is_found, readable
 from ..core.lagrangian import Lagrangian
 from ..core.problem import Problem
 from ..core.ranges import Coupled, ForEachRow, Range, Unlearned, as_number, smaller
 from ..core.run import Run, run_of
 from ..core.state import State
+from ..functions.quadratic import hessian_of
+from ..linalg.cache import remembered
+from ..operators import Operator
 from ..operators.systems import System
 from ..structure import is_convex, is_quadratic, value_of
 from .base import Learn, Step
@@ -96,47 +99,24 @@ class MoreauADMM(Step):
     def forward(self, problem: Problem, state: State) -> State:
         run = run_of(problem)
         beta, gamma, alpha, _, _ = run.values(self)
-        stiffness = run.memo.get("1/γ", (self, run.problem), lambda: self._stiffness(run, gamma))
         x = state.center if isinstance(state, CenteredState) else None
         x = state.x if x is None else x
         L = Lagrangian(problem, state, beta)
-        L.minimize(0, stiffness, center=x)
+        L.minimize(0, _proximal_weight(run, self, gamma), center=x)
         x = x - alpha / gamma * (x - L.blocks[0])
         y = L.argmin(1)
         if not self._full_step_is_certain(L):
             d = y - state.y
-            y = y - spread(1 - self._search(L, d), run.examples[1].ndim) * d
+            y = y - spread(1 - self._search(L, d), run.blocks[1].ndim) * d
         L.move(1, y)
         L.ascend()
         return CenteredState(tuple(L.blocks), L.multiplier, x)
 
-    def _stiffness(self, run: Run, gamma: Scalar) -> Scalar:
-        """1/γ, once γ is known to suit the first function."""
-        weakness = run.functions[0].weak_convexity
-        if weakness is None or is_convex(run.functions[0]) or not self.strict:
-            return 1 / gamma
-        if is_number(weakness, math.inf):
-            raise ValueError(
-                f"MoreauADMM needs a weakly convex first function; "
-                f"for {run.functions[0]!r}, use ADMM"
-            )
-        rho = weakness.detach().max() if isinstance(weakness, Tensor) else weakness
-        # The layers of a network mostly start alike, and so share this one read.
-        start = (run.problem, self.first_gamma)
-        if run.memo.get("too smooth", start, lambda: _reaches_one(self.first_gamma * rho)):
-            raise ValueError(
-                f"gamma must lie in (0, 1/ρ) = (0, {1 / rho:.6g}) for {run.functions[0]!r}, "
-                f"which is ρ-weakly convex; got {self.first_gamma:.6g}. Lower gamma, or raise a."
-            )
-        if "gamma" not in self.learn:
-            return 1 / gamma
-        return tensor_like(1 / gamma, run.example).clamp(min=1.0001 * rho)
-
     def _full_step_is_certain(self, L: Lagrangian) -> bool:
         """Whether L is 2δ-strongly convex in y, as far as plain numbers tell."""
         metric, delta = _metric(L), self.delta
-        term = None if metric.coupled else metric.entrywise
-        if term is None or term.operator is not None or not is_convex(L.penalty.run.functions[1]):
+        term, g = None if metric.coupled else metric.entrywise, L.penalty.run.blocks[1].function
+        if term is None or term.operator is not None or not is_convex(g):
             return False
         return (
             isinstance(term.scale, float) and isinstance(delta, float) and term.scale >= 2 * delta
@@ -145,15 +125,13 @@ class MoreauADMM(Step):
     @torch.no_grad()
     def _search(self, L: Lagrangian, d: Tensor) -> Tensor:
         run, sigma, delta = L.penalty.run, self.sigma, self.delta
-        g, metric = run.functions[1], _metric(L)
+        g, metric = run.blocks[1].function, _metric(L)
         size = inner(d, d, metric.example.ndim)
         tries = math.ceil(math.log(_SHORTEST_STEP) / math.log(sigma)) if 0 < sigma < 1 else 0
         if is_quadratic(g) or value_of(g, L.blocks[1]) is None:
             # With curvature κ along d the test is (1 − s/2)κ ≥ δ, free of cancellation. If g has
             # no value, the penalty's own curvature is a lower bound on κ.
-            bent = metric.apply(d)
-            if is_quadratic(g):
-                bent = bent + run.memo.get("hessian", (g,), g.as_quadratic)[0].apply(d)
+            bent = metric.apply(d) + _hessian(run).apply(d) if is_quadratic(g) else metric.apply(d)
             longest = 2 - 2 * ratio(delta * size, inner(d, bent, metric.example.ndim))
             count = (longest.clamp(1e-30, 1).log() / math.log(sigma)).ceil()
             failed, s = count > tries, sigma ** count.clamp(max=tries)
@@ -168,13 +146,13 @@ class MoreauADMM(Step):
 
     def _backtrack(self, L: Lagrangian, d: Tensor, tries: int) -> tuple[Tensor, Tensor]:
         run, y = L.penalty.run, L.blocks[1]
-        ndim, dual_ndim = run.examples[1].ndim, run.examples[-1].ndim
-        moved = run.operators[1].apply(d)
+        ndim, dual_ndim = run.blocks[1].ndim, run.dual.ndim
+        moved = run.blocks[1].operator.apply(d)
         slope = inner(L.penalty.times(L.residual()) - L.multiplier, moved, dual_ndim)
         bend, size = inner(L.penalty.times(moved), moved, dual_ndim), inner(d, d, ndim)
 
         def value(point: Tensor) -> Tensor:
-            terms = value_of(run.functions[1], point)
+            terms = value_of(run.blocks[1].function, point)
             assert terms is not None
             return total(terms, terms.ndim - size.ndim)
 
@@ -196,5 +174,34 @@ def _metric(L: Lagrangian) -> System:
     return L.penalty.solver(1, 0.0, 1.0).M
 
 
-def _reaches_one(value: Scalar) -> bool:
-    return (not isinstance(value, Tensor) or readable(value)) and bool(value >= 1)
+@remembered
+def _hessian(run: Run) -> Operator:
+    return hessian_of(run.blocks[1].function)
+
+
+@remembered
+def _proximal_weight(run: Run, step: MoreauADMM, gamma: Scalar) -> Scalar:
+    """1/γ, once γ is known to suit the first function."""
+    f = run.blocks[0].function
+    if f.weak_convexity is None or is_convex(f) or not step.strict:
+        return 1 / gamma
+    rho = _weakness(run, step.first_gamma)
+    if "gamma" not in step.learn:
+        return 1 / gamma
+    return tensor_like(1 / gamma, run.example).clamp(min=1.0001 * rho)
+
+
+@remembered
+def _weakness(run: Run, gamma: float) -> Scalar:
+    """ρ, if it allows this γ. The layers of a network mostly start alike, and share one read."""
+    f = run.blocks[0].function
+    weakness: Any = f.weak_convexity
+    if is_number(weakness, math.inf):
+        raise ValueError(f"MoreauADMM needs a weakly convex first function; for {f!r}, use ADMM")
+    rho: Scalar = weakness.detach().max() if isinstance(weakness, Tensor) else weakness
+    if is_found(gamma * rho >= 1):
+        raise ValueError(
+            f"gamma must lie in (0, 1/ρ) = (0, {1 / rho:.6g}) for {f!r}, which is ρ-weakly "
+            f"convex; got {gamma:.6g}. Lower gamma, or raise a."
+        )
+    return rho

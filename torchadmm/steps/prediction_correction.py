@@ -13,9 +13,9 @@ from .._support.tensors import Scalar
 from ..core.lagrangian import Lagrangian
 from ..core.problem import Problem
 from ..core.ranges import Below, ForEachRow
-from ..core.run import run_of
+from ..core.run import Run, run_of
 from ..core.state import State
-from ..linalg.cache import recorded
+from ..linalg.cache import recorded, remembered
 from ..linalg.products import matmul
 from .base import Learn, Step
 
@@ -116,23 +116,13 @@ class PredictionCorrection(Step):
         self.predict(L)
 
         gaps = [old - L.product(block) for block, old in zip(later, carried, strict=True)]
-        M = run_of(problem).memo.get(
-            "correction", (D,), lambda: self._correction(D, multiplier_gap)
-        )
+        M = _correction(run_of(problem), self, D)
         *shifts, last = matmul(torch.stack([*gaps, multiplier_gap], -1), M.mT).unbind(-1)
         return CorrectedState(
             tuple(L.blocks),
             L.multiplier - L.penalty.times(last),
             tuple(old - shift for old, shift in zip(carried, shifts, strict=True)),
         )
-
-    def _correction(self, D: Tensor, example: Tensor) -> Tensor:
-        back_solve = recorded(
-            "back solve",
-            (D,),
-            lambda: torch.tensor(self._back_solve, dtype=D.dtype, device=D.device),
-        )
-        return matmul(back_solve, D).to(example.dtype)
 
     def _full(self, D: Any, Q: Any) -> Tensor:
         if D is None:
@@ -146,6 +136,13 @@ class PredictionCorrection(Step):
             raise ValueError(f"D must be {self.blocks} × {self.blocks}; got {tuple(D.shape)}")
         full: Tensor = D.expand(self.blocks).diag() if D.ndim < 2 else D
         return torch.nn.Parameter(full.detach()) if isinstance(D, torch.nn.Parameter) else full
+
+
+@remembered
+def _correction(run: Run, step: PredictionCorrection, D: Tensor) -> Tensor:
+    """Q⁻ᵀD."""
+    back_solve = recorded("back solve", (D,), lambda: D.new_tensor(step._back_solve))
+    return matmul(back_solve, D).to(run.dual.dtype)
 
 
 def _standard_matrix(blocks: int, predictor: str) -> Any:

@@ -12,15 +12,14 @@ from ..core.run import Run
 from ..functions.base import is_empty
 from ..operators.base import Operator
 from ..operators.estimates import adjoint_error
-from ..structure import pieces_of
 
 
 def has_crossed_bounds(run: Run) -> Tensor | None:
     """For each sample; None if none can."""
     found = []
-    for f, example in zip(run.functions, run.examples, strict=False):
-        for g, shape, _ in pieces_of(f, tuple(example.shape)):
-            empty = is_empty(g, example.new_empty(shape))
+    for block in run.blocks:
+        for g, shape, _ in block.pieces():
+            empty = is_empty(g, block.example.new_empty(shape))
             found += [] if empty is None else [empty]
     return functools.reduce(torch.logical_or, found) if found else None
 
@@ -32,11 +31,11 @@ def check_adjoints(run: Run) -> None:
     for A in find(run.problem, Operator):
         if A._self_contained or A.in_shape is None:
             continue
-        complex_input = any(e.is_complex() for e in run.examples[:-1]) and not A.real_input
-        example = (run.examples[-1] if complex_input else run.example.real).new_empty(A.in_shape)
+        complex_input = any(block.example.is_complex() for block in run.blocks) and not A.real_input
+        example = (run.dual if complex_input else run.example.real).new_empty(A.in_shape)
         with torch.no_grad():
             if (
-                not run.examples[-1].is_complex()
+                not run.dual.is_complex()
                 and not is_complex(run.problem)
                 and A.apply(torch.zeros_like(example)).is_complex()
             ):

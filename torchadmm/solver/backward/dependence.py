@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import is_bound
+from ...core.block import Block
 from ...core.run import Run
 from ...functions.piecewise_linear import piecewise_linear
 from ...functions.terms import domain_of
@@ -29,12 +30,12 @@ def has_rounded_dependence(run: Run, rounding: float) -> bool:
     """For a run in float64, whose data had this epsilon."""
     if rounding < _EXACTLY_DEPENDENT or run.problem._is_completion:
         return False
-    coupled = [i for i, A in enumerate(run.operators) if A.as_diagonal() is None]
-    equal = _equalities(run, coupled) if coupled and run.examples[-1].numel() else None
+    coupled = [block for block in run.blocks if not block.is_entrywise()]
+    equal = _equalities(run) if coupled and run.dual.numel() else None
     if equal is None:
         return False
-    places, dual = equal.flatten().nonzero(), run.examples[-1]
-    count, columns = len(places), sum(run.examples[i].numel() for i in coupled)
+    places, dual = equal.flatten().nonzero(), run.dual
+    count, columns = len(places), sum(block.example.numel() for block in coupled)
     if count < 2:
         return False
     if count * max(count * columns, 100 * dual.numel()) > _MOST_WORK:
@@ -42,7 +43,7 @@ def has_rounded_dependence(run: Run, rounding: float) -> bool:
     batch_ndim = len(run.layout.batch)
     basis = dual.new_zeros(count, dual.numel()).scatter(1, places, 1.0)
     basis = basis.reshape(count, *[1] * batch_ndim, *dual.shape)
-    parts = [run.operators[i].adjoint(basis).flatten(1 + batch_ndim) for i in coupled]
+    parts = [block.operator.adjoint(basis).flatten(1 + batch_ndim) for block in coupled]
     shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
     rows = torch.cat([part.expand(*shape, -1) for part in parts], -1).movedim(0, -2)
     values = svdvals(equilibrated(rows.nan_to_num(0, 0, 0))[0])
@@ -50,7 +51,7 @@ def has_rounded_dependence(run: Run, rounding: float) -> bool:
     return bool(((shares > _EXACTLY_DEPENDENT) & (shares < DEPENDENT * rounding)).any())
 
 
-def _of_sparse_rows(run: Run, coupled: list[int], places: Tensor, rounding: float) -> bool:
+def _of_sparse_rows(run: Run, coupled: list[Block], places: Tensor, rounding: float) -> bool:
     """Also true if it cannot tell, since the backward pass for dependent rows suits any.
 
     δ²(EEᵀ + δ²I)⁻¹ keeps the singular vectors whose values are below δ, so two values of δ
@@ -60,8 +61,8 @@ def _of_sparse_rows(run: Run, coupled: list[int], places: Tensor, rounding: floa
 
     if not run.example.is_cpu:
         return True
-    most, batch_ndim = _DENSITY * run.examples[-1].numel(), len(run.layout.batch)
-    parts = [explicit_entries(run.operators[i], run.examples[i], batch_ndim, most) for i in coupled]
+    most, batch_ndim = _DENSITY * run.dual.numel(), len(run.layout.batch)
+    parts = [explicit_entries(b.operator, b.example, batch_ndim, most) for b in coupled]
     if any(part is None for part in parts):
         return True
     E = sp.hstack(parts, format="csr")[places.numpy()]
@@ -75,12 +76,12 @@ def _of_sparse_rows(run: Run, coupled: list[int], places: Tensor, rounding: floa
     return bool(np.linalg.norm(kept[0] - kept[1]) > 0.1)
 
 
-def _equalities(run: Run, coupled: list[int]) -> Tensor | None:
+def _equalities(run: Run) -> Tensor | None:
     """The rows in which, for some sample, no entrywise block can move. None if there are none."""
-    dual, equal = run.examples[-1], None
-    for i in set(range(len(run.operators))) - set(coupled):
-        domain = domain_of(run.functions[i])
-        box = None if domain is None else piecewise_linear(domain, run.examples[i])
+    dual, equal = run.dual, None
+    for block in filter(Block.is_entrywise, run.blocks):
+        domain = domain_of(block.function)
+        box = None if domain is None else piecewise_linear(domain, block.example)
         if box is None or not all(map(is_bound, box[:2])):
             return None
         fixed = torch.as_tensor(box.lower == box.upper, device=dual.device)

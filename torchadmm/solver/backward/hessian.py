@@ -14,6 +14,7 @@ from torch import Tensor
 from ..._support.tensors import Array, tensor_like, widened
 from ...core.run import Run
 from ...functions.quadratic import Zero, hessian_of
+from ...linalg.cache import remembered
 from ...linalg.saddle import Saddle, ScipyMatrix
 from ...operators.estimates import diagonal_of
 from ...operators.probing import explicit_entries
@@ -60,12 +61,9 @@ class Pattern(NamedTuple):
         return Saddle(sp.kron(each, square, format="coo"), sp.kron(each, G, format="coo"))
 
 
+@remembered
 def pattern_of(run: Run) -> Pattern | None:
     """None unless the constraint is sparse and each prox acts on small groups."""
-    return run.memo.get("sparse pattern", (run.problem,), lambda: _find_pattern(run))
-
-
-def _find_pattern(run: Run) -> Pattern | None:
     import scipy.sparse as sp
 
     side, parts = side_of(run), variables_of(run)
@@ -75,10 +73,10 @@ def _find_pattern(run: Run) -> Pattern | None:
     run = on_cpu(run)  # Each probe would be a copy from the device.
     example, rows = run.examples[1 - side], run.examples[side].numel()
     most = _DENSITY * (rows + example.numel())
-    A = explicit_entries(run.operators[1 - side], example, len(run.layout.batch), most)
+    A = explicit_entries(run.blocks[1 - side].operator, example, len(run.layout.batch), most)
     if A is None:
         return None
-    pieces = [sp.eye_array(example.numel()), -A / run.operators[side].as_diagonal()]
+    pieces = [sp.eye_array(example.numel()), -A / run.blocks[side].number]
     apart = np.concatenate([np.zeros(example.numel(), bool), np.ones(rows, bool)][:: 2 * side - 1])
     squares, diagonals, exact = zip(
         *(_hessian(run, part) for part in variables_of(run)), strict=True

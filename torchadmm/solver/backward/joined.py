@@ -15,13 +15,12 @@ from ...core.run import Run
 from ...core.state import State, mapped, multiplier_of
 from ...functions import Function, GroupL1
 from ...functions.quadratic import hessian_of
+from ...linalg.cache import remembered
 from ...linalg.saddle import ScipyMatrix
-from ...operators.base import number_of
 from ...operators.stack import cut, join
 from ...steps import Step
-from ...structure import composition, is_not_quadratic, is_quadratic, pieces_of, portion, summands
+from ...structure import composition, is_not_quadratic, is_quadratic, portion, summands
 from ..movement import plain_beta
-from ..scaling import column_weights
 
 _LARGEST_GROUP = 32
 """Each entry of a group costs one product with the prox's derivative."""
@@ -38,8 +37,8 @@ class Variable(NamedTuple):
 def variables_of(run: Run) -> list[Variable]:
     return [
         Variable(portion(f, is_quadratic), portion(f, is_not_quadratic), shape)
-        for block, example in zip(run.functions, run.examples, strict=False)
-        for f, shape, _ in pieces_of(block, tuple(example.shape))
+        for block in run.blocks
+        for f, shape, _ in block.pieces()
     ]
 
 
@@ -81,8 +80,8 @@ def _group_labels(f: Function, shape: Shape) -> Array | None:
 
 def side_of(run: Run) -> int | None:
     """One of two blocks whose operator is a number, so that it follows from the other."""
-    sides = [i for i, A in enumerate(run.operators) if number_of(A)]
-    return sides[-1] if sides and len(run.operators) == 2 else None
+    sides = [i for i, block in enumerate(run.blocks) if block.number]
+    return sides[-1] if sides and len(run.blocks) == 2 else None
 
 
 class Joined:
@@ -97,8 +96,7 @@ class Joined:
         self.run, self.parts, batch = run, variables_of(run), run.layout.batch
         self.blocks = run.layout.shapes
         self.shapes = [part.shape for part in self.parts]
-        weights = run.penalty_weights
-        columns = [column_weights(run, i, weights).detach() for i in range(len(self.blocks))]
+        columns = [block.column_weights(run.penalty_weights).detach() for block in run.blocks]
         metric = spread(self.beta, 1) * join(list(map(widened, columns, self.blocks)), self.blocks)
         self.metrics = [
             m
@@ -110,7 +108,7 @@ class Joined:
         side = side_of(run)
         assert side is not None
         self.side, self.main = side, 1 - side
-        self.number = number_of(run.operators[side]) or 0.0
+        self.number, self.A = run.blocks[side].number, run.blocks[self.main].operator
 
     def joined(self, blocks: Sequence[Tensor]) -> Tensor:
         return join(blocks, self.blocks)
@@ -120,14 +118,14 @@ class Joined:
 
     def feasible(self, x: Tensor, b: Tensor | None = None) -> Tensor:
         """The z with this main block whose constraint has this right-hand side."""
-        image = self.run.operators[self.main].apply(x)
+        image = self.A.apply(x)
         y = (-image if b is None else b - image) / self.number
         return self.joined([x, y] if self.side else [y, x])
 
     def reduced(self, slope: Tensor) -> Tensor:
         """A gradient in z as one in x: the adjoint of `feasible`."""
-        slopes, A = self.split(slope), self.run.operators[self.main]
-        return slopes[self.main] - A.adjoint(slopes[self.side]) / self.number
+        slopes = self.split(slope)
+        return slopes[self.main] - self.A.adjoint(slopes[self.side]) / self.number
 
     def multiplier(self, slope: Tensor) -> Tensor:
         """The one that balances this gradient in the side block."""
@@ -136,7 +134,7 @@ class Joined:
     def prox_point(self, state: State) -> Tensor:
         """The point whose prox is the state's z, if that is a solution."""
         z = self.joined(state.blocks)
-        pull = self.joined([A.adjoint(multiplier_of(state)) for A in self.run.operators])
+        pull = self.joined([A.adjoint(multiplier_of(state)) for A in self.run.problem.operators])
         return z + (pull - self.gradient(z)) / self.metric
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -200,13 +198,14 @@ def on_cpu(run: Run) -> Run:
     """A user's callable may hold tensors that cannot be moved, so then it stays where it is."""
     if run.example.is_cpu or not is_self_contained(run.problem):
         return run
-
-    def copied() -> Any:
-        tree = run.problem, run.penalty_scale, run.penalty_weights
-        tensors = tensors_in(tree)
-        return substitute(tree, tensors, [t.detach().cpu() for t in tensors])
-
-    problem, scale, weights = run.memo.get("on the CPU", (run.problem, run.penalty_scale), copied)
+    problem, scale, weights = _copied_to_cpu(run, run.penalty_scale, run.penalty_weights)
     moved = Run(problem, mapped(run.start, Tensor.cpu))
     moved.set_penalty(scale, weights)
     return moved
+
+
+@remembered
+def _copied_to_cpu(run: Run, *penalty: Any) -> Any:
+    tree = run.problem, *penalty
+    tensors = tensors_in(tree)
+    return substitute(tree, tensors, [t.detach().cpu() for t in tensors])

@@ -38,13 +38,13 @@ def has_sparse_conditions(run: Run) -> bool:
         return False
     if any(e.is_complex() or not e.numel() for e in run.examples):
         return False
-    pattern = pattern_of(run) if all(f._is_potential for f in run.functions) else None
+    pattern = pattern_of(run) if all(f._is_potential for f in run.problem.functions) else None
     if pattern is None:
         return False
     if not 0 < math.prod(run.layout.batch) * (pattern.E.nnz + pattern.H.nnz) <= _MOST_ENTRIES:
         return False
     # Where the constraint only ties two blocks, all the sparsity there is to use is the Hessian's.
-    tied = all(A.as_diagonal() is not None for A in run.operators)
+    tied = all(block.is_entrywise() for block in run.blocks)
     if tied and not (pattern.exact and 0 < 10 * pattern.H.nnz < pattern.E.shape[1] ** 2):
         return False
     saddle = pattern.saddle(1)
@@ -63,7 +63,7 @@ class SparseConditions(Conditions):
     def residual(self) -> list[Tensor]:
         problem, run, blocks = self.problem, self.run, self.run.start.blocks
         moved = problem.joined(blocks) - problem.prox()(problem.prox_point(run.start))
-        first, second = (A.apply(x) for A, x in zip(run.operators, blocks, strict=True))
+        first, second = (A.apply(x) for A, x in zip(run.problem.operators, blocks, strict=True))
         rows = -first - second
         return [*problem.split(moved * problem.metric), rows if run.b is None else rows + run.b]
 

@@ -21,6 +21,7 @@ from ...core.state import State, multiplier_of
 from ...functions import Function, GroupL1, LeastSquares, Linear, Quadratic, Zero
 from ...functions.base import Centred, Scaled, Separable, Sum
 from ...functions.piecewise_linear import PiecewiseLinear, Term, joined, terms_in
+from ...linalg.cache import remembered
 from ...operators import Identity, Operator
 from ...operators.base import Product, output_shape
 from ...operators.stack import Stack, cut, join
@@ -167,7 +168,7 @@ class Recognised(NamedTuple):
 
 
 def recognise(run: Run, with_norms: bool = False) -> Recognised | None:
-    found = run.memo.get("program", (run.problem,), lambda: _recognised(run))
+    found = _recognised(run)
     return found if found and (with_norms or not found.program.norms) else None
 
 
@@ -178,23 +179,23 @@ def recognised_in(run: Run) -> Recognised:
     return recognised
 
 
+@remembered
 def _recognised(run: Run) -> Recognised | None:
-    if run.problem._is_completion or len(run.functions) > 2:
-        return None
-    if run.example.is_complex() or not all(e.numel() for e in run.examples[:-1]):
+    count = len(run.blocks)
+    if count > 2 or run.example.is_complex() or not all(b.example.numel() for b in run.blocks):
         return None
     if is_complex(run.problem) or not is_self_contained(run.problem):
         return None
-    for main in range(len(run.functions)):
-        B = _number(run.operators[1 - main]) if len(run.functions) == 2 else None
-        if (B or len(run.functions) == 1) and (found := _with_main(run, main, B)):
+    for main in range(count):
+        B = _number(run.blocks[1 - main].operator) if count == 2 else None
+        if (B or count == 1) and (found := _with_main(run, main, B)):
             return found
     return None
 
 
 def _with_main(run: Run, main: int, B: float | None) -> Recognised | None:
-    example = run.examples[main].double()
-    shape, terms = tuple(example.shape), summands(run.functions[main])
+    example = run.blocks[main].example.double()
+    shape, terms = tuple(example.shape), summands(run.blocks[main].function)
     smooth = [f for f in terms if is_quadratic(f) and f._is_potential]
     own = terms_in([f for f in terms if not any(f is g for g in smooth)], example)
     copies = _copies(run, main, B)
@@ -231,12 +232,12 @@ def _copies(
     run: Run, main: int, B: float | None
 ) -> list[tuple[Operator, Scalar, list[Term] | Norm | LeastSquares]] | None:
     """For each variable in the other block: its operator, its share of b / B, and its terms."""
-    example = run.examples[-1].double()
-    A = run.operators[main]._prepared_for(example)
+    example = run.dual.double()
+    A = run.blocks[main].operator._prepared_for(example)
     b = 0.0 if run.b is None else tensor_like(run.b, example) / (B or 1)
     if B is None:
         return [(A, b, [Term(None, PiecewiseLinear(0.0, 0.0))])]
-    f, parts = run.functions[1 - main], None
+    f, parts = run.blocks[1 - main].function, None
     if isinstance(f, Separable) and isinstance(A, Stack) and run.b is None:
         parts = zip(A.operators, f.functions, f.shapes, strict=True)
     found = []
@@ -244,7 +245,7 @@ def _copies(
         terms: list[Term] | Norm | LeastSquares | None
         terms = terms_in(summands(g), example.new_empty(shape))
         if terms is None and B == -1 and run.b is None:
-            terms = _smooth_term(g._prepared_for(example), operator, run.examples[main].ndim, shape)
+            terms = _smooth_term(g._prepared_for(example), operator, run.blocks[main].ndim, shape)
         if terms is None:
             return None
         found.append((operator, b, terms))

@@ -30,7 +30,6 @@ from ...structure import (
     value_of,
 )
 from ..batch import Batch
-from ..scaling import column_weights
 from ..slicing import take
 from ..solution import Status
 from ..stopping.infeasibility import has_least_residual
@@ -92,7 +91,7 @@ class CertificateSearch(PerSample):
         stuck &= count >= _SEARCH_COST or batch.at_limit
         stuck &= due & batch.at_full_check & (primal > tol) & ~self.feasible & (slow | (gap > 1))
         far = due & (np.maximum(dual / batch.tol, gap / tol) > FAR)
-        far &= all(f._is_potential for f in run.functions)
+        far &= all(f._is_potential for f in run.problem.functions)
         overdue = batch.at_full_check & (count >= _OVERDUE) & (dual > 0.1)
         stalled = far & (overdue | (trend.speed < _STALLED * dual))
         if not (due := stalled | stuck | (far & slow)).any():
@@ -133,10 +132,10 @@ def _certify(run: Run, before: State, after: State, signs: Array, limit: int, ep
     # Along a direction that nothing constrains, a singular system does not move. It shows in the
     # dual residual.
     slopes = [torch.zeros_like(x) for x in after.blocks]
-    for i, (f, A, x) in enumerate(zip(run.functions, run.operators, after.blocks, strict=True)):
-        if is_quadratic(f):
-            residual = A.adjoint(multiplier_of(after)) - f.gradient(x)
-            slopes[i] = residual / column_weights(run, i, run.penalty_weights)
+    for i, (block, x) in enumerate(zip(run.blocks, after.blocks, strict=True)):
+        if is_quadratic(block.function):
+            residual = block.operator.adjoint(multiplier_of(after)) - block.function.gradient(x)
+            slopes[i] = residual / block.column_weights(run.penalty_weights)
     moves, falls = normalised(run, _movement(before, after), ROUGH)[0], np.zeros_like(signs[0])
     problem = run.problem.to(torch.float64)
     with contextlib.suppress(*_ERRORS):
@@ -175,11 +174,11 @@ def _feasibility(whole: Run, chosen: Array, unlikely: Array, limit: int, eps: fl
     run = _with_terms(whole, is_nonsmooth, _HUGE_PENALTY)
     found, tol = np.zeros((2, len(chosen)), bool), max(30 * eps, 1e-9)
     stuck, batch = np.zeros_like(chosen), run.layout.batch
-    kept = spread(run.upload(np.where(unlikely, _KEPT, 1.0)), run.examples[-1].ndim)
+    kept = spread(run.upload(np.where(unlikely, _KEPT, 1.0)), run.dual.ndim)
     for state in _rounds(run, [torch.zeros_like(x) for x in run.start.blocks], limit, kept):
         error = judge(run, state, ADMM._processes, tol, Rounding.of(state.x, eps)).primal
         inside = error <= tol
-        for f, x in zip(whole.functions, state.blocks, strict=True):
+        for f, x in zip(whole.problem.functions, state.blocks, strict=True):
             smooth = terms_of(f, is_smooth)
             value = None if smooth is None else value_of(smooth, x)
             if value is not None:
@@ -194,8 +193,8 @@ def _feasibility(whole: Run, chosen: Array, unlikely: Array, limit: int, eps: fl
 def _with_terms(whole: Run, belongs: Callable[[Function], bool], factor: float) -> Run:
     """An equilibrated run on these terms alone, with a penalty so many times their curvature."""
     run = Run(whole.problem, whole.start)
-    functions = tuple(terms_of(f, belongs) or Zero() for f in run.functions)
-    run.problem = replace(run.problem, functions=functions)
+    functions = tuple(terms_of(f, belongs) or Zero() for f in run.problem.functions)
+    run.set_problem(replace(run.problem, functions=functions))
     run.reduction = 0.01  # A correction need not be exact, and a singular system's cannot be.
     weights, curvature, *_ = equilibrate(run, weighted=True)
     run.set_penalty(factor * torch.where(curvature > 0, curvature, 1), weights)
@@ -212,13 +211,14 @@ def _rounds(run: Run, blocks: Sequence[Tensor], limit: int, kept: Scalar = 1.0) 
     everyone = np.ones(math.prod(run.layout.batch), bool)
     linearised = {
         i: Term(penalty.lipschitz(i)[0], None, True)
-        for i, (f, A) in enumerate(zip(run.functions, run.operators, strict=True))
-        if not is_quadratic(f) and A.as_diagonal() is None
+        for i, block in enumerate(run.blocks)
+        if not (is_quadratic(block.function) or block.is_entrywise())
     }
     for _ in range(limit // ROUND):
         L = Lagrangian(run.for_step(), state, 1.0)
         for _ in range(ROUND):
-            for i, (f, A, x) in enumerate(zip(run.functions, run.operators, L.blocks, strict=True)):
+            for i, block in enumerate(run.blocks):
+                f, A, x = block.function, block.operator, L.blocks[i]
                 if i in linearised:
                     L.minimize(i, linearised[i], tau=0.0)
                 elif is_quadratic(f):

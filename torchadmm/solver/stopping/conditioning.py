@@ -28,7 +28,7 @@ from ...linalg.decompositions import eigvalsh
 from ...operators.base import Dense, factorisations_of
 from ...operators.estimates import diagonal_of
 from ...steps.base import Processes
-from ...structure import is_convex_problem, is_quadratic, pieces_of, portion, summands
+from ...structure import is_convex_problem, is_quadratic, portion, summands
 from ..tolerances import DOUBLE_TOLERANCE
 
 _PESSIMISM = 3.0
@@ -46,9 +46,9 @@ def tolerances(run: Run, processes: Processes, tol: float, exact: bool) -> Array
         # What a wide matrix leaves open is decided by the other terms, so it gives no bound.
         tall = [A for A in find(run.problem, Dense) if A.matrix.shape[-2] >= A.matrix.shape[-1]]
         found = [_condition(A, any(A is P for P in hessians)) for A in tall]
-        for f, example in zip(run.functions, run.examples, strict=False):
-            for g, shape, _ in pieces_of(f, tuple(example.shape)):
-                if (is_linear := _is_linear(g, example.new_empty(shape))) is not None:
+        for block in run.blocks:
+            for g, shape, _ in block.pieces():
+                if (is_linear := _is_linear(g, block.example.new_empty(shape))) is not None:
                     found.append(torch.where(is_linear, torch.inf, 1))
         if each := [_for_samples(values, batch).double() for values in found]:
             worst = functools.reduce(torch.fmax, each).expand(batch)

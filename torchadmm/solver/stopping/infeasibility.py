@@ -5,14 +5,21 @@ import torch
 from torch import Tensor
 
 from ..._support.precision import ROUNDING, epsilon
-from ..._support.tensors import Array, PerSample, is_number, norm, tensor_like, to_host
+from ..._support.tensors import (
+    Array,
+    PerSample,
+    geometric_mean,
+    is_number,
+    norm,
+    tensor_like,
+    to_host,
+)
 from ...core.run import Run
 from ...core.state import State
 from ...functions.terms import terms_of
 from ...structure import accepts_diagonal, is_nonsmooth
 from ...subproblems.choice import prox
 from ..batch import Batch
-from ..scaling import column_weights, geometric_mean
 from ..solution import Status
 from ..tolerances import FAR
 
@@ -49,20 +56,20 @@ def has_least_residual(run: Run, state: State) -> Tensor:
 
     For convex sets the state then minimises the residual, which is a certificate if it is not 0.
     """
-    weights, ndim = run.penalty_weights, run.examples[-1].ndim
+    weights, ndim = run.penalty_weights, run.dual.ndim
     rows = tensor_like(1.0 if weights is None else weights.as_diagonal(), run.example)
-    images = [A.apply(x) for A, x in zip(run.operators, state.blocks, strict=True)]
+    images = [A.apply(x) for A, x in zip(run.problem.operators, state.blocks, strict=True)]
     residual = sum(images[1:], images[0] if run.b is None else images[0] - run.b)
     size = norm(residual * rows.sqrt(), ndim)
     gain, extent = torch.zeros_like(size), size
-    for i, (f, A, x) in enumerate(zip(run.functions, run.operators, state.blocks, strict=True)):
-        if is_number(f.weak_convexity, torch.inf):
+    for block, x in zip(run.blocks, state.blocks, strict=True):
+        if is_number(block.function.weak_convexity, torch.inf):
             return torch.zeros_like(size, dtype=torch.bool)
-        column, own = column_weights(run, i, weights), run.examples[i].ndim
-        nonsmooth = terms_of(f, is_nonsmooth)
+        column, own = block.column_weights(weights), block.ndim
+        nonsmooth = terms_of(block.function, is_nonsmooth)
         if nonsmooth is not None and not accepts_diagonal(nonsmooth):
             column = geometric_mean(column, own)[(..., *[None] * own)]
-        moved = x - A.adjoint(rows * residual) / column
+        moved = x - block.operator.adjoint(rows * residual) / column
         # A prox so short only projects onto the domain, whatever that is.
         moved = moved if nonsmooth is None else prox(nonsmooth, moved, epsilon(x) ** 4)
         gain = gain + norm((x - moved) * column.sqrt(), own)

@@ -22,12 +22,10 @@ from ...structure import (
     composition,
     is_quadratic,
     is_smooth,
-    pieces_of,
     summands,
     value_of,
 )
 from ...subproblems.choice import prox
-from ..scaling import column_weights
 
 
 class Tolerances(NamedTuple):
@@ -64,8 +62,8 @@ def normalised(
     run: Run, direction: Sequence[Tensor], tol: Tolerances
 ) -> tuple[list[Tensor], list[Tensor]]:
     """With a largest entry of 1 in the constraint's units; and the size that each counts as."""
-    units = [column_weights(run, i, run.penalty_weights).rsqrt() for i in range(len(direction))]
-    triples = list(zip(direction, units, (e.ndim for e in run.examples), strict=False))
+    units = [block.column_weights(run.penalty_weights).rsqrt() for block in run.blocks]
+    triples = list(zip(direction, units, (block.ndim for block in run.blocks), strict=True))
     top = functools.reduce(torch.maximum, [largest(d.abs() / u, n) for d, u, n in triples])
     scaled = [(d * spread(ratio(1.0, top), n), u) for d, u, n in triples]
     kept = [(d * (d.abs() >= tol.zero * u), u) for d, u in scaled]
@@ -75,15 +73,14 @@ def normalised(
 def recedes(run: Run, direction: Sequence[Tensor], tol: Tolerances) -> Tensor:
     """For each sample, whether the objective falls without end along these blocks."""
     direction, sizes = normalised(run, direction, tol)
-    blocks = list(zip(run.functions, run.operators, direction, sizes, run.examples, strict=False))
-    batch = len(run.layout.batch)
-    images = [_image(A, d, size, batch) for _, A, d, size, _ in blocks]
+    blocks, batch = list(zip(run.blocks, direction, sizes, strict=True)), len(run.layout.batch)
+    images = [(b.operator.apply(d), b.magnitudes().apply(size)) for b, d, size in blocks]
     residual, reach = (sum(each[1:], each[0]) for each in zip(*images, strict=True))
     holds = _within(residual.abs(), tol.error * reach, batch)
     terms = [
         term
-        for f, _, d, size, example in blocks
-        for g, _, view in pieces_of(f, tuple(example.shape))
+        for block, d, size in blocks
+        for g, _, view in block.pieces()
         for term in _terms(g, view(d), view(size), batch, tol)
     ]
     slope = work = torch.zeros_like(holds, dtype=run.example.real.dtype)

@@ -43,6 +43,7 @@ from ..._support.tensors import (
     ratio,
     spread,
     total,
+    widened,
 )
 from ...core.completion import Completion, misfit
 from ...core.penalty import Penalty
@@ -52,17 +53,16 @@ from ...functions import Function
 from ...functions.piecewise_linear import piecewise_linear
 from ...functions.quadratic import LeastSquares, has_constant_term, hessian_of
 from ...functions.terms import domain_of
+from ...linalg.cache import remembered
 from ...linalg.products import matmul
 from ...operators import Operator
 from ...operators.base import adjoint_image, scale_and_image
-from ...operators.estimates import magnitudes
 from ...steps.base import Processes
 from ...structure import (
     accepts_diagonal,
     is_convex,
     is_quadratic,
     is_smooth,
-    pieces_of,
     smooth_and_nonsmooth,
     summands,
     value_of,
@@ -117,31 +117,26 @@ def judge(
     if isinstance(run.problem, Completion):
         found = _completion(run.problem, state)
     else:
-        blocks = run.memo.get("termination", (run.problem,), lambda: _blocks(run))
-        found = _optimality(run, blocks, state, processes, tol, rounding)
+        found = _optimality(run, state, processes, tol, rounding)
     # A residual that rounds to zero does not show more accuracy than the dtype has.
     agreed = processes.largest(torch.stack(torch.broadcast_tensors(*found)))
     return Residuals(*agreed.clamp(min=epsilon(state.x)))
 
 
-class _Block(NamedTuple):
+class _Constants(NamedTuple):
     """What the tests need of one block, whatever the state."""
 
-    A: Operator
-    sizes: Operator
-    """|A|."""
     row_sums: Scalar
     bounds: list[Scalar]
     """Those that are not zero, if the block meets the constraint entry by entry."""
     terms: list["_Term"]
 
 
-def _blocks(run: Run) -> list[_Block]:
-    blocks = []
-    for i, (f, A, example) in enumerate(
-        zip(run.functions, run.operators, run.examples, strict=False)
-    ):
-        sizes = run.memo.get(("magnitudes", i), (A,), functools.partial(magnitudes, A, example))
+@remembered
+def _constants(run: Run) -> list[_Constants]:
+    found = []
+    for block in run.blocks:
+        f, example, sizes = block.function, block.example, block.magnitudes()
         sums = sizes.as_diagonal()
         domain = None if sums is None else domain_of(f)
         box = None if domain is None else piecewise_linear(domain, example)
@@ -151,33 +146,25 @@ def _blocks(run: Run) -> list[_Block]:
             if is_bound(bound) and not is_number(bound, 0)
         ]
         sums = sizes.apply(torch.ones_like(example.real)) if sums is None else sums
-        terms = [_Term(piece, example) for piece in pieces_of(f, tuple(example.shape))]
-        blocks.append(_Block(A, sizes, sums, bounds, terms))
-    return blocks
+        found.append(_Constants(sums, bounds, [_Term(piece, example) for piece in block.pieces()]))
+    return found
 
 
 def _optimality(
-    run: Run,
-    blocks: list[_Block],
-    state: State,
-    processes: Processes,
-    tol: float,
-    rounding: Rounding,
+    run: Run, state: State, processes: Processes, tol: float, rounding: Rounding
 ) -> Residuals:
-    multiplier, ndim, b = multiplier_of(state), run.examples[-1].ndim, run.b
+    multiplier, ndim, b, constants = multiplier_of(state), run.dual.ndim, run.b, _constants(run)
     residual, row_terms = (None, None) if b is None else (-b, b.abs())
     has_constant, reaches, points = [] if b is None else [b != 0], [], []
-    for i, (block, x) in enumerate(zip(blocks, state.blocks, strict=True)):
+    for i, (block, x) in enumerate(zip(run.blocks, state.blocks, strict=True)):
+        (row_sums, bounds, summed), A, sizes = constants[i], block.operator, block.magnitudes()
         size = x.abs()
-        residual = _plus(residual, block.A, x)
-        row_terms = _plus(row_terms, block.sizes, size)
-        reaches.append(spread(largest(size, run.examples[i].ndim), ndim) * block.row_sums)
-        has_constant += [x == bound for bound in block.bounds]
+        residual, row_terms = _plus(residual, A, x), _plus(row_terms, sizes, size)
+        reaches.append(spread(largest(size, block.ndim), ndim) * row_sums)
+        has_constant += [x == bound for bound in bounds]
         acting = processes.total(multiplier) if i else multiplier
-        slope, terms = adjoint_image(block.A, acting), adjoint_image(block.sizes, acting.abs())
-        points += [
-            term.at(x, size, slope, terms, _inverse_step(run, i, term)) for term in block.terms
-        ]
+        slope, terms = adjoint_image(A, acting), adjoint_image(sizes, acting.abs())
+        points += [term.at(x, size, slope, terms, _inverse_step(run, i, term)) for term in summed]
 
     # Each row: |r| ≤ tol · its own terms.
     assert residual is not None
@@ -185,8 +172,8 @@ def _optimality(
     residual, reach = residual.abs(), functools.reduce(_least_positive, reaches)
     fixed = functools.reduce(torch.logical_or, has_constant) if has_constant else None
     # An offset in x enlarges the terms, but not by how much they vary.
-    x, own = state.x, run.examples[0].ndim
-    varying = spread(largest((x - _mean(x, own)).abs(), own), ndim) * blocks[0].row_sums
+    x, own = state.x, run.blocks[0].ndim
+    varying = spread(largest((x - _mean(x, own)).abs(), own), ndim) * constants[0].row_sums
     unit: Scalar = 1.0
     if fixed is not None:  # Where all constants are large, so is the least amount that matters.
         least = -largest(torch.where(fixed, -row_terms, -torch.inf), ndim)
@@ -377,10 +364,9 @@ def _inverse_step(run: Run, block: int, term: _Term) -> Tensor | None:
         return None
     penalty: Penalty | None = run.penalty
     solver = None if penalty is None else penalty.solvers[block]
-    values = torch.ones_like(run.examples[block].real) if solver is None else solver.M.diagonal()
-    return term.view(
-        values.expand(*values.shape[: -run.examples[block].ndim], *run.examples[block].shape)
-    )
+    example = run.blocks[block].example
+    values = torch.ones_like(example.real) if solver is None else solver.M.diagonal()
+    return term.view(widened(values, example.shape))
 
 
 def _shared(f: Function, values: Tensor, ndim: int) -> Tensor:

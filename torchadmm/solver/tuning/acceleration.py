@@ -10,7 +10,6 @@ from ...linalg.anderson import Anderson
 from ...steps import Step
 from ..batch import Batch
 from ..movement import plain_beta
-from ..scaling import column_weights
 from ..trend import ROUND, SLOW_FROM
 
 _MEMORY = 8
@@ -19,13 +18,13 @@ _MEMORY = 8
 
 def state_units(run: Run, step: Step, state: State) -> list[Tensor]:
     """For each of the state's tensors, a factor that makes them comparable."""
-    beta = spread(tensor_like(plain_beta(run, step), run.example), run.examples[-1].ndim)
+    beta = spread(tensor_like(plain_beta(run, step), run.example), run.dual.ndim)
     weights = run.penalty_weights
     if run.problem._is_completion:
         one = torch.ones_like(beta)
         return [one, one, beta.rsqrt(), one, one, 1 / beta]
 
-    blocks = [column_weights(run, i, weights).sqrt() for i in range(len(state.blocks))]
+    blocks = [block.column_lengths(weights) for block in run.blocks]
     rows = tensor_like(1.0 if weights is None else weights.as_diagonal(), beta).sqrt()
     multiplier, *extras = tensors_of(state)[len(blocks) :]
     others = [rows if extra.shape == multiplier.shape else rows.mean() for extra in extras]

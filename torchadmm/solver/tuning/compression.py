@@ -24,7 +24,7 @@ def compress(run: Run) -> None:
     if matrices and not projected and all(map(is_mostly_zero, matrices)):
         sparse = [SparseMatrix(A.matrix.to_sparse())._prepared_for(run.example) for A in matrices]
         problem = substitute(problem, matrices, sparse)
-    run.problem = problem
+    run.set_problem(problem)
 
 
 def _with_explicit_operators(problem: BaseProblem, run: Run) -> BaseProblem:

@@ -12,6 +12,8 @@ from ..._support.precision import epsilon
 from ..._support.tensors import (
     Scalar,
     broadcast,
+    filled,
+    geometric_mean,
     is_bound,
     is_number,
     is_uniform,
@@ -21,8 +23,8 @@ from ..._support.tensors import (
     tensor_like,
     widened,
 )
+from ...core.block import Block
 from ...core.run import Run
-from ...functions import Function
 from ...functions.base import Scaled
 from ...functions.piecewise_linear import PiecewiseLinear, piecewise_linear
 from ...functions.quadratic import hessian_of
@@ -38,11 +40,9 @@ from ...structure import (
     is_not_quadratic,
     is_quadratic,
     is_smooth,
-    pieces_of,
     portion,
     summands,
 )
-from ..scaling import column_weights, filled, geometric_mean
 from .probing import Probe
 
 _Measure: TypeAlias = tuple[Scalar, Scalar, int]
@@ -69,9 +69,9 @@ class Scaling(NamedTuple):
 
 
 def equilibrate(run: Run, weighted: bool) -> Scaling:
-    curvatures = [_curvature(f, e) for f, e in zip(run.functions, run.examples, strict=False)]
+    curvatures = [_curvature(block) for block in run.blocks]
     weights = _segment_weights(run) or _row_weights(run, curvatures) if weighted else None
-    columns = [column_weights(run, i, weights) for i in range(len(curvatures))]
+    columns = [block.column_weights(weights) for block in run.blocks]
     cost_over_size = _cost_over_size(run, weights, columns)
     return Scaling(
         _with_boosted_equalities(run, weights),
@@ -84,8 +84,8 @@ def _centred(rows: Tensor) -> Tensor:
     return torch.where(rows > 0, rows / spread(geometric_mean(rows, 1), 1), 1)
 
 
-def _curvature(f: Function, example: Tensor) -> Tensor | None:
-    quadratic = portion(f, is_quadratic)
+def _curvature(block: Block) -> Tensor | None:
+    quadratic, example = portion(block.function, is_quadratic), block.example
     if quadratic is None:
         return None
     values = diagonal_of(hessian_of(quadratic), example)
@@ -94,18 +94,17 @@ def _curvature(f: Function, example: Tensor) -> Tensor | None:
 
 def _typical_curvature(run: Run, curvatures: list[Tensor | None], columns: list[Tensor]) -> Tensor:
     typical = tensor_like(0.0, run.example)
-    for curvature, column, example in zip(curvatures, columns, run.examples, strict=False):
+    for curvature, column, block in zip(curvatures, columns, run.blocks, strict=True):
         if curvature is not None:
-            typical = torch.maximum(typical, geometric_mean(curvature / column, example.ndim, 0.0))
+            typical = torch.maximum(typical, geometric_mean(curvature / column, block.ndim, 0.0))
     return typical
 
 
 def _segment_weights(run: Run) -> Diagonal | None:
     """One weight for each copy that `split` made, which keeps the structure of its operator."""
-    stack = stack_in(run.operators[0])
+    stack, example = stack_in(run.blocks[0].operator), run.blocks[0].example
     if stack is None:
         return None
-    example = run.examples[0]
     gains = [tensor_like(diagonal_of(A.gram_operator(), example), example) for A in stack.operators]
     levels = torch.broadcast_tensors(*(1 / geometric_mean(gain, example.ndim) for gain in gains))
     return Segments(_centred(torch.stack(levels, -1)), [math.prod(s) for s in stack.shapes])
@@ -113,14 +112,10 @@ def _segment_weights(run: Run) -> Diagonal | None:
 
 def _row_weights(run: Run, curvatures: list[Tensor | None]) -> Diagonal | None:
     """Only if every block keeps its closed form under them."""
-    entrywise = [A.as_diagonal() is not None for A in run.operators]
-    nonsmooth = [terms_of(f, is_not_quadratic) for f in run.functions]
-    if run.examples[-1].ndim > 1 or any(
-        plain and f is not None and not accepts_diagonal(f)
-        for plain, f in zip(entrywise, nonsmooth, strict=True)
-    ):
+    nonsmooth = [terms_of(b.function, is_not_quadratic) for b in run.blocks if b.is_entrywise()]
+    if run.dual.ndim > 1 or not all(f is None or accepts_diagonal(f) for f in nonsmooth):
         return None
-    known = [A.entrywise_power(2) for A in run.operators]
+    known = [block.operator.entrywise_power(2) for block in run.blocks]
     squares = [square for square in known if square is not None]
     if len(squares) < len(known):
         return None
@@ -130,19 +125,17 @@ def _row_weights(run: Run, curvatures: list[Tensor | None]) -> Diagonal | None:
         for curvature, square in zip(curvatures, squares, strict=True)
         if curvature is not None and (gain := square.as_diagonal()) is not None
     ]
-    rows = _centred(sum(own[1:], own[0])) if own else _sinkhorn(run, curvatures, squares, entrywise)
+    rows = _centred(sum(own[1:], own[0])) if own else _sinkhorn(run, curvatures, squares)
     if is_uniform(rows, 1) or not rows.numel():
         return None
     # Columns that were normalised differ by rounding alone.
     return None if (rows - 1).abs().max() < epsilon(rows) ** 0.5 else Diagonal(rows)
 
 
-def _sinkhorn(
-    run: Run, curvatures: list[Tensor | None], squares: list[Operator], entrywise: list[bool]
-) -> Tensor:
+def _sinkhorn(run: Run, curvatures: list[Tensor | None], squares: list[Operator]) -> Tensor:
     """Sinkhorn sweeps towards the reciprocal diagonal of Σ Aᵢ(Pᵢ + a penalty)⁻¹Aᵢᵀ."""
-    rows = torch.ones_like(run.examples[-1].real)
-    blocks = [i for i, plain in enumerate(entrywise) if not plain] or range(len(squares))
+    rows = torch.ones_like(run.dual.real)
+    blocks = [i for i, b in enumerate(run.blocks) if not b.is_entrywise()] or range(len(squares))
     if all(number_of(square) is not None for square in squares):
         return rows[:1]
     for _ in range(_SWEEPS):
@@ -157,20 +150,17 @@ def _sinkhorn(
     return rows
 
 
-def _polyhedra(run: Run) -> list[PiecewiseLinear | None]:
-    nonsmooth = [terms_of(f, is_not_quadratic) for f in run.functions]
-    return [
-        None if f is None else piecewise_linear(f, e)
-        for f, e in zip(nonsmooth, run.examples, strict=False)
-    ]
+def _polyhedron(block: Block) -> PiecewiseLinear | None:
+    nonsmooth = terms_of(block.function, is_not_quadratic)
+    return None if nonsmooth is None else piecewise_linear(nonsmooth, block.example)
 
 
 def _with_boosted_equalities(run: Run, weights: Diagonal | None) -> Diagonal | None:
-    example, entrywise = run.examples[-1], [A.as_diagonal() is not None for A in run.operators]
-    if example.ndim > 1 or all(entrywise) or (weights and weights._segments):
+    example, entrywise = run.dual, [block for block in run.blocks if block.is_entrywise()]
+    if example.ndim > 1 or entrywise == run.blocks or (weights and weights._segments):
         return weights
-    for box, plain in zip(_polyhedra(run), entrywise, strict=True):
-        equal = box is not None and plain and box.lower == box.upper
+    for box in map(_polyhedron, entrywise):
+        equal = box is not None and box.lower == box.upper
         if isinstance(equal, Tensor) and equal.ndim and equal.any():
             each = equal.reshape(-1, equal.shape[-1])
             equal = each[0] if (each == each[0]).all() else equal
@@ -186,15 +176,15 @@ def _cost_over_size(run: Run, weights: Diagonal | None, columns: list[Tensor]) -
 
     Where the data does not state a size or a cost, the other terms are probed for one.
     """
-    blocks = list(zip(run.functions, _polyhedra(run), columns, run.examples, strict=False))
+    blocks = list(zip(run.blocks, map(_polyhedron, run.blocks), columns, strict=True))
     bounds: list[_Measure] = []
     if run.b is not None:
-        bounds.append((run.b, 1.0 if weights is None else weights.values, run.examples[-1].ndim))
-    for _, box, column, example in blocks:
+        bounds.append((run.b, 1.0 if weights is None else weights.values, run.dual.ndim))
+    for block, box, column in blocks:
         corners = (box.lower, box.upper, box.kink) if box else ()
-        bounds += [(corner, column, example.ndim) for corner in corners]
+        bounds += [(corner, column, block.ndim) for corner in corners]
     bounds = [b for b in bounds if is_bound(b[0]) and not is_number(b[0], 0)]
-    probes = [pair for f, box, *rest in blocks if box is None for pair in _probes(f, *rest)]
+    probes = [pair for b, box, column in blocks if box is None for pair in _probes(b, column)]
     sets, others = ([(p, c) for p, c in probes if p.f._is_set == kind] for kind in (True, False))
     uneven = [(p, c) for p, c in others if not p.f._is_even]
     if not (bounds or sets or uneven):
@@ -211,11 +201,11 @@ def _cost_over_size(run: Run, weights: Diagonal | None, columns: list[Tensor]) -
         return spread(value, p.example.ndim)
 
     costs: list[_Measure] = []
-    for f, box, column, example in blocks:
-        quadratic = portion(f, is_quadratic)
+    for block, box, column in blocks:
+        quadratic = portion(block.function, is_quadratic)
         offset = None if quadratic is None else quadratic.as_quadratic()[1]
         costs += [
-            (p, 1 / column, example.ndim) for p in (offset, box and box.weight) if p is not None
+            (p, 1 / column, block.ndim) for p in (offset, box and box.weight) if p is not None
         ]
     given, cost = typical(None, bounds), typical(None, costs)
     size = typical(given, ((x, c, p.example.ndim) for p, c in sets for x in p.extent()))
@@ -229,9 +219,10 @@ def _cost_over_size(run: Run, weights: Diagonal | None, columns: list[Tensor]) -
     return (cost / size).nan_to_num(0, 0)
 
 
-def _probes(f: Function, column: Tensor, example: Tensor) -> Iterator[tuple[Probe, Tensor]]:
+def _probes(block: Block, column: Tensor) -> Iterator[tuple[Probe, Tensor]]:
     """A block's convex terms that are not quadratic, each with its typical column weight."""
-    for g, shape, view in pieces_of(f, tuple(example.shape)):
+    example = block.example
+    for g, shape, view in block.pieces():
         for term in summands(g):
             convex = is_convex(term) or term.weak_convexity is None
             if not convex or is_quadratic(term):

@@ -208,9 +208,8 @@ def damp(batch: Batch) -> None:
     """
     if batch.count % ROUND or batch.count == ROUND:
         return
-    run, penalties, B = batch.run, batch.penalties, batch.run.operators[1]
-    gain = run.memo.get("gain", (B,), B.norm)
-    step = gain * norm(batch.state.y - batch.previous.y, run.examples[1].ndim)
+    run, penalties, block = batch.run, batch.penalties, batch.run.blocks[1]
+    step = block.gram_norm(None)[0] ** 0.5 * norm(batch.state.y - batch.previous.y, block.ndim)
     share = batch.trend.movement.residual / to_host(step, run.layout.batch)
     penalties.changed = np.isfinite(share) & ~batch.trend.at_rounding
     pace = _DAMPING_PACE / (1 + (batch.count / _DAMPING_LIFE) ** 2)
