@@ -19,6 +19,7 @@ from torch import Tensor
 from . import functions, nn, operators, steps
 from ._support.archives import nodes, read_archive
 from ._support.atomic import replacing
+from ._support.errors import as_tuple
 from ._support.extras import MissingExtra
 from ._support.precision import is_inexact
 from .functions.base import Centred, Composed, Scaled, Sum
@@ -114,8 +115,7 @@ def _check_sizes(content: dict[str, Any]) -> None:
         elif isinstance(value, Tensor):
             entries = max(value.shape, default=1)
         elif key not in _FREE:
-            sizes = value if isinstance(value, (tuple, list)) else [value]
-            entries = math.prod(max(abs(n), 1) for n in sizes if isinstance(n, int))
+            entries = math.prod(max(abs(n), 1) for n in as_tuple(value) if isinstance(n, int))
         if entries > most:
             raise ValueError(f"its {key} is implausibly large")
         if key == "arguments":

@@ -30,6 +30,10 @@ def one_of(value: Any, name: str, *choices: str) -> str:
     return value
 
 
-def as_shape(value: Any, name: str = "shape") -> tuple[int, ...]:
-    sizes = value if isinstance(value, (tuple, list)) else (value,)
-    return tuple(whole_number(size, f"each size in {name}") for size in sizes)
+def as_tuple(value: Any, count: int = 1) -> tuple[Any, ...]:
+    """The values of a list or a tuple, or one value so many times."""
+    return tuple(value) if isinstance(value, (tuple, list)) else (value,) * count
+
+
+def as_shape(value: Any, name: str = "shape", count: int = 1) -> tuple[int, ...]:
+    return tuple(whole_number(size, f"each size in {name}") for size in as_tuple(value, count))

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .conversion import as_weight
 from .precision import cast, is_inexact, real_dtype, tiny
 from .tensors import Scalar, Shape, reflect
-from .tracing import readable
+from .tracing import is_found
 
 T = TypeVar("T")
 
@@ -55,8 +55,7 @@ class Weight(Data):
     def checked(self, value: Any, name: str) -> Scalar:
         """What a constructor should store."""
         weight = as_weight(value, name, above=self.above)
-        over = self.at_most is not None and weight > self.at_most
-        if readable(over) and over.any() if isinstance(over, Tensor) else over:
+        if self.at_most is not None and is_found(weight > self.at_most):
             raise ValueError(f"{name} must lie in [0, {self.at_most:g}]; got {describe(weight)}")
         return weight
 
@@ -81,6 +80,8 @@ class Part:
 
     _declared: ClassVar[dict[str, Data]] = {}
     _self_contained: ClassVar[bool] = False
+    _is_module: ClassVar[bool] = False
+    """Whether it is an `nn.Module` too, as a user's class may be."""
     real_input: bool = False
     _makes_complex: bool = False
     """Whether it makes the problem complex without holding complex data."""
@@ -90,14 +91,14 @@ class Part:
     def __init_subclass__(cls, declares: dict[str, Data] | None = None, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         cls._declared = {**cls._declared, **(declares or {})}
-        cls._self_contained = declares is not None
+        cls._self_contained, cls._is_module = declares is not None, issubclass(cls, nn.Module)
 
     def _prepared_for(self, example: Tensor) -> Self:
         """This part for one run: at the precision and on the device of `example`.
 
         Override it to compute once what every iteration needs, and keep that on a copy.
         """
-        if isinstance(self, nn.Module):
+        if self._is_module:
             return _prepared(self, example)
         changes = {}
         for name, value in members(self):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 import torch
@@ -19,8 +19,13 @@ _S = TypeVar("_S", Tensor, Scalar)
 """A plain number stays one, and so costs no kernel."""
 
 
-def shape_of(value: Scalar) -> Shape:
-    return tuple(value.shape) if isinstance(value, Tensor) else ()
+def has_dimensions(value: object) -> TypeGuard[Tensor]:
+    """Whether it is a tensor that is more than one number in form."""
+    return isinstance(value, Tensor) and value.ndim > 0
+
+
+def shape_of(value: object) -> Shape:
+    return tuple(value.shape) if has_dimensions(value) else ()
 
 
 def conjugate(value: _S) -> _S:
@@ -109,13 +114,12 @@ def norm(x: Tensor, ndim: int = 1) -> Tensor:
 
 def spread(per_sample: _S, ndim: int) -> _S:
     """One value for each sample, shaped to broadcast against a variable of `ndim` dimensions."""
-    is_batched = isinstance(per_sample, Tensor) and per_sample.ndim
-    return per_sample[(..., *[None] * ndim)] if is_batched else per_sample  # type: ignore[index]
+    return per_sample[(..., *[None] * ndim)] if has_dimensions(per_sample) else per_sample
 
 
 def respread(value: Scalar, ndim: int, new_ndim: int) -> Scalar:
     """A value that is uniform over samples of `ndim` dimensions, for samples of `new_ndim`."""
-    if not isinstance(value, Tensor) or value.ndim == 0 or ndim == new_ndim:
+    if not has_dimensions(value) or ndim == new_ndim:
         return value
     return spread(value.reshape(value.shape[:-ndim]), new_ndim)
 
@@ -151,9 +155,9 @@ def widened(tensor: Tensor, shape: Sequence[int]) -> Tensor:
     return tensor.expand(broadcast(tensor.shape, shape) or shape)
 
 
-def select(tensor: Tensor, index: Tensor, batch: Shape, ndim: int) -> Tensor:
-    """The samples at `index` of the flattened batch. A shared tensor stays shared."""
-    if tensor.ndim <= ndim:
+def select(tensor: _S, index: Tensor, batch: Shape, ndim: int) -> _S:
+    """The samples at `index` of the flattened batch. What all samples share stays shared."""
+    if not has_dimensions(tensor) or tensor.ndim <= ndim:
         return tensor
     tail = tensor.shape[tensor.ndim - ndim :]
     if tensor.numel() == tail.numel() and math.prod(batch) > 1:

@@ -2,7 +2,16 @@
 
 from torch import Tensor
 
-from .._support.tensors import Map, Scalar, Shape, filled, largest, like, tensor_like
+from .._support.tensors import (
+    Map,
+    Scalar,
+    Shape,
+    filled,
+    has_dimensions,
+    largest,
+    like,
+    tensor_like,
+)
 from .._support.tracing import readable
 from ..functions import Function
 from ..linalg.cache import Memo, remembered
@@ -69,7 +78,7 @@ class Block:
         """‖AᴴWA‖, and the factor by which that may be too high."""
         A, example, gram = self.operator, self.example, self._gram(W)
         values = gram.as_diagonal()
-        if isinstance(values, Tensor):
+        if has_dimensions(values):
             return largest(tensor_like(values, example), self.ndim), 1.0
         if values is not None:
             return values, 1.0
@@ -100,6 +109,6 @@ class Block:
 
 def _has_no_zero(term: Term) -> bool:
     values = None if term.operator is None else term.operator.as_diagonal()
-    if not isinstance(values, Tensor) or not readable(values):
+    if not has_dimensions(values) or not readable(values):
         return False
     return bool(((term.scale * values).real > 0).all())

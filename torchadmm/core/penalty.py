@@ -10,6 +10,7 @@ from torch import Tensor
 from .._support.tensors import (
     Map,
     Scalar,
+    has_dimensions,
     is_number,
     like,
     positive_or_one,
@@ -32,7 +33,7 @@ def as_term(matrix: Scalar | Term, example: Tensor, name: str) -> Term:
     if isinstance(matrix, Term):
         return matrix
     matrix = like(matrix, example)
-    if not isinstance(matrix, Tensor) or matrix.ndim == 0:
+    if not has_dimensions(matrix):
         # A learned number is in its range, and checking it would read from the device.
         return Term(matrix, None, isinstance(matrix, Tensor) or matrix > 0)
     if matrix.shape[-1] != example.shape[-1]:

@@ -9,10 +9,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._support.conversion import as_scalar
+from .._support.conversion import as_data, as_scalar
 from .._support.parts import Data, is_complex, is_self_contained, map_samples, replace, tensors_in
 from .._support.precision import cast, complex_dtype
-from .._support.tensors import Shape, broadcast, total
+from .._support.tensors import Shape, broadcast, is_number, total
 from ..functions import Function
 from ..functions.base import Composed, Sum, as_function
 from ..linalg.cache import Memo
@@ -60,9 +60,7 @@ class Problem(BaseProblem, declares={"b": Data(lambda problem: len(problem.layou
             raise ValueError(f"operators must be a list of {len(functions)}, one for each function")
         self.operators = tuple(as_operator(A, f"operators[{i}]") for i, A in enumerate(operators))
         b = 0.0 if b is None else as_scalar(b, "b")
-        if not isinstance(b, Tensor):
-            b = torch.full((), b, dtype=torch.float64, device="cpu") if b else None
-        self.b = b
+        self.b = None if is_number(b, 0) else as_data(b, "b")
         self.layout, self._sized = self._find_layout(None)
 
     def objective(self, state: State) -> Tensor:
@@ -134,7 +132,7 @@ class Problem(BaseProblem, declares={"b": Data(lambda problem: len(problem.layou
                 ):
                     x = torch.zeros(shape, dtype=dtype, device=device)
                     outputs += [A.apply(x), *_trials(f, x)]
-                return [output for output in outputs if isinstance(output, Tensor)]
+                return tensors_in(outputs)
         return []
 
     def _find_layout(self, start: State | None) -> tuple[Layout, bool]:

@@ -11,9 +11,9 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from .._support.conversion import as_scalar
+from .._support.conversion import as_data, as_scalar
 from .._support.precision import cast, epsilon
-from .._support.tensors import Scalar, reflect
+from .._support.tensors import Scalar, reflect, shape_of
 from .._support.tracing import readable
 from ..linalg.products import matmul
 
@@ -39,7 +39,7 @@ _FORMS = (
 
 def is_per_sample(value: Any) -> bool:
     """Whether a penalty has batch dimensions, and then the size 1 in place of the variable's."""
-    return isinstance(value, Tensor) and value.ndim >= 2 and value.shape[-1] == 1
+    return len(shape := shape_of(value)) >= 2 and shape[-1] == 1
 
 
 def _is_matrix(value: Tensor) -> bool:
@@ -363,13 +363,7 @@ def eigenvalues(matrix: Tensor, name: str) -> Tensor:
 
 def check_all(step: Any, values: dict[str, Any]) -> None:
     """Check the values of a step's parameters, in the order of their declaration."""
-    tensors = {
-        name: value.detach()
-        if isinstance(value, Tensor)
-        else torch.tensor(value, dtype=torch.float64, device="cpu")
-        for name, value in values.items()
-        if value is not None
-    }
+    tensors = {name: as_data(v, name).detach() for name, v in values.items() if v is not None}
     if not all(readable(tensor) for tensor in tensors.values()):
         return
     for name, tensor in tensors.items():

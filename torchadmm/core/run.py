@@ -158,7 +158,7 @@ class Run:
         part.set_problem(replace(map_samples(self.problem, dual_shape, change), layout=part.layout))
         scale, weights = self.penalty_scale, self.penalty_weights
         part.set_penalty(
-            select(scale, index, batch, 0) if isinstance(scale, Tensor) else scale,
+            None if scale is None else select(scale, index, batch, 0),
             weights and map_samples(weights, dual_shape, change),
         )
         return part

@@ -117,7 +117,7 @@ class Function(BaseFunction):
             cls._is_smooth = "gradient" in own and "prox" not in own and is_gradient
         if "prox" in own and "prox_map" not in own:
             setattr(cls, "prox_map", _from_prox)  # noqa: B010
-        if "__call__" in own or issubclass(cls, nn.Module):
+        if "__call__" in own or cls._is_module:
             setattr(cls, "_values", _from_call)  # noqa: B010
             cls._has_entry_values = False
         cls._adapts = cls._adapts or "adapted_to" in own
@@ -386,7 +386,7 @@ def larger(first: Scalar, second: Scalar) -> Scalar:
 
 
 def _scaled(f: Function, scale: Any) -> Function:
-    if isinstance(scale, (Function, Operator)):
+    if callable(scale):
         raise TypeError("* scales a function by a number; f @ A composes it with an operator")
     scale = Weight().checked(scale, "the factor of a function")
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import softshrink
 
 from .._support.conversion import as_tensor
-from .._support.errors import whole_number
+from .._support.errors import as_tuple, whole_number
 from .._support.parts import Weight
 from .._support.precision import is_inexact, tiny
 from .._support.tensors import Map, Scalar, Shape, is_number, shape_of, squared, tensor_like
@@ -261,17 +261,17 @@ class GroupL1(Function, declares={"weight": Weight(grouped=True)}):
     _is_even = True
 
     def __init__(self, weight: Any = 1.0, groups: Any = None, dim: int | Shape = -1) -> None:
-        dims = self._dims = tuple(dim) if isinstance(dim, (tuple, list)) else (dim,)
+        dims = self._dims = as_tuple(dim)
         if not dims or not all(isinstance(d, int) and d < 0 for d in dims):
             raise ValueError(f"dim must be negative, as batch dimensions come first; got {dim!r}")
         if len(set(dims)) < len(dims) or (len(dims) > 1 and groups is not None):
             raise ValueError(f"dim must not repeat, and be one dimension with groups; got {dim!r}")
         self.weight, self.ndim = _WEIGHT.checked(weight, "weight"), -min(dims)
         self.dim = dim if isinstance(dim, int) else dims
-        self.groups: Tensor | int | None = None
-        self._count = 1
+        self.groups: Any = None
+        self._count, self._size = 1, 0
         if isinstance(groups, numbers.Number):
-            self.groups = whole_number(groups, "groups")
+            self.groups = self._size = whole_number(groups, "groups")
         elif groups is not None:
             labels = as_tensor(groups, "groups")
             if labels.ndim != 1 or is_inexact(labels) or not len(labels) or labels.min() < 0:
@@ -282,7 +282,7 @@ class GroupL1(Function, declares={"weight": Weight(grouped=True)}):
         """Of each group, with the groups along `dim`."""
         dim, groups = self._dims[0], self.groups
         size, count = x.shape[dim], self._count
-        if isinstance(groups, int):
+        if self._size:
             count, fits = size // groups, size % groups == 0
         else:
             fits = groups is None or len(groups) == size
@@ -294,7 +294,7 @@ class GroupL1(Function, declares={"weight": Weight(grouped=True)}):
                 f"weight must have one entry for each of the {count} groups; "
                 f"got shape {tuple(sizes)}"
             )
-        if isinstance(groups, Tensor):
+        if groups is not None and not self._size:
             shape = list(x.shape)
             shape[dim] = count
             return _root(x.real.new_zeros(shape).index_add(dim, groups, squared(x)))
@@ -306,11 +306,9 @@ class GroupL1(Function, declares={"weight": Weight(grouped=True)}):
 
     def _for_entries(self, values: Tensor) -> Tensor:
         """From one for each group."""
-        if isinstance(self.groups, Tensor):
-            return values.index_select(self._dims[0], self.groups)
-        if self.groups is None:
-            return values
-        return values.repeat_interleave(self.groups, self._dims[0])
+        if self._size:
+            return values.repeat_interleave(self._size, self._dims[0])
+        return values if self.groups is None else values.index_select(self._dims[0], self.groups)
 
     def _values(self, x: Tensor) -> Tensor:
         return self.weight * self._norms(x)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._support.conversion import as_scalar
 from .._support.errors import whole_number
-from .._support.parts import Data, Weight
+from .._support.parts import Data, Weight, tensors_in
 from .._support.precision import epsilon, tiny
 from .._support.tensors import (
     Map,
@@ -105,8 +105,7 @@ class Box(Set, declares={"lower": LOWER, "upper": UPPER}):
             self._refuse_if_empty()
 
     def _refuse_if_empty(self) -> None:
-        bounds = [bound for bound in (self.lower, self.upper) if isinstance(bound, Tensor)]
-        if torch.compiler.is_compiling() or not all(map(readable, bounds)):
+        if torch.compiler.is_compiling() or not all(map(readable, tensors_in(self))):
             return
         lower, upper = (
             torch.as_tensor(b, dtype=torch.float64, device="cpu") for b in (self.lower, self.upper)

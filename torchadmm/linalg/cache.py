@@ -127,15 +127,15 @@ def _kept_for(view: Tensor) -> list[tuple[str, list[Scalar], Any]]:
     return kept
 
 
-def _alike(first: Scalar, second: Scalar) -> bool:
-    if not isinstance(first, Tensor) or not isinstance(second, Tensor):
-        return type(first) is type(second)
-    kind = first.dtype is second.dtype and first.layout is second.layout
-    return kind and first.shape == second.shape and first.device == second.device
+def _kind(value: Scalar) -> object:
+    """All that tells it from another but for its values."""
+    if isinstance(value, Tensor):
+        return value.dtype, value.layout, value.shape, value.device
+    return type(value)
 
 
 def _equal(first: Any, second: Any) -> bool:
-    if not _alike(first, second):
+    if _kind(first) != _kind(second):
         return False
     if not isinstance(first, Tensor):
         return bool(first == second)
@@ -153,7 +153,7 @@ def same_values(first: Sequence[Scalar], second: Sequence[Scalar]) -> bool:
 
 def _outdated(old: Sequence[Scalar], new: Sequence[Scalar]) -> bool:
     """Whether the matrix itself has changed. A copy in another precision is still of use."""
-    return _alike(old[0], new[0]) and not _equal(old[0], new[0])
+    return _kind(old[0]) == _kind(new[0]) and not _equal(old[0], new[0])
 
 
 class Record:

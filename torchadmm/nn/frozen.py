@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support.conversion import as_tensor
-from .._support.parts import tensors_in
+from .._support.parts import substitute, tensors_in
 from .._support.precision import is_inexact
 from .._support.torch_internals import edit_count
 from .._support.tracing import readable, values_hidden
@@ -71,7 +71,8 @@ class Frozen(nn.Module):
     def _recorded(self, inputs: tuple[Any, ...], options: dict[str, Any]) -> Record:
         probe, record = Record(), Record()
         with torch.inference_mode(False):
-            marked = [_marked(x) if isinstance(x, Tensor) else x for x in inputs]
+            tensors = tensors_in(inputs)
+            marked = substitute(inputs, tensors, [_marked(x) for x in tensors])
             with torch.enable_grad(), probe.playing():
                 self.layer(*marked, **options)
             if probe.saw_tracked:
@@ -81,7 +82,7 @@ class Frozen(nn.Module):
                 )
             with torch.no_grad(), record.playing(), values_hidden():
                 self.layer(*marked, **options)
-        if record.decomposes and not tensors_in(inputs)[0].is_cpu:
+        if record.decomposes and not tensors[0].is_cpu:
             raise ValueError(
                 "this module decomposes a matrix for each sample in each call, which waits for the "
                 "GPU, so it cannot be frozen there. Call the module itself."

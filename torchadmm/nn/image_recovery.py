@@ -16,7 +16,7 @@ from .._support.conversion import as_data
 from .._support.errors import one_of, whole_number
 from .._support.parts import precision_of
 from .._support.rounding import full_precision
-from .._support.tensors import Scalar, Shape, scattered, spread, squared
+from .._support.tensors import Scalar, Shape, scattered, shape_of, spread, squared
 from .._support.tracing import readable
 from ..core.problem import Problem
 from ..core.state import State, multiplier_of
@@ -249,9 +249,9 @@ def _on_images(operator: Any) -> Operator:
 
 def _shapes(A: Operator, y: Tensor) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The shapes of one image and of its measurements."""
-    wanted, values = A.out_shape or getattr(A, "shape", None), A.as_diagonal()
-    if not wanted and isinstance(values, Tensor) and min(values.shape[-2:], default=1) > 1:
-        wanted = tuple(values.shape[-2:])
+    wanted, mask = A.out_shape or getattr(A, "shape", None), shape_of(A.as_diagonal())[-2:]
+    if not wanted and min(mask, default=1) > 1:
+        wanted = mask
     if y.ndim < len(A.out_shape or (1, 1)) or (wanted and y.shape[-len(wanted) :] != wanted):
         raise ValueError(
             f"y must end in shape {wanted or '(H, W)'} for {A!r}; got {tuple(y.shape)}"

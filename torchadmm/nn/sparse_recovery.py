@@ -163,7 +163,7 @@ class SparseRecovery(Thresholding):
 
     def adapt(self, examples: Any) -> None:
         """Start a sparse prior from example signals, one a row. Other layers have none."""
-        if isinstance(self.prior, SpikeAndSlabs):
+        if self.prior is not None and self.covariance is None:
             codes = cast(_as_matrix(examples, "examples"), torch.float32, self.matrix.device)
             columns = self._columns(self._real_form(), torch.float32)
             if self.basis is not None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._support.tensors import ratio, tensor_like
+from .._support.tensors import ratio, shape_of, tensor_like
 from ..core.problem import Problem
 from ..core.state import State, multiplier_of
 from ..functions import Function, LeastSquares, Update
@@ -171,10 +171,8 @@ def _check_step(step: Step) -> None:
     name = type(step).__name__
     if step._block_count not in (None, 2) or step._problem_type is not Problem:
         raise ValueError(f"step must be one for two blocks; got {name}")
-    values = [getattr(step, parameter) for parameter in step._declared]
-    if not isinstance(step, PredictionCorrection) and any(
-        isinstance(value, Tensor) and value.ndim == 2 for value in values
-    ):
+    has_matrix = any(len(shape_of(getattr(step, name))) == 2 for name in step._declared)
+    if has_matrix and not isinstance(step, PredictionCorrection):
         raise ValueError(
             f"the matrices of {name} must be numbers or diagonals here: under a full one the "
             "nonconvex shrinkage has no closed form"

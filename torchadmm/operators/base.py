@@ -28,6 +28,7 @@ from .._support.tensors import (
     Shape,
     conjugate,
     finite_part,
+    has_dimensions,
     is_number,
     is_uniform,
     like,
@@ -103,7 +104,7 @@ class Operator(Part):
         super().__init_subclass__(**kwargs)
         parent = next(c for c in cls.__mro__[1:] if issubclass(c, Operator))
         own = own_members(cls, Operator)
-        has_new_map = "apply" in own or (issubclass(parent, nn.Module) and "forward" in own)
+        has_new_map = "apply" in own or (parent._is_module and "forward" in own)
         if has_new_map and parent.apply is not Operator.apply and not cls._self_contained:
             # What a parent says of its own map need not hold for another.
             for name in set(_STRUCTURE) - own:
@@ -112,7 +113,7 @@ class Operator(Part):
             cls._offers_matrix = True
         for name in () if cls._self_contained else own & {"apply", "adjoint"}:
             setattr(cls, name, with_exact_convolutions(getattr(cls, name)))
-        if issubclass(cls, nn.Module):
+        if cls._is_module:
             setattr(cls, "apply", _also_for_modules(cls.apply))  # noqa: B010
 
     def __call__(self, x: Any) -> Tensor:
@@ -196,7 +197,7 @@ class Operator(Part):
         return OperatorSum(self, other)
 
     def __mul__(self, scale: Any) -> "Operator":
-        if isinstance(scale, Operator) or callable(scale):
+        if callable(scale):
             raise TypeError("* scales an operator by a number; compose operators with @")
         return Product(Diagonal(as_scalar(scale, "the factor")), self)
 
@@ -281,7 +282,7 @@ def as_operator(value: Any, name: str, *, vector_is_diagonal: bool = False) -> O
     if callable(value):
         raise TypeError(f"{name} is a callable; wrap it in ta.operators.MatrixFree")
     value = as_scalar(value, name)
-    if not isinstance(value, Tensor) or value.ndim == 0:
+    if not has_dimensions(value):
         return Identity(value)
     if value.ndim > 1:
         return Dense(value)
@@ -295,9 +296,9 @@ def as_operator(value: Any, name: str, *, vector_is_diagonal: bool = False) -> O
 
 def simplified(A: Operator, example: Tensor) -> Operator:
     """A prepared operator as one diagonal, filter or matrix, where it is one."""
-    if isinstance(A, (Diagonal, Dense, Filtering)) and A._self_contained:
-        return A._prepared_for(example) if isinstance(A, Diagonal) else A
     values = A.as_diagonal()
+    if isinstance(A, (Diagonal, Dense, Filtering)) and A._self_contained:
+        return A if values is None else A._prepared_for(example)
     if values is not None:
         return Diagonal(like(values, example))
     if A._offers_matrix:
@@ -341,9 +342,8 @@ class Diagonal(Operator, declares={"values": Data()}):
         return conjugate(like(self.values, y)) * y
 
     def norm(self) -> Scalar:
-        if isinstance(self.values, Tensor):
-            return torch.atleast_1d(self.values + 0.0).abs().amax(-1)
-        return abs(self.values)
+        sizes: Any = abs(self.values + 0.0)
+        return sizes.amax(-1) if has_dimensions(sizes) else sizes
 
     def as_diagonal(self) -> Scalar:
         return self.values

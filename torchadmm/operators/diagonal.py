@@ -9,7 +9,15 @@ from torch import Tensor
 from .._support.conversion import as_tensor
 from .._support.errors import as_shape, whole_number
 from .._support.parts import Data
-from .._support.tensors import Scalar, Shape, broadcast, is_uniform, squared, tensor_like
+from .._support.tensors import (
+    Scalar,
+    Shape,
+    broadcast,
+    has_dimensions,
+    is_uniform,
+    squared,
+    tensor_like,
+)
 from .base import Diagonal, Operator, Shaped
 
 
@@ -34,7 +42,7 @@ def diagonal_pieces(diagonal: Operator, shapes: Sequence[Shape]) -> list[Diagona
     """A diagonal on a vector that holds samples of these shapes in a row, as one for each."""
     values = diagonal.as_diagonal()
     assert values is not None
-    if not isinstance(values, Tensor) or values.ndim == 0:
+    if not has_dimensions(values):
         return [Diagonal(values)] * len(shapes)
     sizes = [torch.Size(shape).numel() for shape in shapes]
     levels = diagonal.levels if isinstance(diagonal, Segments) else values

@@ -35,10 +35,8 @@ _SMALL = 64
 def ridge(A: Operator, target: Tensor, M: Term, example: Tensor, context: Context) -> Map | None:
     """The map from v to x, if the structure of A gives one that needs no inner iteration."""
     if A._offers_matrix and (example.ndim == 1 or M.operator is None):
-        explicit = context.memo.get("explicit", (A,), lambda: simplified(A, example))
-        return (
-            _dense(explicit, target, M, example, context) if isinstance(explicit, Dense) else None
-        )
+        dense = context.memo.get("explicit", (A,), lambda: simplified(A, example))
+        return _dense(dense, target, M, example, context) if isinstance(dense, Dense) else None
     if M.operator is not None:
         return None
     rows = target.new_empty(

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support.parts import Part, tensors_in
 from .._support.precision import cast
 from .._support.tensors import Map, Scalar, combine, is_uniform, norm, ratio, respread, tensor_like
-from .._support.tracing import demand_values, readable, tracked
+from .._support.tracing import demand_values, is_found, readable, tracked
 from ..autodiff.implicit import Equation, Root, find_root
 from ..linalg.cache import Memo, recorded
 from ..linalg.krylov import conjugate_gradients
@@ -125,10 +125,7 @@ class System(Part, declares={}):
         term = self.entrywise
         if self.coupled or term is None or term.definite:
             return None if self.coupled else term
-        values = entries(term)
-        if not isinstance(values, Tensor):
-            return term if values > 0 else None
-        return None if readable(values) and (values <= 0).any() else term
+        return None if is_found(entries(term) <= 0) else term
 
     def method(self) -> str:
         """How `inverse` works: "diagonal", "fft", "matrix" or "iteration"."""

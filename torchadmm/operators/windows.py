@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._support.errors import as_shape
+from .._support.errors import as_shape, as_tuple
 from .._support.parts import replace
 from .._support.tensors import Scalar, Shape
 from ..linalg.products import matmul
@@ -25,9 +25,7 @@ class _Window(Shaped):
                 f"got {self.in_shape} and {self.out_shape}"
             )
         centred = tuple(n // 2 - k // 2 for k, n in zip(small, large, strict=True))
-        start = centred if start is None else start
-        given = start if isinstance(start, (tuple, list)) else (start,) * len(small)
-        self.start = tuple(int(first) for first in given)
+        self.start = tuple(map(int, as_tuple(centred if start is None else start, len(small))))
         if len(self.start) != len(small) or any(
             not 0 <= first <= n - k for first, k, n in zip(self.start, small, large, strict=True)
         ):
@@ -137,9 +135,7 @@ class Blockwise(Shaped, declares={}):
         self.each, self.in_shape = Dense(matrix), as_shape(shape)
         (*batch, rows, pixels), ndim = self.matrix.shape, len(self.in_shape)
         block = round(pixels ** (1 / ndim)) if block is None else block
-        self.block = as_shape(
-            block if isinstance(block, (tuple, list)) else (block,) * ndim, "block"
-        )
+        self.block = as_shape(block, "block", ndim)
         if batch or len(self.block) != ndim or math.prod(self.block) != pixels:
             raise ValueError(
                 f"matrix must have two dimensions, and a column for each pixel of a block of "

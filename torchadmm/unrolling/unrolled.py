@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias, overload
 import numpy as np
 from torch import Tensor, nn
 
-from .._support.errors import whole_number
+from .._support.errors import as_tuple, whole_number
 from .._support.parts import Part, find, substitute
 from ..core.base_problem import BaseProblem
 from ..core.run import Run, owned, problem_of
@@ -63,7 +63,7 @@ class Unrolled(nn.Module):
                 f"got {len(steps)}"
             )
         self.layers = nn.ModuleList(steps)
-        own = _learned_in(_as_list(copies))
+        own = _learned_in(as_tuple(copies))
         self.copies: Any = ()
         if own:
             lists = [own, *(_copy(own) for _ in range(depth - 1))]
@@ -135,7 +135,7 @@ def as_steps(step: Step | Unrolled) -> list[Step]:
 
 def as_layers(step: Step | Unrolled, problem: Problems) -> Layers:
     steps = as_steps(step)
-    problems = [problem_of(p) for p in _as_list(problem)]
+    problems = [problem_of(p) for p in as_tuple(problem)]
     if len(problems) not in (1, len(steps)):
         raise ValueError(
             f"give one problem, or one for each of the {len(steps)} layers; got {len(problems)}"
@@ -155,10 +155,6 @@ def as_layers(step: Step | Unrolled, problem: Problems) -> Layers:
             for k, own in enumerate(step.copies)
         ]
     return Layers(steps, problems)
-
-
-def _as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, (list, tuple)) else [value]
 
 
 def _learned_in(items: Sequence[Any]) -> list[Any]:

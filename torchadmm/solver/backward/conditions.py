@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._support.parts import replace
 from ..._support.precision import epsilon
 from ..._support.tensors import tensor_like, to_host
-from ...core.completion import Completed, completed
+from ...core.completion import completed
 from ...core.run import Run
 from ...core.state import State, chosen_state, tensors_of
 from ...steps import Step
@@ -57,13 +57,13 @@ class Conditions:
         """Differentiable in the state and in the problem's data."""
         state = self.run.start
         image = self.step._stationary(self.run.for_step(), state)
-        image = completed(image) if isinstance(state, Completed) else image
+        image = completed(image) if self.run.problem._is_completion else image
         return [old - new for old, new in zip(tensors_of(state), tensors_of(image), strict=True)]
 
     def units(self, adjoint: bool) -> list[Tensor]:
         """Factors that make the right-hand sides of their linear system comparable."""
         units = state_units(self.run, self.step, self.run.start)
-        if isinstance(self.run.start, Completed):
+        if self.run.problem._is_completion:
             units = [*units, units[2]]  # The product's are those of the filled matrix.
         return [1 / unit for unit in units] if adjoint else units
 

@@ -14,7 +14,16 @@ from torch import Tensor
 
 from ..._support.parts import is_complex, is_self_contained, replace
 from ..._support.precision import epsilon
-from ..._support.tensors import Scalar, Shape, is_number, like, tensor_like, total, widened
+from ..._support.tensors import (
+    Scalar,
+    Shape,
+    has_dimensions,
+    is_number,
+    like,
+    tensor_like,
+    total,
+    widened,
+)
 from ..._support.tracing import readable, tracked
 from ...core.run import Run
 from ...core.state import State, multiplier_of
@@ -78,6 +87,18 @@ def _sum(terms: list[Tensor]) -> Tensor:
     return whole - whole.detach() * (whole.abs() <= SOLVE_ROUNDING * terms[0].abs())
 
 
+class _Copy(NamedTuple):
+    """A variable of the other block: one that has piecewise-linear terms, a norm or a fit.
+
+    Attributes:
+        groups: The indices of those terms' groups, of which the first is the variable itself.
+    """
+
+    groups: tuple[int, ...] = ()
+    norm: Norm | None = None
+    fit: LeastSquares | None = None
+
+
 class Recognised(NamedTuple):
     """A `Program`, and how its points correspond to the states of the problem that it came from.
 
@@ -85,16 +106,14 @@ class Recognised(NamedTuple):
         main: The index of x's block.
         B: The other block's operator; None if there is no other block.
         groups: In the order of t. The first is x.
-        copies: For each variable in the other block, the indices of its groups, of which the first
-            is the variable itself; or the smooth term that it is the image for.
-        shapes: Of those variables.
+        copies: The variables in the other block, and `shapes` theirs.
     """
 
     program: Program
     main: int
     B: float | None
     groups: list[_Group]
-    copies: list[list[int] | Norm | LeastSquares]
+    copies: list[_Copy]
     shapes: list[Shape]
 
     def state_at(self, point: Point, dtype: torch.dtype) -> State:
@@ -117,9 +136,9 @@ class Recognised(NamedTuple):
         values, slopes = ([v] if len(shapes) == 1 else cut(v, shapes) for v in (other, multiplier))
         known = {}
         for copy, value, slope in zip(self.copies, values, slopes, strict=True):
-            if isinstance(copy, list):
-                group = self.groups[copy[0]]
-                known[copy[0]] = group.place(value), _times(group.scale * (self.B or 1), slope)
+            for k in copy.groups[:1]:
+                group = self.groups[k]
+                known[k] = group.place(value), _times(group.scale * (self.B or 1), slope)
         pairs = [
             known.get(k)
             or (
@@ -140,9 +159,8 @@ class Recognised(NamedTuple):
         """With these fields of the program, and another `lower` or `upper` on the other block."""
         groups, example = self.groups, self.program.example
         if bounds:
-            (indices,), groups = self.copies, list(groups)
-            assert isinstance(indices, list)
-            (k,) = indices
+            (copy,), groups = self.copies, list(groups)
+            (k,) = copy.groups
             changes = {name: like(bound, example) for name, bound in bounds.items()}
             function = groups[k].function._replace(**changes)
             moved = function.of(groups[k].scale, groups[k].shift)
@@ -151,17 +169,16 @@ class Recognised(NamedTuple):
         program = self.program._replace(batch=batch, **fields)
         return self._replace(program=program, groups=groups)
 
-    def _copy_at(
-        self, copy: list[int] | Norm | LeastSquares, t: list[Tensor], y: list[Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """A variable of the other block, and its share of the multiplier."""
-        if isinstance(copy, list):
-            slopes = [self.groups[k].subgradient(y[k], self.B or 1) for k in copy]
-            return self.groups[copy[0]].argument(t[copy[0]]), _sum(slopes)
-        if isinstance(copy, Norm):
-            return copy.operator.apply(t[0]), -copy.slope(t[0])
-        image = copy.A.apply(t[0])
-        return image, copy.target - image
+    def _copy_at(self, copy: _Copy, t: list[Tensor], y: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """Its value, and its share of the multiplier."""
+        groups, norm, fit = copy
+        if norm is not None:
+            return norm.operator.apply(t[0]), -norm.slope(t[0])
+        if fit is not None:
+            image = fit.A.apply(t[0])
+            return image, fit.target - image
+        slopes = [self.groups[k].subgradient(y[k], self.B or 1) for k in groups]
+        return self.groups[groups[0]].argument(t[groups[0]]), _sum(slopes)
 
     def _block(self, pieces: Sequence[Tensor]) -> Tensor:
         return pieces[0] if len(pieces) == 1 else join(pieces, self.shapes)
@@ -198,14 +215,14 @@ def _with_main(run: Run, main: int, B: float | None) -> Recognised | None:
     shape, terms = tuple(example.shape), summands(run.blocks[main].function)
     smooth = [f for f in terms if is_quadratic(f) and f._is_potential]
     own = terms_in([f for f in terms if not any(f is g for g in smooth)], example)
-    copies = _copies(run, main, B)
-    if own is None or copies is None:
+    images = _images(run, main, B)
+    if own is None or images is None:
         return None
     groups = [_group(term, None, shape, 1.0, 0.0, example) for term in own]
-    is_free, indices = len(terms) == len(smooth), list[list[int] | Norm | LeastSquares]()
-    for A, b, copy in copies:
+    is_free, copies = len(terms) == len(smooth), []
+    for A, b, pieces, copy in images:
         number, found = _number(A), list[int]()
-        for term in copy if isinstance(copy, list) else ():
+        for term in pieces:
             if is_free and not found and number:
                 # A copy of x itself needs no rows.
                 scale = -number / (B or 1)
@@ -213,11 +230,11 @@ def _with_main(run: Run, main: int, B: float | None) -> Recognised | None:
             else:
                 found.append(len(groups))
                 groups.append(_group(term, A, shape, -1 / (B or 1), b, example))
-        indices.append(found if isinstance(copy, list) else copy)
-    smooth += [copy for copy in indices if isinstance(copy, LeastSquares)]
-    shapes = [output_shape(A, shape) for A, _, _ in copies]
+        copies.append(copy._replace(groups=tuple(found)))
+    smooth += [copy.fit for copy in copies if copy.fit is not None]
+    shapes = [output_shape(A, shape) for A, *_ in images]
     program = Program(shape, run.layout.batch, epsilon(run.example), example.new_empty(()))
-    norms = tuple(copy for copy in indices if isinstance(copy, Norm))
+    norms = tuple(copy.norm for copy in copies if copy.norm is not None)
     program = program._replace(own=_flat_pieces(groups[0]), norms=norms)
     if rows := groups[1:]:
         operators = [g.operator or Identity() for g in rows]
@@ -225,37 +242,37 @@ def _with_main(run: Run, main: int, B: float | None) -> Recognised | None:
         R = operators[0] if len(rows) == 1 else Stack(operators, shape)
         program = program._replace(R=R, rows=joined([*map(_flat_pieces, rows)], sizes, example))
     program = _with_quadratic(program, [f._prepared_for(example) for f in smooth], example)
-    return Recognised(program, main, B, groups, indices, shapes)
+    return Recognised(program, main, B, groups, copies, shapes)
 
 
-def _copies(
+def _images(
     run: Run, main: int, B: float | None
-) -> list[tuple[Operator, Scalar, list[Term] | Norm | LeastSquares]] | None:
+) -> list[tuple[Operator, Scalar, list[Term], _Copy]] | None:
     """For each variable in the other block: its operator, its share of b / B, and its terms."""
     example = run.dual.double()
     A = run.blocks[main].operator._prepared_for(example)
     b = 0.0 if run.b is None else tensor_like(run.b, example) / (B or 1)
     if B is None:
-        return [(A, b, [Term(None, PiecewiseLinear(0.0, 0.0))])]
+        return [(A, b, [Term(None, PiecewiseLinear(0.0, 0.0))], _Copy())]
     f, parts = run.blocks[1 - main].function, None
     if isinstance(f, Separable) and isinstance(A, Stack) and run.b is None:
         parts = zip(A.operators, f.functions, f.shapes, strict=True)
     found = []
     for operator, g, shape in parts or [(A, f, example.shape)]:
-        terms: list[Term] | Norm | LeastSquares | None
         terms = terms_in(summands(g), example.new_empty(shape))
-        if terms is None and B == -1 and run.b is None:
-            terms = _smooth_term(g._prepared_for(example), operator, run.blocks[main].ndim, shape)
-        if terms is None:
+        copy = None if terms is None else _Copy()
+        if copy is None and B == -1 and run.b is None:
+            copy = _smooth_copy(g._prepared_for(example), operator, run.blocks[main].ndim, shape)
+        if copy is None:
             return None
-        found.append((operator, b, terms))
+        found.append((operator, b, terms or [], copy))
     return found
 
 
-def _smooth_term(g: Function, A: Operator, ndim: int, shape: Shape) -> Norm | LeastSquares | None:
-    """x ↦ g(Ax), if g is the distance to a point, or half its square."""
+def _smooth_copy(g: Function, A: Operator, ndim: int, shape: Shape) -> _Copy | None:
+    """For x ↦ g(Ax), if g is the distance to a point, or half its square."""
     if type(g) is LeastSquares and _number(g.A) == 1 and A.as_diagonal() is None:
-        return replace(LeastSquares(A, 0.0), target=g.target)
+        return _Copy(fit=replace(LeastSquares(A, 0.0), target=g.target))
     weight: Scalar = 1.0
     centre: Scalar = 0.0
     while isinstance(g, (Scaled, Centred)):
@@ -264,7 +281,7 @@ def _smooth_term(g: Function, A: Operator, ndim: int, shape: Shape) -> Norm | Le
         )
         g = g.function
     if type(g) is GroupL1 and g.groups is None and g.dim == -1 and ndim == len(shape) == 1:
-        return Norm(A, weight * g.weight, centre)
+        return _Copy(norm=Norm(A, weight * g.weight, centre))
     return None
 
 
@@ -293,7 +310,7 @@ def _group(
 
 def _flat(value: Scalar, shape: Shape) -> Scalar:
     """With the dimensions of one sample as one."""
-    if not isinstance(value, Tensor) or len(shape) == 1 or not value.ndim:
+    if not has_dimensions(value) or len(shape) == 1:
         return value
     return widened(value, shape).flatten(-len(shape))
 

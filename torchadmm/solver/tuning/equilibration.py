@@ -14,6 +14,7 @@ from ..._support.tensors import (
     broadcast,
     filled,
     geometric_mean,
+    has_dimensions,
     is_bound,
     is_number,
     is_uniform,
@@ -161,7 +162,7 @@ def _with_boosted_equalities(run: Run, weights: Diagonal | None) -> Diagonal | N
         return weights
     for box in map(_polyhedron, entrywise):
         equal = box is not None and box.lower == box.upper
-        if isinstance(equal, Tensor) and equal.ndim and equal.any():
+        if has_dimensions(equal) and equal.any():
             each = equal.reshape(-1, equal.shape[-1])
             equal = each[0] if (each == each[0]).all() else equal
             boost = torch.where(equal, _EQUALITY_BOOST, 1.0).to(example.real.dtype)

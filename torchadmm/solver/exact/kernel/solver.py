@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...._support.allocator import retain_freed_memory
-from ...._support.tensors import Array, Scalar, Shape, norm, spread
+from ...._support.tensors import Array, Scalar, Shape, has_dimensions, norm, spread
 from ....functions.piecewise_linear import PiecewiseLinear
 from ..kkt import on_corners, prox_step
 from ..outcome import Answers, Outcome
@@ -129,7 +129,7 @@ class Solver:
     def _fit(self, program: Program, form: "_Form") -> Fit:
         batch, value = program.batch, program.constant
         constant = _table(spread(value, 1), batch)
-        if program.A is None or not isinstance(program.target, Tensor):
+        if program.A is None or not has_dimensions(program.target):
             return Fit(np.zeros((1, self.width)), _NOTHING, constant)
         target, moments = program.target, _NOTHING
         if form.matrices.P.height:
