@@ -11,7 +11,7 @@ import skimage.data
 import torch
 
 import torchadmm as ta
-from torchadmm_training import RecoveryData, read_array
+from torchadmm_training import NetworkModule, RecoveryData, read_array
 from torchadmm_training.cli import main
 
 from ..helpers import close, loopback
@@ -128,6 +128,24 @@ def test_a_killed_run_resumes_to_the_same_model(tmp_path, capsys):
     assert "resuming" in capsys.readouterr().err
     assert same(resumed, fit(tmp_path / "whole", steps=400))
     assert logged_steps(folder) == [0, 100, 200, 300, 400]
+
+
+@pytest.mark.parametrize("every", [4, 5])
+def test_a_run_that_validates_within_an_epoch_resumes_to_the_same_model(
+    every, tmp_path, monkeypatch
+):
+    options = ["--trainer.limit_train_batches=10", f"--trainer.val_check_interval={every}"]
+
+    def interrupt(module, *arguments):
+        if module.global_step == 17:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(NetworkModule, "on_train_batch_end", interrupt)
+        fit(tmp_path / "stopped", *options)
+    assert same(fit(tmp_path / "stopped", *options), fit(tmp_path / "whole", *options))
+    resumed, whole = (path.read_text() for path in tmp_path.glob("*/metrics.csv"))
+    assert resumed == whole
 
 
 @pytest.mark.slow

@@ -41,6 +41,7 @@ _HARMLESS_WARNINGS = (
     "many workers",
     "has `__len__`",
     "is not empty",
+    "your dataloader is not resumable",
     "Be aware that when using `ckpt_path`",
     "LeafSpec",
     "GPU available but not used",

@@ -59,8 +59,10 @@ class DrawnData(lightning.LightningDataModule):
         trainer = self.trainer
         place = (0, passes) if trainer is None else (trainer.global_rank, trainer.current_epoch)
         rng = self._rng(TRAINING, *place)
-        for _ in range(self._epoch_length):
-            yield self._training_batch(rng)
+        batches = (self._training_batch(rng) for _ in range(self._epoch_length))
+        # A run that resumes within an epoch passes over those that it has seen.
+        seen = trainer.fit_loop.epoch_loop.batch_idx + 1 if trainer and trainer.training else 0
+        yield from itertools.islice(batches, seen, None)
 
     def _split(self, table: Batch) -> tuple[Batch, Batch]:
         """A random tenth of the rows to hold out, and the others."""
