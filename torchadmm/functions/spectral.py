@@ -64,21 +64,18 @@ def _differentiable_derivative(ctx: Any, nudge: Tensor) -> tuple[Tensor, Tensor]
     v, threshold, left, values, right = ctx.saved_tensors
     kept, is_wide = ctx.change(values, threshold)[1], v.shape[-2] < v.shape[-1]
 
-    def parts(v: Tensor) -> list[Tensor]:
+    def parts(v: Tensor) -> Tensor:
         if is_wide:
-            return [part.mH for part in _kept_parts(v.mH, values, left, kept)]
+            return _kept_parts(v.mH, values, left, kept).mH
         return _kept_parts(v, values, right.mH, kept)
 
-    def image(v: Tensor) -> Tensor:
-        truncated, polar = parts(v)
-        return truncated - threshold[..., None] * polar
-
-    v = finite_part(v)[0].expand(nudge.shape)
-    return linearise(image, v)[1](nudge)[0], -parts(v)[1]
+    # The map is the first part, less the threshold times the second.
+    (_, polar), pull = linearise(parts, finite_part(v)[0].expand(nudge.shape))
+    return pull(torch.stack([nudge, -threshold[..., None] * nudge]))[0], -polar
 
 
-def _kept_parts(v: Tensor, values: Tensor, basis: Tensor, kept: Tensor) -> list[Tensor]:
-    """USVᴴ and UVᴴ over the kept singular values of a tall matrix, whose V is `basis`.
+def _kept_parts(v: Tensor, values: Tensor, basis: Tensor, kept: Tensor) -> Tensor:
+    """USVᴴ and UVᴴ, stacked, over the kept singular values of a tall matrix, whose V is `basis`.
 
     Singular vectors have no derivative where their values meet, so that basis is held fixed. In it,
     the projector P and the inverse root of PGP solve equations in the change W of G = vᴴv, and each
@@ -102,7 +99,7 @@ def _kept_parts(v: Tensor, values: Tensor, basis: Tensor, kept: Tensor) -> list[
     for _ in range(_ORDERS):
         D = (change - matmul(D, D)) / (roots + roots.mT)
         inverse = (P - matmul(D, inverse)) / roots.mT
-    return [matmul(matmul(columns, factor), basis.mH) for factor in (unit * P, inverse)]
+    return torch.stack([matmul(matmul(columns, part), basis.mH) for part in (unit * P, inverse)])
 
 
 class _SpectralMap(torch.autograd.Function):
