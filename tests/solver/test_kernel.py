@@ -135,7 +135,7 @@ def test_it_is_exact_from_nothing_and_from_any_start(name):
 )
 @pytest.mark.parametrize("as_fit", [True, False])
 def test_a_batch_with_few_entries_on_a_corner_gets_each_samples_own_answer(penalty, as_fit):
-    A, y, weight = randn(160, 100) / 160**0.5, randn(64, 160), torch.rand(64, 1).double() / 10
+    A, y, weight = randn(160, 100) / 160**0.5, randn(256, 160), torch.rand(256, 1).double() / 10
     weight[5] = 50  # One sample is unlike the others.
 
     def solved(rows):

@@ -140,9 +140,10 @@ def test_a_run_that_validates_within_an_epoch_resumes_to_the_same_model(
         if module.global_step == 17:
             raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+    with monkeypatch.context() as patch:
         patch.setattr(NetworkModule, "on_train_batch_end", interrupt)
-        fit(tmp_path / "stopped", *options)
+        with pytest.raises(SystemExit):
+            fit(tmp_path / "stopped", *options)
     assert same(fit(tmp_path / "stopped", *options), fit(tmp_path / "whole", *options))
     resumed, whole = (path.read_text() for path in tmp_path.glob("*/metrics.csv"))
     assert resumed == whole

@@ -34,8 +34,10 @@ _MOST_FREE = 4000
 """Entries. Their factor then takes 128 MB in each thread."""
 _MOST_ENTRIES = 1.5e8
 """Of the matrices of a form, for all samples together."""
-_DUAL_SAMPLES, _DUAL_WORK = 16, 5e5
+_DUAL_SAMPLES, _DUAL_WORK = 16, 2e6
 """Without rows, the dual form's set-up pays from so many samples, and samples × variables²."""
+_DUAL_COST = 4.0
+"""The least that a sample takes in that form, in multiplications over variables²."""
 _MOST_HELD = 0.3
 """Up to this share of held entries, that form is the faster."""
 _FORMS_KEPT = 8
@@ -74,9 +76,7 @@ class Solver:
         batch, size = program.batch, self.size + self.rows
         samples = math.prod(batch)
         retain_freed_memory(samples * size)
-        out = Answers(
-            np.empty((samples, 2, size)), np.empty((samples, 3)), np.zeros(samples, np.int8)
-        )
+        out = _no_answers(samples, size)
         if chosen is not None:
             out.outcomes[~chosen] = Outcome.OVER_BUDGET
         own, rows = _tables(program.own, batch), _tables(program.rows, batch)
@@ -84,7 +84,7 @@ class Solver:
         limits = Limits(float(tol), _ROUNDINGS * program.rounding, float(budget), False)
         for usual in self._forms_for(program, equal, samples, set_up):
             vectors = Vectors(_table(program.q, batch), self._fit(program, usual), own, rows)
-            near = self._if_mostly_free(vectors, samples) if usual.matrices.P.height else None
+            near = self._if_mostly_free(usual, vectors, samples, limits)
             given_up, start, guess = out.tally(Outcome.OVER_BUDGET), near or guess, None
             if start is not None:
                 _load(start, out.points)
@@ -97,27 +97,30 @@ class Solver:
                 break
         return out
 
-    def _if_mostly_free(self, vectors: Vectors, samples: int) -> Point | None:
+    def _if_mostly_free(
+        self, primal: "_Form", vectors: Vectors, samples: int, limits: Limits
+    ) -> Point | None:
         """Without rows, a guess from the unconstrained minimum, if the dual form is the cheaper.
 
         The primal form factorises the entries that are free, and the dual one those that are held.
         """
-        if self.rows or self.copies > 1 or not self.has_own:
+        n = self.size
+        if self.rows or self.copies > 1 or not self.has_own or not primal.matrices.P.height:
             return None
-        if samples < max(_DUAL_SAMPLES, _DUAL_WORK / self.size**2):
+        if samples < max(_DUAL_SAMPLES, _DUAL_WORK / n**2):
+            return None
+        # Most lassos are sparse. One sample shows that for much less than the inverse costs.
+        trial, cheap = _no_answers(samples, n), limits._replace(budget=_DUAL_COST * n * n)
+        primal.solve_chunk(vectors, trial, cheap, samples // 2, samples // 2 + 1)
+        if not trial.tally(Outcome.OVER_BUDGET):
             return None
         if (inverse := self._prepared[True].inverse) is None:
             return None
-
-        def guessed(every: int) -> tuple[PiecewiseLinear, Point]:
-            tables = vectors.q, vectors.fit.moments, *vectors.own
-            q, moments, *pieces = (torch.from_numpy(table[::every]) for table in tables)
-            x = (moments - q if moments.numel() else -q).expand(-1, self.size) @ inverse
-            f = PiecewiseLinear(*pieces)
-            return f, prox_step(f, Point(x, torch.zeros_like(x)), inverse.diagonal())
-
-        f, few = guessed(samples // _DUAL_SAMPLES)
-        return guessed(1)[1] if on_corners(f, few.t).float().mean() <= _MOST_HELD else None
+        q, moments, *pieces = map(torch.from_numpy, (vectors.q, vectors.fit.moments, *vectors.own))
+        x = (moments - q if moments.numel() else -q).expand(-1, n) @ inverse
+        f = PiecewiseLinear(*pieces)
+        guess = prox_step(f, Point(x, torch.zeros_like(x)), inverse.diagonal())
+        return guess if on_corners(f, guess.t).float().mean() <= _MOST_HELD else None
 
     def equalities(self, program: Program) -> Array:
         return self._equalities(*(_table(bound, program.batch) for bound in program.rows[:2]))
@@ -183,18 +186,24 @@ class _Form:
         self.room = size, width, min(rank + 8, size + 1, _MOST_FREE)
 
     def solve(self, vectors: Vectors, out: Answers, limits: Limits) -> None:
-        batch = self.arrays, self.matrices, vectors, out, limits
         samples, _, size = out.points.shape
-        in_chunks(functools.partial(self._solve_chunk, batch), samples, size)
+        in_chunks(functools.partial(self.solve_chunk, vectors, out, limits), samples, size)
 
-    def _solve_chunk(self, batch: tuple[Any, ...], first: int, last: int) -> None:
+    def solve_chunk(
+        self, vectors: Vectors, out: Answers, limits: Limits, first: int, last: int
+    ) -> None:
         try:
             work = self.spare.pop()
         except IndexError:
             work = empty_sample(*self.sizes), *workspace(*self.room)
-        self.kernel(batch, work, first, last)
+        self.kernel((self.arrays, self.matrices, vectors, out, limits), work, first, last)
         self.spare.append(work)
         self.kernel = without_dispatch(self.kernel)
+
+
+def _no_answers(samples: int, size: int) -> Answers:
+    outcomes = np.zeros(samples, np.int8)
+    return Answers(np.empty((samples, 2, size)), np.empty((samples, 3)), outcomes)
 
 
 def _load(start: Point, points: Array) -> None:
