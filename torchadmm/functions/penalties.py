@@ -268,10 +268,10 @@ class GroupL1(Function, declares={"weight": Weight(grouped=True)}):
             raise ValueError(f"dim must not repeat, and be one dimension with groups; got {dim!r}")
         self.weight, self.ndim = _WEIGHT.checked(weight, "weight"), -min(dims)
         self.dim = dim if isinstance(dim, int) else dims
-        self.groups: Any = None
-        self._count, self._size = 1, 0
+        self.groups: Tensor | int | None = None
+        self._count = 1
         if isinstance(groups, numbers.Number):
-            self.groups = self._size = whole_number(groups, "groups")
+            self.groups = whole_number(groups, "groups")
         elif groups is not None:
             labels = as_tensor(groups, "groups")
             if labels.ndim != 1 or is_inexact(labels) or not len(labels) or labels.min() < 0:
@@ -282,7 +282,7 @@ class GroupL1(Function, declares={"weight": Weight(grouped=True)}):
         """Of each group, with the groups along `dim`."""
         dim, groups = self._dims[0], self.groups
         size, count = x.shape[dim], self._count
-        if self._size:
+        if isinstance(groups, int):
             count, fits = size // groups, size % groups == 0
         else:
             fits = groups is None or len(groups) == size
@@ -294,7 +294,7 @@ class GroupL1(Function, declares={"weight": Weight(grouped=True)}):
                 f"weight must have one entry for each of the {count} groups; "
                 f"got shape {tuple(sizes)}"
             )
-        if groups is not None and not self._size:
+        if isinstance(groups, Tensor):
             shape = list(x.shape)
             shape[dim] = count
             return _root(x.real.new_zeros(shape).index_add(dim, groups, squared(x)))
@@ -306,8 +306,8 @@ class GroupL1(Function, declares={"weight": Weight(grouped=True)}):
 
     def _for_entries(self, values: Tensor) -> Tensor:
         """From one for each group."""
-        if self._size:
-            return values.repeat_interleave(self._size, self._dims[0])
+        if isinstance(self.groups, int):
+            return values.repeat_interleave(self.groups, self._dims[0])
         return values if self.groups is None else values.index_select(self._dims[0], self.groups)
 
     def _values(self, x: Tensor) -> Tensor:

@@ -71,10 +71,10 @@ def _group_labels(f: Function, shape: Shape) -> Array | None:
         return None
     (norm,), places = joining[0], list(np.indices(shape))
     for dim in np.atleast_1d(norm.dim):
-        if norm._size or norm.groups is None:
-            places[dim] = places[dim] // (norm._size or shape[dim])
-        else:
+        if isinstance(norm.groups, Tensor):
             places[dim] = norm.groups.cpu().numpy()[places[dim]]
+        else:
+            places[dim] = places[dim] // (norm.groups or shape[dim])
     return np.ravel_multi_index(places, [place.max() + 1 for place in places]).reshape(-1)
 
 
