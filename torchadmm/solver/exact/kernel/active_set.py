@@ -179,8 +179,10 @@ def _starts_free(graph: Graph, e: Entries, j: int) -> bool:
     """Zero is where a start from nothing lies, and such an entry waits until it is violated."""
     if e.below[j] != e.above[j]:
         return False
+    if e.z[j] != 0:
+        return True
     low, high = segment(graph, j, e.above[j])
-    return bool(e.z[j] != 0 or (low == -math.inf and high == math.inf))
+    return low == -math.inf and high == math.inf
 
 
 @compiled
