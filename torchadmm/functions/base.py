@@ -44,7 +44,7 @@ from .._support.tensors import (
     total,
     widened,
 )
-from .._support.tracing import readable
+from .._support.tracing import is_found
 from ..operators import Operator
 from ..operators.base import (
     Diagonal,
@@ -142,7 +142,7 @@ class Function(BaseFunction):
         """
         function, v = _aligned(_as_parent(self, "prox"), v, "v")
         empty = is_empty(function, v.new_empty(v.shape[-self.ndim :]))
-        if empty is not None and readable(empty) and empty.any():
+        if empty is not None and is_found(empty):
             raise ValueError(f"the box is empty, or the equations conflict, in {self!r}")
         with full_precision():
             return prox(function, v, like(as_weight(t, "t", above=0), v))

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._support.parts import contents
 from .._support.precision import cast
 from .._support.tensors import Map, Scalar, finite_part, ratio, spread
-from .._support.tracing import readable
+from .._support.tracing import is_found
 from ..linalg.decompositions import eigh
 from ..linalg.products import matvec
 from .base import Operator, factorisations_of
@@ -110,7 +110,7 @@ def _invert(
     inverse = torch.linalg.inv_ex(balanced).inverse
     singular = ~(inverse.abs().amax((-2, -1)) < 1 / _SINGULAR)
     found = (singular & scale[..., 0, 0].isfinite()).any()
-    if readable(found) and found:
+    if is_found(found):
         pseudo = torch.linalg.pinv(balanced, rtol=_SINGULAR)
         inverse = torch.where(singular[..., None, None], pseudo, inverse)
     return cast(scale * inverse * scale.mT, example.dtype), found
