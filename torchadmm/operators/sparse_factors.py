@@ -32,21 +32,33 @@ class SparseFactors:
     def __init__(self, squares: list[ScipyMatrix], rows: list[tuple[ScipyMatrix, Array]]) -> None:
         """For each term, either its matrix, or G and the diagonal of W where it is GᵀWG."""
         self.squares, self.rows = squares, rows
+        self._lifts = [G.T.multiply(W).tocsr() for G, W in rows]
         self.known: dict[tuple[float, ...], Saddle] = {}
         self._makers: dict[tuple[float, ...], int] = {}
         self._lock = threading.Lock()
 
-    def solve(self, scales: Sequence[Scalar], rhs: Tensor) -> Tensor:
+    def solve(self, scales: Sequence[Scalar], rhs: Tensor, start: Tensor | None = None) -> Tensor:
+        """From a start it solves for the correction, so that its own error shrinks with that."""
         flat = as_array(rhs).reshape(-1, rhs.shape[-1])
-        table = np.empty((len(flat), len(scales)))
+        table = np.empty((*rhs.shape[:-1], len(scales)))
         for k, scale in enumerate(scales):
-            table[:, k] = np.broadcast_to(as_array(scale), (*rhs.shape[:-1], 1)).reshape(-1)
-        keys, result = list(map(tuple, table.tolist())), np.empty_like(flat)
+            table[..., k : k + 1] = as_array(scale)
+        table, x = table.reshape(len(flat), len(scales)), np.zeros_like(flat)
+        if start is not None:
+            x += as_array(start).reshape(x.shape)
+            flat = flat - self._product(table.T, x.T.copy()).T
+        keys = list(map(tuple, table.tolist()))
         with self._lock:
             for k, key in enumerate(keys):
                 saddle = self.known.get(key) or self._factorise(key, keys)
-                result[k] = saddle.solve(flat[k])[0]
-        return torch.from_numpy(result).to(rhs.dtype).reshape(rhs.shape)
+                x[k] += saddle.solve(flat[k])[0]
+        return torch.from_numpy(x).to(rhs.dtype).reshape(rhs.shape)
+
+    def _product(self, scales: Array, x: Array) -> Array:
+        """Both have a column for each sample, which is the layout of SciPy's products."""
+        terms = zip(scales, self.squares, self.rows, self._lifts, strict=True)
+        images = [s * (lift @ (G @ x) if len(W) else P @ x) for s, P, (G, W), lift in terms]
+        return sum(images[1:], images[0])
 
     def saddle(self, scales: Sequence[float]) -> Saddle:
         import scipy.sparse as sp
@@ -79,26 +91,19 @@ class SparseFactors:
         return saddle
 
 
-def sparse_factors(
-    operators: Sequence[Operator | None], example: Tensor, memo: Memo
-) -> SparseFactors | None:
+def sparse_factors(operators: Sequence[Operator | None], example: Tensor) -> SparseFactors | None:
     """None unless the terms are real, sparse, on a CPU, and likely to have sparse factors."""
     matrices = find(operators, SparseMatrix)
-    if not matrices or example.device.type != "cpu" or example.is_complex() or example.ndim > 1:
+    if not matrices or not example.is_cpu or example.is_complex() or example.ndim > 1:
         return None
-
-    def look_up() -> SparseFactors | None:
-        layout, tensors = contents(operators)
-        dense = [u for t in tensors for u in ((t.values(), t.indices()) if t.is_sparse else (t,))]
-        if any(t.is_complex() for t in dense) or not is_self_contained(operators):
-            return None
-        store, size = Factorisations(matrices[0].matrix.values()), len(example)
-        key = f"sparse {layout} {[A is None for A in operators]} {[t.shape for t in tensors]}"
-        return store.factorise(
-            key, dense, lambda: _analyse(operators, size, lambda A: to_scipy(A, size))
-        )
-
-    return memo.get("sparse factors", operators, look_up)
+    layout, tensors = contents(operators)
+    dense = [u for t in tensors for u in ((t.values(), t.indices()) if t.is_sparse else (t,))]
+    if any(t.is_complex() for t in dense) or not is_self_contained(operators):
+        return None
+    store, size = Factorisations(matrices[0].matrix.values()), len(example)
+    key = f"sparse {layout} {[A is None for A in operators]} {[t.shape for t in tensors]}"
+    explicit = functools.partial(to_scipy, size=size)
+    return store.factorise(key, dense, lambda: _analyse(operators, size, explicit))
 
 
 def probed_factors(

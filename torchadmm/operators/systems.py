@@ -267,15 +267,14 @@ class _Krylov(_Linear):
         self, system: System, rhs: Tensor, start: Tensor, reduction: float
     ) -> Tensor:
         operators = [A for _, A, _ in system.terms]
-        factors = sparse_factors(operators, system.example, self.context.memo)
-        scales = [term.scale for term in system.terms]
+        scales, memo = [term.scale for term in system.terms], self.context.memo
+        factors = memo.get("factors", operators, lambda: sparse_factors(operators, system.example))
         if factors is not None and reduction:
-            # As a correction, so that the factors' own error shrinks with it.
-            return start + factors.solve(scales, rhs - system.apply(start))
+            return factors.solve(scales, rhs, start)
 
-        products, ndim = self.context.memo.get("products", (), Counter[str]), self.ndim
+        products, ndim = memo.get("products", (), Counter[str]), self.ndim
         if factors is None and self.context.one_sample and products["all"] > _PRODUCTS_OF_PROBING:
-            factors = probed_factors(operators, system.example, rhs.ndim - ndim, self.context.memo)
+            factors = probed_factors(operators, system.example, rhs.ndim - ndim, memo)
 
         def precondition(v: Tensor) -> Tensor:
             products["all"] += 1
