@@ -40,6 +40,7 @@ RULES: dict[str, dict[str, Any]] = {
     "dropping finished samples": {"solver.batch.is_sliceable": _returning(False)},
     "chunks": {"solver.loop._CHUNK_BYTES": 10**18},
     "exact zeros": {"solver.parts.try_zeros": _NOTHING},
+    "a late search for a feasible point": {f"{_FINISHING}.certificates._SEARCH_COST": 0},
     "kernel": {
         "solver.exact.program.Program.suits_kernel": _returning(False),
         f"{_FINISHING}.rescue.by_kernel": _NOTHING,
@@ -58,6 +59,7 @@ RULES: dict[str, dict[str, Any]] = {
     "a small ridge as one matrix": {"operators.ridge._SMALL": 0},
     "Gram matrix for the spectrum": {"linalg.spectrum._is_well_conditioned": _NOTHING},
     "shortcut for x = y": {"core.penalty.Shortcut": _NOTHING},
+    "inference mode": {"solver.loop.is_self_contained": _returning(False)},
     "retaining freed memory": {"core.run.retain_freed_memory": _NOTHING},
 }
 
@@ -83,6 +85,7 @@ SHOWN_BY = {
     "dropping finished samples": "groups of digits",
     "chunks": "many patches, roughly",
     "exact zeros": "multi-task lasso, all zero",
+    "a late search for a feasible point": "nearest correlation",
     "kernel": "patches by DCT",
     "budget of the kernel": "CVXQP1_M",
     "dual kernel if few are held": "oversampled patches",
@@ -98,6 +101,7 @@ SHOWN_BY = {
     "a small ridge as one matrix": "one regression, 3,000 iterations",
     "Gram matrix for the spectrum": "a few patches, float64",
     "shortcut for x = y": "one regression, 3,000 iterations",
+    "inference mode": "logistic lasso",
     "retaining freed memory": "compressed patches, roughly",
 }
 """For each rule, the problem on which it gains most."""

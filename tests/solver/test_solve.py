@@ -198,6 +198,32 @@ def test_a_users_function_needs_only_a_prox_and_may_hold_a_batch():
         close(ta.solve(problem, step).y, centers.relu(), 1e-3)
 
 
+@pytest.mark.parametrize("tracked", [False, True])
+def test_all_of_a_solution_can_be_edited_and_used_with_autograd(tracked):
+    fit = fn.LeastSquares(randn(6, 8), randn(3, 6).requires_grad_(tracked))
+    solution = ta.solve(ta.Problem([fit, fn.GroupL1(0.1, 2)]), history=True)
+    state, weight = solution.state, torch.ones((), requires_grad=True)
+    fields = [value for value in vars(solution).values() if isinstance(value, torch.Tensor)]
+    for tensor in (*state.blocks, state.multiplier, *fields, *vars(solution.history).values()):
+        value = tensor.detach().add_(1)
+        close(torch.autograd.grad((weight * value).sum(), weight)[0], value.sum().float())
+
+
+def test_a_users_function_may_keep_tensors_for_a_later_backward_pass():
+    class Lazy(fn.Function):
+        centre = None
+
+        def prox(self, v, t):
+            if Lazy.centre is None:
+                Lazy.centre = torch.tensor([2.0, -1])
+            return (v + t * Lazy.centre) / (1 + t)
+
+    ta.solve(ta.Problem([Lazy(), fn.NonNegative()], b=torch.zeros(2)))
+    t = torch.ones((), requires_grad=True)
+    Lazy().prox(torch.zeros(2), t).sum().backward()
+    close(t.grad, 0.25)
+
+
 def test_plug_and_play_finds_the_fixed_point_of_its_denoiser():
     problem = lasso()
     denoiser = fn.Denoiser(torch.nn.Softshrink(0.3))

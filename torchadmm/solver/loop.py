@@ -14,6 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
+from .._support.parts import is_self_contained
 from .._support.precision import ROUNDING
 from .._support.rounding import full_precision
 from .._support.tensors import Array
@@ -55,7 +56,11 @@ def to_tolerance(layers: Layers, start: State | None, settings: Settings) -> Out
         check_adjoints(run)
         if math.isnan(settings.tol):
             settings = dataclasses.replace(settings, tol=default_tolerance(run.example))
-        return converge(run, layers, settings)
+        # Inference mode spares a small iteration a tenth of its time. A user's code may keep
+        # tensors, which could then never be used with autograd.
+        is_all_ours = settings.tuned and is_self_contained(run.problem)
+        with torch.inference_mode() if is_all_ours else contextlib.nullcontext():
+            return converge(run, layers, settings)
 
 
 def converge(run: Run, layers: Layers, settings: Settings, scale: Array | None = None) -> Outcomes:
