@@ -25,6 +25,9 @@ _DENSEST, _SHORT = 0.05, 100
 """With a larger share of nonzeros whole convolutions are faster; less so if filters are short."""
 _REDUCTION = 0.03
 """A pass cuts the largest error in a slope to this share."""
+_EASY, _FINEST = 200, 1e-10
+"""The error in x is that in the slopes times the condition number, which grows as the square of the
+sweeps. So beyond this many, the tolerance shrinks with that square, down to this."""
 
 
 def suits_descent(program: Program, rescue: bool) -> bool:
@@ -51,9 +54,9 @@ def descended(program: Program, start: Tensor, tol: float) -> tuple[Point, Tenso
     least, most = (
         f.nearest_slope(rest, torch.full_like(rest, end)) for end in (-math.inf, math.inf)
     )
-    inside = largest((program.adjoint(D, target) - f.slope).abs(), 1)
+    first = inside = largest((program.adjoint(D, target) - f.slope).abs(), 1)
     most_moved = _DENSEST * size * (1 + _SHORT / filters.shape[1])
-    goal, budgets = tol * inside, np.full(samples, _SWEEPS)
+    budgets = np.full(samples, _SWEEPS)
     for left in reversed(range(_PASSES)):
         residual, moved = target - program.apply(D, x), x != rest
         pull = program.adjoint(D, residual)
@@ -61,8 +64,9 @@ def descended(program: Program, start: Tensor, tol: float) -> tuple[Point, Tenso
         errors = errors.unflatten(1, (codes, -1))
         here = errors.amax(1, keepdim=True).relu()
         worst = torch.maximum(largest(here, 2), inside)
-        running = (worst > goal) & (moved.count_nonzero(1) <= most_moved)
-        running &= torch.from_numpy(budgets > 0).to(x.device)
+        spent = torch.from_numpy(_SWEEPS - budgets).to(first)
+        goal = first * (tol * (_EASY / spent).square()).clamp(min(tol, _FINEST), tol)
+        running = (worst > goal) & (moved.count_nonzero(1) <= most_moved) & (spent < _SWEEPS)
         if not (left and running.any()):
             break
         chosen = ((errors > _ADMITTED * here).flatten(1) | moved) & running[:, None]
