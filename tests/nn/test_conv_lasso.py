@@ -1,6 +1,7 @@
 """Convolutional sparse coding, against the lasso on the matrix of torch's own convolution."""
 
 import pytest
+import skimage
 import torch
 from torch.nn import functional
 
@@ -140,3 +141,22 @@ def test_mistakes_are_named():
         ta.nn.ConvLasso1d(2, 3, 3, padding_mode="reflect")
     with pytest.raises(ValueError, match="kernel_size must be one number"):
         ta.nn.ConvLasso1d(2, 3, (3, 3))
+
+
+def test_a_warm_start_gives_the_same_codes_and_gradients():
+    layer, y = ta.nn.ConvLasso1d(2, 3, 5).double(), randn(3, 2, 21)
+    cold, warm = layer(y), layer(y, start=layer.solve(1.01 * y).state.detach())
+    close(warm, cold, 1e-7)
+    close(*(torch.autograd.grad(z.square().sum(), layer.filters)[0] for z in (warm, cold)), 1e-5)
+
+
+def test_codes_as_dense_as_the_signal_are_exact_in_float32_too():
+    """Their active filters are nearly dependent, so small slopes leave a large error."""
+    y = torch.tensor(skimage.data.camera()[100:132, 200:232]).float().reshape(2, 1, -1) / 10
+    torch.manual_seed(1)
+    layer, found = ta.nn.ConvLasso1d(1, 8, 9), []
+    for dtype in (torch.float32, torch.float64):
+        codes = layer.to(dtype)(y.to(dtype))
+        found.append((codes, torch.autograd.grad(codes.square().sum(), layer.filters)[0]))
+    for single, double in zip(*found, strict=True):
+        assert (single - double).abs().max() < 2e-3 * double.std()

@@ -55,12 +55,12 @@ class Attempt:
         self.dtype, self.tol = example.dtype, default_tolerance(example) if tol is None else tol
         samples = math.prod(self.program.batch)
         limits = costs.kernel(samples, HEAD_START)
-        guess = None if start is None else recognised.point_near(start.detach())
-        if solver is None:
-            with torch.no_grad():
+        with torch.no_grad():
+            guess = None if start is None else recognised.point_near(start)
+            if solver is None:
                 self.answers = by_newton(self.program, self.tol, guess)
-        else:
-            self.answers = solver.solve(self.program, self.tol, *limits, guess)
+            else:
+                self.answers = solver.solve(self.program, self.tol, *limits, guess)
         # No answer shows more accuracy than its dtype has.
         in_reach, solved = self.tol >= self.program.rounding, self.answers.tally(Outcome.SOLVED)
         self.is_solved = in_reach and solved == samples
