@@ -18,11 +18,12 @@ from ..._support.tensors import is_bound, is_number, norm, ratio, tensor_like
 from ...functions.penalties import soft_threshold
 from ...functions.piecewise_linear import PiecewiseLinear
 from ...linalg.products import matvec
+from ..tolerances import SOLVE_ROUNDING
 from .program import Point, Program, chosen_point
 from .reduced import Entries, Rows, solve_on_free
 
 _TIE = 1e-10
-"""A multiplier this close to the end of its range, beside its terms, is on it."""
+"""An entry this close to a corner, beside the whole point, is on it."""
 
 
 class ActiveSet(NamedTuple):
@@ -62,7 +63,7 @@ def active_set_at(program: Program, point: Point) -> ActiveSet:
         on_upper = (t == f.upper) & ((t != f.lower) | (y > 0))
         side = side.masked_fill(on_upper & (offset == 0), -1)
     if program.R is None:
-        near = _TIE * (program.linear_cost().abs() + y.abs()) * t.any(-1, True)
+        near = SOLVE_ROUNDING * (program.linear_cost().abs() + y.abs()) * t.any(-1, True)
         held = held & (((pull - side * f.weight).abs() >= near) | (f.lower == f.upper))
     return ActiveSet(held, on_lower, on_upper, side)
 

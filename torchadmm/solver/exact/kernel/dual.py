@@ -81,7 +81,7 @@ def solve_dual(
             if budget < 0:
                 out.outcomes[s] = Outcome.OVER_BUDGET.value
                 break
-            _move(form, e, sample.whitened, x, y)
+            _move(form, e, sample.whitened, x, y, _is_on_vertex(form, free, k, x, sample.image))
             infeasible = _has_certificate(form, M.R, x, e.ray, sample, limits)
             _place_point(graph, unequal, form.equal, M.R, e.z, t, sample)
             quadratic = evaluate_quadratic(M, fit, x, form.careful, sample)
@@ -138,9 +138,22 @@ def _pose(form: Dual, M: Matrices, sample: Sample, x: Array, y: Array, e: Entrie
 
 
 @compiled
-def _move(form: Dual, e: Entries, u: Array, x: Array, y: Array) -> None:
-    """To the new multipliers, and to the minimum under those."""
-    rank = form.basis.height
+def _is_on_vertex(form: Dual, free: Free, k: int, x: Array, image: Array) -> bool:
+    """Whether the k active rows fix x, and it meets them exactly.
+
+    So it is in the backward pass from a vertex, where x is zero and any rounding would fail a test.
+    """
+    for i in range(k):
+        j = form.unequal[free.entries[i]]
+        if free.slope[i] != (x[j] if j < len(x) else image[j - len(x)]):
+            return False
+    return k == form.basis.height
+
+
+@compiled
+def _move(form: Dual, e: Entries, u: Array, x: Array, y: Array, stays: bool) -> None:
+    """To the new multipliers and, unless x `stays`, to the minimum under those."""
+    rank = 0 if stays else form.basis.height
     before = dot(u, u, rank)
     for p in range(len(e.z)):
         e.z[p] = y[form.unequal[p]] = _unless_cancelled(e.z[p], e.change[p])
