@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from sklearn import datasets
 from torch import func
 from torch.profiler import profile
 
@@ -184,6 +185,46 @@ def test_the_gradient_of_a_quantile_regression_in_its_target_and_its_level():
 
     table, level = randn(20, 4), torch.tensor(0.3, dtype=torch.float64)
     assert torch.autograd.gradcheck(fit, (randn(20).requires_grad_(), level.requires_grad_()))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("name", "q", "ridge"), [("wine", 0.5, 0.01), ("breast_cancer", 0.9, 0)])
+def test_a_quantile_fit_to_a_raw_table_follows_the_points_that_it_meets(name, q, ridge, dtype):
+    table = torch.tensor(getattr(datasets, f"load_{name}")().data).float().double()
+    X, y = table[:, 1:], table[:, 0]
+
+    def fit(X, y):
+        return ta.solve(ta.split(fn.Quantile(q, y) @ X + fn.Quadratic(ridge))).x
+
+    met = (X @ fit(X, y) - y).abs() < 1e-8
+    given = y.to(dtype).clone().requires_grad_()
+    fit(X.to(dtype), given).sum().backward()
+    assert error(given.grad[met], torch.linalg.inv(X[met]).sum(0)) < 1e-5
+    assert not given.grad[~met].any()
+
+
+def test_an_entry_that_is_zero_by_a_thin_margin_has_no_gradient():
+    """The second column misses the active set by 1e-11 of its slope's terms."""
+    A = torch.tensor([[1.0, 1 - 2e-11], [0.0, 1e-4], [0.0, 0.0]], dtype=torch.float64)
+    y = torch.tensor([2.0, 0.0, 1.0], dtype=torch.float64, requires_grad=True)
+    x = ta.nn.Lasso(A, 1.0)(y)
+    close(x, [1.0, 0.0])
+    close(torch.autograd.grad(x[0] + 3 * x[1], y)[0], [1.0, 0.0, 0.0])
+
+
+@pytest.mark.parametrize("transform", [func.jacrev, func.jacfwd])
+def test_bounds_on_the_variable_itself_under_a_transform(transform):
+    layer, q = ta.nn.QP(torch.eye(2), lower=-1.0, upper=1.0), torch.tensor([0.5, 3.0])
+    close(transform(layer)(q), [[-1.0, 0.0], [0.0, 0.0]], 1e-6)
+    close(torch.vmap(layer)(torch.stack([q, -q])), [[-0.5, -1.0], [0.5, 1.0]], 1e-6)
+
+
+@pytest.mark.parametrize("history", [False, True])
+def test_a_learned_multiple_of_the_identity_has_its_gradient(history):
+    scale = torch.nn.Parameter(torch.tensor(2.0))
+    problem = ta.nn.QP(torch.eye(2), scale, -1.0, 1.0).problem(torch.tensor([0.25, 3.0]))
+    ta.solve(problem, history=history).x.sum().backward()
+    close(scale.grad, 0.25, 1e-6)
 
 
 def test_a_gradient_that_cannot_be_confirmed_warns():

@@ -15,7 +15,7 @@ from ..core.state import State
 from ..linalg.cache import same_values
 from ..solver.exact.compiled import new_solver
 from ..solver.exact.costs import Costs
-from ..solver.exact.recognition import recognise
+from ..solver.exact.recognition import recognise, with_plain_numbers
 from ..solver.shortcut import Attempt
 
 
@@ -36,7 +36,7 @@ class KeptProgram:
         self.recognised, self.example = None, origin
         try:
             stated = substitute(problem(origin).to(origin.dtype), tensors, self.copies)
-            run = Run(stated)
+            run = Run(with_plain_numbers(stated))
         except ValueError:  # Its samples are no vectors, or `solve` will name what is wrong.
             return
         # Any other tensor is computed in each call, as a parametrisation's is.

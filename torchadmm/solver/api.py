@@ -26,6 +26,7 @@ from ..structure import is_convex_problem, is_quadratic
 from ..unrolling.unrolled import Unrolled, as_layers
 from .backward.differentiable import needs_derivatives, with_derivatives
 from .batch import Settings
+from .exact.recognition import with_plain_numbers
 from .fixed import solve_fixed
 from .loop import to_tolerance
 from .shortcut import Attempt, attempt_on
@@ -140,6 +141,7 @@ def _until_converged(
         usable = (lambda t: t.nan_to_num(0, 0, 0)) if settings.tuned else torch.clone
         start = mapped(start.detach(), usable)
     if step is None:
+        problem = with_plain_numbers(problem)
         attempt = attempt or attempt_on(problem, start, settings)
         watched = settings.history or settings.progress
         if attempt is not None and attempt.is_complete and not watched:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._support.parts import is_complex, is_self_contained, replace
+from ..._support.parts import is_complex, is_self_contained, replace, substitute, tensors_in
 from ..._support.precision import epsilon
 from ..._support.tensors import (
     Scalar,
@@ -25,6 +25,7 @@ from ..._support.tensors import (
     widened,
 )
 from ..._support.tracing import readable, tracked
+from ...core.base_problem import BaseProblem
 from ...core.run import Run
 from ...core.state import State, multiplier_of
 from ...functions import Function, GroupL1, LeastSquares, Linear, Quadratic, Zero
@@ -32,7 +33,7 @@ from ...functions.base import Centred, Scaled, Separable, Sum
 from ...functions.piecewise_linear import PiecewiseLinear, Term, joined, terms_in
 from ...linalg.cache import remembered
 from ...operators import Identity, Operator
-from ...operators.base import Product, output_shape
+from ...operators.base import Product, number_of, output_shape
 from ...operators.stack import Stack, cut, join
 from ...structure import is_quadratic, summands, value_of
 from ..tolerances import SOLVE_ROUNDING
@@ -184,6 +185,18 @@ class Recognised(NamedTuple):
         return pieces[0] if len(pieces) == 1 else join(pieces, self.shapes)
 
 
+def with_plain_numbers(problem: BaseProblem) -> BaseProblem:
+    """A layer stores a multiple of the identity as a tensor. As a number, it needs no rows.
+
+    That is settled before a solve, whose passes differ in what they track and may read.
+    """
+    stored = tensors_in([A for A in problem.operators if type(A) is Identity])
+    fixed = [t for t in stored if readable(t) and not (tracked(t) or t.is_complex())]
+    if not fixed:
+        return problem
+    return replace(problem, operators=substitute(problem.operators, fixed, [*map(float, fixed)]))
+
+
 def recognise(run: Run, with_norms: bool = False) -> Recognised | None:
     found = _recognised(run)
     return found if found and (with_norms or not found.program.norms) else None
@@ -204,7 +217,7 @@ def _recognised(run: Run) -> Recognised | None:
     if is_complex(run.problem) or not is_self_contained(run.problem):
         return None
     for main in range(count):
-        B = _number(run.blocks[1 - main].operator) if count == 2 else None
+        B = number_of(run.blocks[1 - main].operator) if count == 2 else None
         if (B or count == 1) and (found := _with_main(run, main, B)):
             return found
     return None
@@ -221,7 +234,7 @@ def _with_main(run: Run, main: int, B: float | None) -> Recognised | None:
     groups = [_group(term, None, shape, 1.0, 0.0, example) for term in own]
     is_free, copies = len(terms) == len(smooth), []
     for A, b, pieces, copy in images:
-        number, found = _number(A), list[int]()
+        number, found = number_of(A), list[int]()
         for term in pieces:
             if is_free and not found and number:
                 # A copy of x itself needs no rows.
@@ -271,7 +284,7 @@ def _images(
 
 def _smooth_copy(g: Function, A: Operator, ndim: int, shape: Shape) -> _Copy | None:
     """For x ↦ g(Ax), if g is the distance to a point, or half its square."""
-    if type(g) is LeastSquares and _number(g.A) == 1 and A.as_diagonal() is None:
+    if type(g) is LeastSquares and number_of(g.A) == 1 and A.as_diagonal() is None:
         return _Copy(fit=replace(LeastSquares(A, 0.0), target=g.target))
     weight: Scalar = 1.0
     centre: Scalar = 0.0
@@ -283,14 +296,6 @@ def _smooth_copy(g: Function, A: Operator, ndim: int, shape: Shape) -> _Copy | N
     if type(g) is GroupL1 and g.groups is None and g.dim == -1 and ndim == len(shape) == 1:
         return _Copy(norm=Norm(A, weight * g.weight, centre))
     return None
-
-
-def _number(A: Operator) -> float | None:
-    """If it is a plain multiple of the identity. A layer stores that as a tensor."""
-    values = A.as_diagonal()
-    if not isinstance(values, Tensor):
-        return values
-    return None if values.ndim or tracked(values) or not readable(values) else float(values)
 
 
 def _group(
