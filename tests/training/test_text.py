@@ -157,3 +157,27 @@ def test_a_labelled_row_is_no_title(first, read):
 def test_an_empty_first_value_is_named(read):
     with pytest.raises(ValueError, match="line 2, column 1 is an empty cell"):
         read('angle\n""\n22.5\n45\n')
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("sample,400,410,420\na,0.5,2.5,1\nb,1.1,7,3\n", ":index"),
+        ("399.9,400.3,400.8,401.2,401.7,402.1,402.6,403\n5,2,3,9,1,1,4,2\n7,1,1,2,8,3,3,5\n", ""),
+    ],
+)
+def test_a_header_of_wavelengths_is_not_taken_for_a_row(text, options, read):
+    with pytest.raises(ValueError, match=r"line 1 .* may be a header"):
+        read(text, options)
+    assert read(text, options + ":header") == read(text, options + ":no-header")[1:]
+
+
+def test_rows_that_all_go_in_even_steps_are_data(read):
+    assert len(read("2,4,6,8,10,12,14,16\n9,8,7,6,5,4,3,2\n")) == 2
+
+
+@pytest.mark.parametrize("row", ["r1,,,", "#2,4,5,6", "#S12,4,5,6"])
+def test_a_labelled_row_is_neither_a_title_nor_a_comment(row, read):
+    with pytest.raises(ValueError, match="line 2"):
+        read(f"id,a,b,c\n{row}\nr2,1.5,7,3\nr3,5,2,3\n", ":index")
+    assert read("Run,,,\nid,a,b,c\nr2,1.5,7,3\n", ":index") == [[1.5, 7, 3]]

@@ -145,15 +145,16 @@ def _heading_length(
                     f"column 1 is an index, with no name on line {rows[k].line}; "
                     f"give {source}:index"
                 )
-        # Where rows have labels, a label alone does not make a heading.
-        has_label = is_word(table[-1][0]) and len(cells) == len(table[-1]) and any(cells[1:])
+        # Where rows have labels, a label alone does not make a heading, but for a title.
+        is_headed = length > 0 and sum(map(bool, table[length - 1])) == width
+        has_label = is_word(table[-1][0]) and len(cells) == len(table[-1])
+        has_label = has_label and (is_headed or any(cells[1:]))
         has_words = any(map(is_word, cells[has_label:]))
         if not any(map(is_number, filled)):
             is_rule = len(cells) == 1 < width and re.fullmatch(r"\*{4,}", cells[0])
             length = k + 1 if has_words or is_rule else length
         elif has_words and len(filled) != width and is_word(filled[0]) and is_word(rows[k].text):
             # A title is like "Run 5". So is the value "about 5", and a row with gaps.
-            is_headed = length > 0 and sum(map(bool, table[length - 1])) == width
             is_value = width == 1 and is_number(filled[-1]) and not filled[-1].isdecimal()
             fits = is_number(filled[-1]) if width == 1 else len(cells) == len(table[-1])
             length = length if is_value or (is_headed and fits) else k + 1

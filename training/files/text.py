@@ -11,16 +11,14 @@ from .layout import Layout, Row, counts, find_layout
 from .limits import Refused, check_memory
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_NUMBERED_LABEL = re.compile(r"#\w*\d\w*[,;|\t]\s*[-+.\d]")
 _CHARACTERS_AT_A_TIME = 2**21
+_WIDE = 8
+"""So many values hardly rise in even steps by chance."""
 
 
 def read(lines: Iterable[str], options: set[str], columns: int | None, source: object) -> Any:
-    rows = (
-        Row(number, ungrouped(without_pairs(line)))
-        for number, line in enumerate(lines, 1)
-        if (line.strip(' \t\u00a0,;"|') or line == '""') and not is_comment(line)
-    )
-    layout, body = find_layout(rows, options, columns, source)
+    layout, body = find_layout(_rows(lines, "index" in options), options, columns, source)
     marks, parts, count = _DecimalMarks(), [], 0
     for chunk in _chunks(body):
         parts.append(_parsed(chunk, layout, marks, source))
@@ -29,7 +27,7 @@ def read(lines: Iterable[str], options: set[str], columns: int | None, source: o
     if layout.delimiter != ";" and "decimal-comma" not in options:
         marks.check_thousands(source)
     table = np.concatenate(parts)
-    if len(table) > 1 and not options & {"header", "no-header"} and counts(table[0]):
+    if len(table) > 1 and not options & {"header", "no-header"} and _is_headed(table, layout):
         raise Refused(
             f"line {layout.first_line} counts {table[0, 0]:g}, {table[0, 1]:g}, … and may be a "
             f"header; give {source}:header to skip it, or {source}:no-header to keep it"
@@ -41,6 +39,24 @@ def read(lines: Iterable[str], options: set[str], columns: int | None, source: o
             f"to drop it, or {source}:no-index to keep it"
         )
     return table
+
+
+def _rows(lines: Iterable[str], has_labels: bool) -> Iterator[Row]:
+    for number, line in enumerate(lines, 1):
+        if has_labels and _NUMBERED_LABEL.match(line):
+            raise Refused(f"line {number} may be a comment or a labelled row; delete it, or its #")
+        if (line.strip(' \t\u00a0,;"|') or line == '""') and not is_comment(line):
+            yield Row(number, ungrouped(without_pairs(line)))
+
+
+def _is_headed(table: Any, layout: Layout) -> bool:
+    """Whether the first row counts or, unlike the next, goes in even steps, as wavelengths do."""
+    first, second = (
+        len(steps) > 1 and (abs(steps - steps.mean()) < abs(steps.mean()) / 4).all()
+        for steps in np.diff(table[:2].real)
+    )
+    stands_out = layout.indexed and not (table[0].real % 1).any() and (table[1].real % 1).any()
+    return counts(table[0]) or (first and not second and (layout.width >= _WIDE or stands_out))
 
 
 def _chunks(rows: Iterable[Row]) -> Iterator[list[Row]]:
