@@ -207,6 +207,14 @@ def test_the_layers_stay_at_a_start_that_is_the_solution(kind):
     close(net(*data, start=solution.state), solution.x, 1e-7)
 
 
+@pytest.mark.parametrize("unit", [1e3, 1e6])
+def test_the_residual_of_an_exact_answer_is_small_in_any_unit(unit):
+    net = ta.nn.LearnedQP(torch.eye(2) / unit**2, torch.eye(2))
+    x, residual = net(torch.tensor([-3.0, 0.5]) / unit, -unit, unit, 200, residual=True)
+    close(x / unit, [1.0, -0.5], 1e-5)
+    assert residual < 1e-4
+
+
 def test_the_residual_tells_the_samples_that_the_layers_have_not_solved():
     P, A, equal, data = family()
     net = ta.nn.LearnedQP(P, A, equal)

@@ -27,13 +27,16 @@ def solve_fixed(
     """So many iterations, and then the termination test."""
     records, bar, step = [], Bar(iterations, settings.progress), layers.steps[-1]
 
+    def tested(run: Run, state: State) -> tuple[Residuals, float]:
+        eps = epsilon(run.example)
+        tol = default_tolerance(run.example) if math.isnan(settings.tol) else settings.tol
+        state = _without_rounding(run, step, state) if iterations else state
+        return judge(run, state, step._processes, tol, Rounding.of(state.x, eps)), tol
+
     def after(k: int, run: Run, state: State) -> State:
         if settings.history:
             with torch.no_grad():
-                values = [
-                    *_tested(run, step, state, settings)[0][:2],
-                    run.problem.objective(state),
-                ]
+                values = [*tested(run, state)[0][:2], run.problem.objective(state)]
             records.append(torch.stack(values).reshape(3, values[0].numel()))
         bar.advance()
         return state
@@ -42,7 +45,7 @@ def solve_fixed(
     run, state = iterate(layers, iterations, start, after if watched else None, warn=False)
     bar.close()
     with torch.no_grad(), full_precision():
-        found, tol = _tested(run, step, state, settings)
+        found, tol = tested(run, state)
     worst, crossed = found.worst, has_crossed_bounds(run)
     status = torch.where(worst <= tol, int(Status.CONVERGED), int(Status.MAX_ITERATIONS))
     status = torch.where(worst.isnan(), int(Status.NOT_FINITE), status)
@@ -54,13 +57,11 @@ def solve_fixed(
     )
 
 
-def _tested(run: Run, step: Step, state: State, settings: Settings) -> tuple[Residuals, float]:
-    """With blocks or a multiplier that are mere rounding taken as zero; and the tolerance."""
-    eps = epsilon(run.example)
-    tol = default_tolerance(run.example) if math.isnan(settings.tol) else settings.tol
-    if not run.problem._is_completion:
-        pairs = zip([*state.blocks, multiplier_of(state)], run.examples, strict=True)
-        *sizes, multiplier = torch.broadcast_tensors(*(largest(t.abs(), e.ndim) for t, e in pairs))
-        blocks, multiplier = torch.stack(sizes).amax(0), multiplier / plain_beta(run, step)
-        state = zeroed(state, *negligible(blocks, multiplier, 0.0, ROUNDING * eps))
-    return judge(run, state, step._processes, tol, Rounding.of(state.x, eps)), tol
+def _without_rounding(run: Run, step: Step, state: State) -> State:
+    """With zeros for blocks or a multiplier that are no more than this step's rounding."""
+    if run.problem._is_completion:
+        return state
+    pairs = zip([*state.blocks, multiplier_of(state)], run.examples, strict=True)
+    *sizes, multiplier = torch.broadcast_tensors(*(largest(t.abs(), e.ndim) for t, e in pairs))
+    blocks, multiplier = torch.stack(sizes).amax(0), multiplier / plain_beta(run, step)
+    return zeroed(state, *negligible(blocks, multiplier, 0.0, ROUNDING * epsilon(run.example)))
