@@ -49,35 +49,42 @@ class MatchedState(State):
 class _Misfit(NamedTuple):
     """Along each singular direction: the squared misfit, and the squared singular value.
 
-    The first is expected to be variance × the second + noise.
+    The first is expected to be variance × the second + noise. A tall matrix leaves some `spare`
+    directions, which hold noise alone; `unexplained` is the sum of the squares along those.
     """
 
     errors: Tensor
     squares: Tensor
+    spare: int
+    unexplained: Tensor
 
     def refined(self, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """A step of MacKay's iteration towards the likeliest variance and noise."""
         weights = 1 / (variance / noise * self.squares + 1)
         surprises = weights * self.errors / noise
         seen = weights * self.squares + _ROUNDING
-        return (
-            variance * _mean(seen * surprises) / _mean(seen),
-            noise * _mean(weights * surprises) / _mean(weights),
-        )
+        noise = noise * _mean(weights * surprises) / _mean(weights)
+        if self.spare:
+            share = self.spare / (self.spare + weights.sum(-1, keepdim=True))
+            noise = noise.lerp(self.unexplained / self.spare + _ROUNDING, share)
+        return variance * _mean(seen * surprises) / _mean(seen), noise
 
 
 @remembered
-def _decomposed(run: Run) -> tuple[Spectrum, Tensor]:
-    """The dictionary's spectrum, and the measurements in its basis."""
+def _decomposed(run: Run) -> tuple[Spectrum, Tensor, Tensor]:
+    """The dictionary's spectrum, the measurements in its basis, and the squares of their rest."""
     fit: Any = run.blocks[0].function
     explicit = simplified(fit.A, run.blocks[0].example)
     found = spectrum(explicit.as_matrix(), None, factorisations_of(explicit))
-    return found, matvec(found.rotate, fit.target)
+    rotated = matvec(found.rotate, fit.target)
+    rest = squared(fit.target - matvec(found.rotate.mH, rotated))
+    return found, rotated, rest.sum(-1, keepdim=True)
 
 
 def _misfit(problem: Any, centre: Tensor) -> _Misfit:
-    found, rotated = _decomposed(run_of(problem))
-    return _Misfit(squared(rotated - matvec(found.reduced, centre)) + _ROUNDING, found.squares)
+    found, rotated, rest = _decomposed(run_of(problem))
+    errors, (rank, rows) = squared(rotated - matvec(found.reduced, centre)), found.rotate.shape
+    return _Misfit(errors + _ROUNDING, found.squares, rows - rank, rest)
 
 
 class _Matched(SymmetricADMM):
@@ -122,7 +129,10 @@ class SparseStep(_Matched):
         odds_of_noise = split - 3.5 - (2.5 + steepness) * expected.clamp(-5, 2)
         measured = nn.functional.logsigmoid(-odds_of_noise) - expected
         variance = state.variance * ((0.5 + 0.3 * trust) * measured).exp()
-        noise = misfit.refined(variance, total * odds_of_noise.sigmoid())[1]
+        guess = total * odds_of_noise.sigmoid()
+        if misfit.spare:  # Even one such direction is seldom a thousand times below the noise.
+            guess = guess.minimum(1e3 * misfit.unexplained / misfit.spare + _ROUNDING)
+        noise = misfit.refined(variance, guess)[1]
         # An early layer that put its misfit down to noise would stop improving.
         noise = noise / (1 + noise * (6 - 3 * self.progress - 2 * ceiling).exp())
         beta = self.factor.to(noise.dtype) * (noise / variance).clamp(1e-8, 1e8)
@@ -137,7 +147,10 @@ class SparseStep(_Matched):
         # The second half, with the next β matched to the prior's mean slope.
         log_odds, power = prior.log_odds + state.log_odds, y.shape[-1] / size
         # On a coherent matrix that underrates the error. A point far larger than x is mostly error.
-        doubt = doubt + (_mean(squared(point)) - doubt - 2 * power).relu()
+        excess = (_mean(squared(point)) - doubt - 2 * power).relu()
+        if misfit.spare:  # Least squares would do no worse than this.
+            excess = excess.minimum(noise * (1 / (misfit.squares + _ROUNDING)).mean())
+        doubt = doubt + excess
         power = power * prior.sizes.square()
         found = prior.posterior(point, doubt, power / log_odds.sigmoid(), log_odds + bias)
         cap, for_variance, for_centre = (torch.stack(rates[:3]) + 2).sigmoid().unbind()

@@ -14,6 +14,7 @@ from .._support.tensors import norm, ratio, squared
 from .._support.tracing import readable, tracked
 from ..core.problem import Problem
 from ..functions import LeastSquares
+from ..linalg.decompositions import svdvals
 from ..linalg.products import matmul, matvec
 from ..operators import Dense, Diagonal, Operator
 from ..steps import Step
@@ -29,6 +30,8 @@ _NO_COLUMN = 1e-12
 """A column below this share of the longest is rounding, and in no other unit."""
 _COHERENT = 0.6
 """The cosine between a typical column and the nearest other, from which matching misleads."""
+_DETERMINED = 0.1
+"""Unless the matrix is tall, and with unit columns has no singular value below this."""
 
 
 class _Estimates(NamedTuple):
@@ -125,7 +128,9 @@ class SparseRecovery(Thresholding):
         overlaps = matmul(unit[:, :: math.ceil(n / 256)].mH, unit).abs()
         nearest = overlaps.topk(min(n, 2)).values[:, -1].median()
         by_chance = math.sqrt(2 * math.log(n + 1) / m)
-        return n == 1 or bool(nearest < max(_COHERENT, 1.3 * by_chance))
+        if n == 1 or nearest < max(_COHERENT, 1.3 * by_chance):
+            return True
+        return m > n and bool(svdvals(unit)[-1] > _DETERMINED)
 
     def _make_matched(self) -> None:
         covariance, depth, example = self.covariance, self.depth, self.matrix.real
