@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,11 +12,11 @@ import torchadmm as ta
 
 from ..runs.scores import nmse
 
-_SHARES = [10 ** (-k / 2) for k in range(1, 11)]
+_SHARES = [10 ** (-k / 2) for k in range(1, 21)]
 """The weights to try, as shares of the least one at which a typical solution is zero."""
 _TRIAL_ROWS = 200
-_EXACT = -60.0
-"""Without noise, every smaller weight is better. The search ends at this NMSE."""
+_EXACT, _RISE, _TIE = -60.0, 1.0, 0.02
+"""In dB. The search ends at this NMSE, or so far above the best; a larger weight wins a tie."""
 
 
 class TunedLasso(NamedTuple):
@@ -48,11 +49,12 @@ def tuned_lasso(
                 state = ta.solve(lasso.problem(measurements[:rows]), tol=1e-3, start=state).state
             yield state.y if basis is None else ta.operators.Dense(basis)(state.y)
 
-    weights, errors = [share * top for share in _SHARES], [torch.inf]
+    weights, errors = [share * top for share in _SHARES], []
+    # On a coherent or uneven matrix, the error may stand still for decades and then fall again.
     for estimates in path(weights, _TRIAL_ROWS):
         errors.append(nmse(estimates, signals[:_TRIAL_ROWS]))
-        if errors[-1] > errors[-2] - 0.05 or errors[-1] < _EXACT:
+        if errors[-1] > min(errors) + _RISE or errors[-1] < _EXACT:
             break
-    best = max(errors.index(min(errors)) - 1, 0)
+    best = int(np.argmax(np.array(errors) <= min(errors) + _TIE))
     *_, estimates = path(weights[best % 2 : best + 1 : 2], None)
     return TunedLasso(estimates, weights[best], nonnegative)

@@ -14,7 +14,7 @@ from ..runs.drawn_data import MATRIX, MOST_HELD_OUT, SPLIT, VALIDATION, DrawnDat
 from ..runs.noise import as_range, normal, snr_range
 from .bases import load_basis
 from .patches import held_out_patches, random_patches, read_images
-from .tables import load_table, measure, refined
+from .tables import check_offset, load_table, measure, refined
 
 _GROUP = 50
 """The held-out signals that share one draw of the density and noise."""
@@ -117,6 +117,8 @@ class RecoveryData(DrawnData):
         self.basis = None if basis is None else load_basis(basis, tuple(shape))
         if len(tables) == 2 and refine_matrix:
             self.matrix = refined(self.matrix, self._table, self._held_out)
+        if len(tables) == 2:
+            check_offset(self.matrix, tables["signals"], tables["measurements"])
         known = self._held_out.get("signals")
         self.real = self.matrix.is_complex() and known is not None and not known.is_complex()
 

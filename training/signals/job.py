@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from ..runs.batches import Batch
+from ..runs.batches import Batch, length
 from ..runs.console import say
 from ..runs.job import Job
 from ..runs.scores import pooled_decibels, squared
@@ -27,8 +27,10 @@ _LENGTH = {"sparse": 500, "correlated": 200}
 """Of the signals, beyond which a run takes fewer steps, and so no more time."""
 _MATCHED_BATCH = 32
 _LEAST_TO_CALIBRATE = 10
-_TIE = 0.1
-"""In dB. A model may be this far behind a peer, which is tuned on the held-out signals."""
+_UNEVEN = 10
+_TIE, _ROUNDING = 0.1, -100.0
+"""In dB. A model may be this far behind a peer, which is tuned on the held-out signals. Errors below
+the second figure are all alike."""
 
 
 class SignalJob(Job):
@@ -63,16 +65,19 @@ class SignalJob(Job):
 
     def finish(self, batch: Batch) -> None:
         """Calibrate the network's estimate of its error."""
-        network, y = self.module.network, batch["measurements"]
-        if not hasattr(network, "calibration") or len(y) < _LEAST_TO_CALIBRATE:
+        network = self.module.network
+        if not hasattr(network, "calibration") or length(batch) < _LEAST_TO_CALIBRATE:
             return
-        x, estimated = network.recover(y)
         if "signals" in batch:
+            # At one level of noise, the line's slope would be chance.
+            batch = self.module._widened(batch, is_sparse=False)
+            x, estimated = network.recover(batch["measurements"])
             true = (x - batch["signals"]).norm(dim=-1) / x.norm(dim=-1)
             if (known := (true > 0) & true.isfinite() & estimated.isfinite()).any():
                 network.calibration.copy_(_line(estimated[known].log(), true[known].log()))
         elif network.covariance is not None:
             # Its estimate is the linear one's, which training has bettered by an unknown factor.
+            x, estimated = network.recover(batch["measurements"])
             pooled = (estimated * x.norm(dim=-1)).norm() / x.norm()
             network.calibration[0] = (10 ** (self.module.errors(batch)[-1] / 20) / pooled).log()
 
@@ -83,8 +88,15 @@ class SignalJob(Job):
             metric = "error of the held-out measurements"
         for name, error in peers.items():
             lines.append(f"{metric} of the {name}: {error:.1f} dB")
-            if error < after[-1] - _TIE:
+            if max(error, _ROUNDING) < after[-1] - _TIE:
                 self.shortfall = f"the network lost to the {name}, by {after[-1] - error:.1f} dB"
+        lengths = self.data.matrix.norm(dim=1)
+        if self.shortfall and (spread := lengths.max() / lengths[lengths > 0].min()) > _UNEVEN:
+            say(
+                f"the rows of data.matrix differ in length by up to {spread:.3g} times, but the "
+                "network takes all measurements to be equally noisy. Divide each row, and its "
+                "measurements, by its noise or else by its length."
+            )
         lines.append(f"{metric} before training: {before[-1]:.1f} dB")
         return [*lines, f"{metric} after training: {after[-1]:.1f} dB"]
 

@@ -11,6 +11,8 @@ from ..runs.noise import noise_for
 
 _RIDGES = [10.0 ** (k / 2) for k in range(-12, 5)]
 """Relative to the signals' mean curvature."""
+_FEWEST = 5
+"""Of the pairs, for their mean misfit to tell anything."""
 
 
 def load_table(source: str, columns: int | None, name: str) -> Tensor:
@@ -29,6 +31,18 @@ def measure(matrix: Tensor, signals: Tensor, snr: float | None, rng: np.random.G
     """The noise of each row is `snr` dB below that row's standard deviation."""
     clean = ta.operators.Dense(matrix)(signals)
     return clean if snr is None else clean + noise_for(clean, clean, snr, rng)
+
+
+def check_offset(matrix: Tensor, signals: Tensor, measurements: Tensor) -> None:
+    """The networks scale with their input, and so cannot learn to subtract a constant."""
+    misfits = measurements - ta.operators.Dense(matrix)(signals)
+    offset, noise = (float(v.norm()) for v in (misfits.mean(0), misfits.std(0)))
+    if len(signals) >= _FEWEST and offset > max(2 * noise, 1e-3 * measurements.std(0).norm()):
+        raise ValueError(
+            f"data.measurements have an offset of about {offset / len(matrix) ** 0.5:.3g} from the "
+            "matrix times the signals, which is more than their noise. Subtract the mean of that "
+            "difference from these measurements, and from all later ones."
+        )
 
 
 def refined(matrix: Tensor, training: dict[str, Tensor], held_out: dict[str, Tensor]) -> Tensor:
