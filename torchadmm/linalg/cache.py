@@ -156,11 +156,15 @@ def _outdated(old: Sequence[Scalar], new: Sequence[Scalar]) -> bool:
     return _kind(old[0]) == _kind(new[0]) and not _equal(old[0], new[0])
 
 
+class Marked(Tensor):
+    """What is computed from one is one too. It stands in for autograd on masks and indices."""
+
+
 class Record:
     """The set-up of a call whose data is fixed, handed out in order and never compared.
 
     Attributes:
-        saw_tracked: Whether a matrix that was factorised has a derivative.
+        saw_tracked: Whether a matrix that was factorised has a derivative, or is `Marked`.
         decomposes: Whether each call takes an SVD or eigenvalues of its own.
     """
 
@@ -173,7 +177,7 @@ class Record:
         return AMBIENT.set("playback", (self, collections.Counter()))
 
     def next(self, key: str, inputs: Sequence[Scalar], compute: Callable[[], T]) -> T:
-        self.saw_tracked = self.saw_tracked or tracked(*inputs)
+        self.saw_tracked |= tracked(*inputs) or Marked in map(type, inputs)
         kind = key, *((str(v.shape), v.dtype) if isinstance(v, Tensor) else v for v in inputs)
         counts = AMBIENT.playback[1]
         counts[kind] += 1

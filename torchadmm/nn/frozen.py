@@ -10,8 +10,8 @@ from .._support.conversion import as_tensor
 from .._support.parts import substitute, tensors_in
 from .._support.precision import is_inexact
 from .._support.torch_internals import edit_count
-from .._support.tracing import readable, values_hidden
-from ..linalg.cache import Record
+from .._support.tracing import readable, traced, values_hidden
+from ..linalg.cache import Marked, Record
 from .learned_qp import LearnedQP
 
 _AS_THEY_ARE = Tensor, int, float, type(None)
@@ -57,14 +57,14 @@ class Frozen(nn.Module):
             return self.layer(*inputs, **options)
         inputs = tuple(x if isinstance(x, _AS_THEY_ARE) else as_tensor(x, "input") for x in inputs)
         kind = *((x.dtype, x.device) if isinstance(x, Tensor) else x for x in inputs), residual
-        if all(map(readable, tensors_in(inputs))):
+        if not traced():  # A tracer has put stand-ins into the layer.
             # Counters, unlike values, are on the host.
             edits = [(id(t), edit_count(t)) for t in tensors_in(self.layer)]
             if edits != self._edits:
                 self._records, self._edits = {}, edits
-            if kind not in self._records:
-                newest = list(self._records.items())[-_MOST_RECORDS:]
-                self._records = dict(newest) | {kind: self._recorded(inputs, options)}
+        if kind not in self._records and all(map(readable, tensors_in(inputs))):
+            newest = list(self._records.items())[-_MOST_RECORDS:]
+            self._records = dict(newest) | {kind: self._recorded(inputs, options)}
         with self._records.get(kind, Record()).playing(), values_hidden():
             return self.layer(*inputs, **options)
 
@@ -72,16 +72,19 @@ class Frozen(nn.Module):
         probe, record = Record(), Record()
         with torch.inference_mode(False):
             tensors = tensors_in(inputs)
-            marked = substitute(inputs, tensors, [_marked(x) for x in tensors])
+            copies = [x.detach().clone() for x in tensors]
+            marked = [
+                x.requires_grad_() if is_inexact(x) else x.as_subclass(Marked) for x in copies
+            ]
             with torch.enable_grad(), probe.playing():
-                self.layer(*marked, **options)
+                self.layer(*substitute(inputs, tensors, marked), **options)
             if probe.saw_tracked:
                 raise ValueError(
                     "this module factorises a matrix that depends on its input, so it cannot be "
                     "frozen. Give the matrix to the layer's constructor."
                 )
             with torch.no_grad(), record.playing(), values_hidden():
-                self.layer(*marked, **options)
+                self.layer(*substitute(inputs, tensors, copies), **options)
         if record.decomposes and not tensors[0].is_cpu:
             raise ValueError(
                 "this module decomposes a matrix for each sample in each call, which waits for the "
@@ -97,8 +100,3 @@ class Frozen(nn.Module):
     def _load_from_state_dict(self, *arguments: Any) -> None:
         self._records = {}
         super()._load_from_state_dict(*arguments)
-
-
-def _marked(x: Tensor) -> Tensor:
-    """A copy from which autograd can tell what depends on it."""
-    return x.detach().clone().requires_grad_(is_inexact(x))
