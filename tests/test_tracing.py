@@ -114,6 +114,39 @@ def test_freezing_refuses_what_would_go_stale():
         ta.nn.Frozen(ta.nn.Lasso(matrix()))(data(2))
 
 
+@pytest.mark.parametrize("rows", [torch.arange(SIZE) < 3, torch.tensor([0, 2, 1])])
+def test_freezing_refuses_a_matrix_that_a_mask_or_an_index_picks(rows):
+    class SomeRows(nn.Module):
+        def forward(self, y, rows):
+            return ta.nn.Lasso(torch.eye(SIZE)[rows], iterations=2)(y[:, rows])
+
+    with pytest.raises(ValueError, match="depends on its input"):
+        ta.nn.Frozen(SomeRows())(data(2), rows)
+
+
+def test_a_frozen_layer_takes_whole_numbers(make_fixed):
+    module, y = make_fixed(), (3 * data(3)).long()
+    close(ta.nn.Frozen(module)(y), module(y), 1e-5)
+
+
+def test_a_frozen_layer_follows_other_data_under_vmap_too():
+    A, y = matrix(), data(3)
+    frozen = ta.nn.Frozen(ta.nn.Lasso(A, iterations=5))
+    frozen(y)
+    mapped = torch.vmap(
+        lambda y: torch.func.functional_call(frozen, {"layer.dictionary": 2 * A}, y)
+    )
+    close(mapped(y), ta.nn.Lasso(2 * A, iterations=5)(y), 1e-5)
+
+
+@traceable
+def test_an_exported_graph_has_gradients_that_its_example_did_not_ask_for():
+    layer, S = ta.nn.GraphicalLasso(0.1, iterations=3), torch.randn(4, 12).double().cov()
+    exported = torch.export.export(layer, (S,)).module()
+    S.requires_grad_()
+    close(*(torch.autograd.grad(m(S).sum(), S)[0] for m in (exported, layer)))
+
+
 @traceable
 @pytest.mark.parametrize(
     "name",

@@ -7,6 +7,7 @@ import torch
 from sklearn import datasets
 from torch import func
 from torch.profiler import profile
+from torch.utils.checkpoint import checkpoint
 
 import torchadmm as ta
 from benchmarks.correctness.exact_total_variation import exact_gradients
@@ -322,3 +323,24 @@ def test_the_gradient_of_a_multiplier():
     ta.solve(problem).state.multiplier.backward(incoming.float())
     later = torch.cat([incoming.flip(0).cumsum(0).flip(0), incoming.new_zeros(1)])
     assert error(y.grad, later - averaged(later)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda a: ta.nn.Lasso(a * torch.eye(2), 0.5)(torch.tensor([3.0, 0.1]))[0],
+        lambda a: fn.Nuclear(1.0).prox(a * torch.tensor([[2.0, 1], [0, 3]]) + 1, 1.0).sum(),
+        lambda a: op.Radon([30.0], 3)(a.square() * torch.eye(3)).sum(),
+    ],
+)
+def test_forward_mode_twice_is_refused_where_torch_would_give_zero(f):
+    a = torch.tensor(2.0)
+    with pytest.raises(NotImplementedError, match="hessian"):
+        func.jacfwd(func.jacfwd(f))(a)
+    close(func.hessian(f)(a), (f(a + 0.1) - 2 * f(a) + f(a - 0.1)) / 0.01, 0.01)
+
+
+def test_singular_values_under_activation_checkpointing():
+    layer, M = ta.nn.RobustPCA(iterations=4), randn(5, 4).requires_grad_()
+    saving = checkpoint(layer, M, use_reentrant=False)
+    close(*(torch.autograd.grad(parts[0].sum(), M)[0] for parts in (saving, layer(M))))

@@ -50,6 +50,16 @@ def in_forward_mode() -> bool:
     return torch.autograd.forward_ad._current_level >= 0
 
 
+def refuse_nested_forward_mode() -> None:
+    """For the `jvp` of an autograd function, which torch hides from any outer forward mode."""
+    stack = _C._functorch.get_interpreter_stack() or ()
+    if sum(level.key() == _C._functorch.TransformType.Jvp for level in stack) > 1:
+        raise NotImplementedError(
+            "forward mode cannot pass through this solver twice, as in jacfwd(jacfwd(f)). Use "
+            "torch.func.hessian, or jacrev for all but one of the derivatives."
+        )
+
+
 def allows_saved_tensor_hooks() -> bool:
     return bool(_C._autograd._saved_tensors_hooks_is_enabled())
 

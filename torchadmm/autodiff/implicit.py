@@ -17,7 +17,12 @@ from .._support.parts import is_self_contained, same_objects, substitute, tensor
 from .._support.precision import cast
 from .._support.rounding import full_precision
 from .._support.tensors import Map, flatten, unflatten
-from .._support.torch_internals import one_by_one, transforming, unbatched
+from .._support.torch_internals import (
+    one_by_one,
+    refuse_nested_forward_mode,
+    transforming,
+    unbatched,
+)
 from .._support.tracing import differentiating, has_tangent, tracked
 from .derivatives import adjoint_of, linearise, pushforward
 from .error_control import Effect, Stage, solve_in_stages
@@ -222,6 +227,7 @@ class _Root(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        refuse_nested_forward_mode()
         given = [tangent for tangent in tangents if tangent is not None]
         with full_precision(), promoting(ctx.promoting):
             derivative = _Derivative.saved_in(ctx, [t is not None for t in tangents[2:]])

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._support.torch_internals import refuse_nested_forward_mode
+
 
 class LinearMap(NamedTuple):
     """x ↦ A(geometry) x, where the geometry is a scanner's angles, say.
@@ -52,6 +54,7 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, _: None, of_geometry: Tensor | None, of_v: Tensor, __: None) -> Tensor:
+        refuse_nested_forward_mode()
         if of_geometry is not None:
             raise NotImplementedError("angles and trajectories have no forward-mode derivative")
         return applied(ctx.A, ctx.saved_tensors[0], of_v, ctx.adjoint)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._support.precision import cast, epsilon
 from .._support.tensors import Map, Scalar, finite_part, largest, ratio, tensor_like
-from .._support.tracing import tracked
+from .._support.tracing import traced, tracked
 from ..linalg.decompositions import eigh
 from ..linalg.products import matmul
 from ..structure import as_one_term
@@ -35,7 +35,7 @@ def _positive_root(v: Tensor, t: Tensor) -> Tensor:
     radius = torch.hypot(values / 2, level.sqrt())
     # Neither branch cancels.
     roots = torch.where(values < 0, level / (radius - values / 2), radius + values / 2)
-    if not tracked(v, t):
+    if not (tracked(v, t) or traced()):  # A graph may later be run with gradients.
         return _symmetric(matmul(basis * roots, basis.mH))
     # Eigenvectors have no derivative where eigenvalues meet, so the basis is held fixed. In it, the
     # change D of X solves a Riccati equation in the change W of V, and each sweep adds an order.

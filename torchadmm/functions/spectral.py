@@ -12,6 +12,7 @@ from .._support.parts import Weight
 from .._support.precision import epsilon
 from .._support.rounding import full_precision
 from .._support.tensors import Map, Scalar, finite_part, inner, positive_or_one, ratio, tensor_like
+from .._support.torch_internals import refuse_nested_forward_mode
 from .._support.tracing import tracked
 from ..autodiff.derivatives import linearise
 from ..linalg.decompositions import svd, svdvals
@@ -34,13 +35,13 @@ def _map_singular_values(v: Tensor, threshold: Tensor, change: Change) -> Tensor
     return kind.apply(v, threshold, change)[0]
 
 
-def _derivative(ctx: Any, nudge: Tensor) -> tuple[Tensor, Tensor]:
+def _derivative(saved: Any, change: Change, nudge: Tensor) -> tuple[Tensor, Tensor]:
     """The derivative in v along `nudge`, which is its own adjoint, and that in the threshold.
 
     It uses divided differences, which tend to the slope where singular values meet.
     """
-    v, threshold, left, values, right = ctx.saved_tensors
-    mapped, slope = ctx.change(values, threshold)
+    v, threshold, left, values, right = saved
+    mapped, slope = change(values, threshold)
     close = 16 * epsilon(v) * values[..., :1, None]
     mean_slope = (slope[..., :, None] + slope[..., None, :]) / 2
 
@@ -59,10 +60,10 @@ def _derivative(ctx: Any, nudge: Tensor) -> tuple[Tensor, Tensor]:
     return new_left + new_right, -matmul(left * slope[..., None, :], right)
 
 
-def _differentiable_derivative(ctx: Any, nudge: Tensor) -> tuple[Tensor, Tensor]:
+def _differentiable_derivative(saved: Any, change: Change, nudge: Tensor) -> tuple[Tensor, Tensor]:
     """As `_derivative`, but with derivatives of its own, and three times the cost."""
-    v, threshold, left, values, right = ctx.saved_tensors
-    kept, is_wide = ctx.change(values, threshold)[1], v.shape[-2] < v.shape[-1]
+    v, threshold, left, values, right = saved
+    kept, is_wide = change(values, threshold)[1], v.shape[-2] < v.shape[-1]
 
     def parts(v: Tensor) -> Tensor:
         if is_wide:
@@ -122,10 +123,10 @@ class _SpectralMap(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor, *_: Any) -> tuple[Tensor, Tensor, None]:
-        v, threshold = ctx.saved_tensors[:2]
+        v, threshold, *_ = saved = ctx.saved_tensors  # A checkpoint hands them out only once.
         with full_precision():
             derivative = _differentiable_derivative if torch.is_grad_enabled() else _derivative
-            in_v, in_threshold = derivative(ctx, gradient)
+            in_v, in_threshold = derivative(saved, ctx.change, gradient)
         slope = inner(in_threshold, gradient, 2)[..., None]
         return in_v.sum_to_size(v.shape), slope.sum_to_size(threshold.shape), None
 
@@ -135,8 +136,9 @@ class _SpectralMapWithTangent(_SpectralMap):
 
     @staticmethod
     def jvp(ctx: Any, nudge: Tensor, raised: Tensor, _: None) -> tuple[Tensor | None, ...]:
+        refuse_nested_forward_mode()
         with full_precision():
-            in_v, in_threshold = _differentiable_derivative(ctx, nudge)
+            in_v, in_threshold = _differentiable_derivative(ctx.saved_tensors, ctx.change, nudge)
         return in_v + in_threshold * raised[..., None], None, None, None
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._support.precision import cast
 from .._support.rounding import full_precision, is_rounded, split_product
-from .._support.torch_internals import constant_when_compiled
+from .._support.torch_internals import constant_when_compiled, refuse_nested_forward_mode
 from .._support.tracing import tracked
 
 
@@ -90,6 +90,7 @@ class _ExactProductWithTangent(_ExactProduct):
 
     @staticmethod
     def jvp(ctx: Any, first: Tensor, second: Tensor) -> Tensor:
+        refuse_nested_forward_mode()
         left, right = ctx.saved_tensors
         with full_precision():
             return matmul(first, right) + matmul(left, second)

@@ -65,7 +65,8 @@ class SparseCoder(Coder):
     Args:
         dictionary: A, as an m × n matrix or an `Operator`. An `nn.Parameter` is trained.
         penalty: Any function or set, such as `MCP`, `SCAD`, `GroupL1` or `Sparse`. An
-            `nn.Parameter` or a module in it is trained, and a weight stays positive.
+            `nn.Parameter` or a module that is a public attribute of it is trained, and a weight
+            stays positive.
         step: See `Lasso`.
         iterations: See `Lasso`.
         tol: As in `solve`.
