@@ -119,3 +119,33 @@ def test_a_column_that_is_zero_but_for_rounding_counts_as_zero(in_a_basis, dtype
         A[:, 0] *= 1e-16
     x = codes if basis is None else codes @ basis.T
     assert (ta.nn.SparseRecovery(A, basis=basis)(x @ A.T) - x).norm() < 0.01 * x.norm()
+
+
+@pytest.mark.parametrize("kind", ["nearly square", "twice as tall", "positive"])
+@torch.no_grad()
+def test_behind_a_tall_matrix_it_matches_least_squares_on_dense_signals(kind):
+    rng = np.random.default_rng(0)
+    matrices = {"nearly square": gaussian(rng, 12, 10), "twice as tall": gaussian(rng, 20, 10)}
+    A = single(matrices.get(kind, rng.random((60, 10))))
+    x, net = single(rng.standard_normal((500, 10))), ta.nn.SparseRecovery(A, 24)
+    assert decibels(net(x @ A.T), x) < -90
+    y = measured(A, x, 30)
+    assert decibels(net(y), x) < decibels(y @ A.pinverse().T, x) + 3
+
+
+@pytest.mark.parametrize("covariance", [None, torch.eye(10)])
+@pytest.mark.parametrize("snr", [20, 60])
+@torch.no_grad()
+def test_what_a_tall_matrix_cannot_explain_tells_the_error(snr, covariance):
+    rng = np.random.default_rng(0)
+    A, x = single(gaussian(rng, 20, 10)), single(rng.standard_normal((200, 10)))
+    found, estimated = ta.nn.SparseRecovery(A, covariance=covariance).recover(measured(A, x, snr))
+    assert 0.5 < (estimated * found.norm(dim=1) / (found - x).norm(dim=1)).median() < 2
+
+
+@pytest.mark.parametrize("snr", [10, 20])
+@torch.no_grad()
+def test_reweighted_layers_do_not_blow_up_noise_that_they_were_not_told_of(snr):
+    rng, blur = np.random.default_rng(0), FAMILIES["blur"]
+    A, x = single(blur.matrix(rng, 60, 120)), single(blur.signals(rng, 100, 120))
+    assert decibels(ta.nn.SparseRecovery(A, reweighted=True)(measured(A, x, snr)), x) < -2

@@ -92,3 +92,31 @@ def test_any_layer_learns_to_solve(make, shape):
     assert scores["validation_db"] < scores["fixed_db"] - 0.5 < untrained["fixed_db"] - 5
     layer.step, layer.iterations = None, None
     torch.testing.assert_close(layer(inputs), exact)
+
+
+def test_rows_in_other_units_are_named_when_they_make_the_network_lose(capsys):
+    """The lasso wins only at a weight far below those at which its error first stands still."""
+    x = sparse(0.07)(np.random.default_rng(1), 300, 60)
+    fit("--model.depth=4", matrix=A * np.repeat([1000, 1, 1], 10)[:, None], signals=x, steps=1)
+    said = capsys.readouterr().err
+    assert "lost to the lasso" in said
+    assert "rows of data.matrix differ in length" in said
+
+
+def test_an_offset_of_the_measurements_is_refused(capsys):
+    x = sparse(0.07)(np.random.default_rng(1), 300, 60)
+    counts = (100 * x @ A.T).round()
+    fit("--model.depth=2", matrix=100 * A, signals=x, measurements=counts, steps=1)
+    with pytest.raises(SystemExit):
+        fit("--overwrite", matrix=100 * A, signals=x, measurements=counts + 20, steps=1)
+    assert re.search(r"an offset of about (19|20)", capsys.readouterr().err)
+
+
+def test_the_estimated_error_holds_at_other_noise_than_was_trained_on():
+    rng = np.random.default_rng(3)
+    tall, x = gaussian(rng, 20, 10), rng.standard_normal((1200, 10))
+    model = fit("--data.snr=60", matrix=tall, signals=x[:1000], steps=1)
+    y = x[1000:] @ tall.T
+    found, estimated = model.recover(y + 0.1 * y.std() * rng.standard_normal(y.shape))
+    true = (found - torch.tensor(x[1000:])).norm(dim=1) / found.norm(dim=1)
+    assert 0.5 < (estimated / true).median() < 2

@@ -37,6 +37,8 @@ def migrate(layer: Any, state: dict[str, Tensor], prefix: str) -> None:
         layer._make_thresholds(None)
     if "reweighting.pace" in names and hasattr(layer, "calibration"):
         state.setdefault(prefix + "calibration", layer.calibration.new_tensor([0.0, 1.0]))
+        # Nor did its reweighted layers estimate the noise.
+        state.setdefault(prefix + "reweighting.caution", layer.calibration.new_zeros(layer.depth))
 
     # The `ImageRecovery` of release 0.2 had no learned schedule, and did not estimate the noise.
     schedule = getattr(layer, "schedule", None)

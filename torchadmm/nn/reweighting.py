@@ -27,12 +27,19 @@ class Reweighting(nn.Module):
 
     One small network, shared by all entries and layers, sees each entry and its neighbours. So it
     can learn that entries come in blocks, or have one sign.
+
+    Attributes:
+        caution: A layer takes its learned noise or, if that is more, this multiple of the noise
+            that the last layer saw. The variances soon fit noise, and so hide most of it.
     """
+
+    caution: Tensor
 
     def __init__(self, depth: int) -> None:
         super().__init__()
         self.log_noise = nn.Parameter(torch.linspace(-3, -8, depth) / _NOISE_UNIT)
         self.pace, self.shift = (nn.Parameter(torch.zeros(depth)) for _ in range(2))
+        self.register_buffer("caution", torch.linspace(0.5, 9, depth).clamp(max=4.5))
         self.layer_bias = nn.Parameter(torch.zeros(depth, _HIDDEN))
         self.first, self.second = (
             nn.Parameter(torch.randn(size, _HIDDEN) / math.sqrt(3 * size) / _UNIT)
@@ -61,9 +68,10 @@ class Reweighting(nn.Module):
         dtype, (m, n), estimates = y.real.dtype, A.shape, []
         noises, paces, shifts = (values.to(dtype) for values in self.schedule())
         logs = y.real.new_full((y.shape[0], n), math.log(m / n))
+        seen = torch.zeros_like(logs[:, 0])
         for k in range(len(noises)):
-            variance = logs.exp()
-            correlation, precision = _posterior(A, y, variance, noises[k])
+            variance, noise = logs.exp(), (self.caution[k].to(dtype) * seen).maximum(noises[k])
+            correlation, precision, seen = _posterior(A, y, variance, noise)
             x = variance * correlation
             # Tipping's γ: how well the data, and not the prior, determine each entry.
             determined = (variance * precision).clamp(1e-6, 1 - 1e-4)
@@ -93,17 +101,21 @@ class Reweighting(nn.Module):
         return matmul(nn.functional.silu(matmul(hidden, second) + second_bias), last)
 
 
-def _posterior(A: Tensor, y: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """aᴴC⁻¹y and aᴴC⁻¹a for each column a, where C = A diag(variance) Aᴴ + noise.
+def _posterior(A: Tensor, y: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, ...]:
+    """aᴴC⁻¹y and aᴴC⁻¹a for each column a, where C = A diag(variance) Aᴴ + noise; and a likelier
+    noise, by one step of Fisher's scoring.
 
     In float64, as the variances soon span more orders of magnitude than float32 can add up.
     """
     dtype = variance.dtype
     A, y, variance, noise = (cast(t, torch.float64) for t in (A, y, variance, noise))
-    identity = torch.eye(len(A), dtype=noise.dtype, device=A.device)
-    inverse = torch.linalg.inv_ex((A * variance[:, None, :]) @ A.mH + noise * identity).inverse
+    white = noise[:, None, None] * torch.eye(len(A), dtype=noise.dtype, device=A.device)
+    inverse = torch.linalg.inv_ex((A * variance[:, None, :]) @ A.mH + white).inverse
+    weighted = matvec(inverse, y)
     precision = ((inverse @ A) * A.conj()).sum(-2).real.clamp(min=1e-6)
-    return cast(matvec(A.mH, matvec(inverse, y)), dtype), cast(precision, dtype)
+    score = (squared(weighted) - inverse.diagonal(0, 1, 2).real).sum(1)
+    seen = noise + score / squared(inverse).sum((1, 2))
+    return tuple(cast(t, dtype) for t in (matvec(A.mH, weighted), precision, seen))
 
 
 def _soft_sign(score: Tensor) -> Tensor:

@@ -29,8 +29,8 @@ _MATCHED_BATCH = 32
 _LEAST_TO_CALIBRATE = 10
 _UNEVEN = 10
 _TIE, _ROUNDING = 0.1, -100.0
-"""In dB. A model may be this far behind a peer, which is tuned on the held-out signals. Errors below
-the second figure are all alike."""
+"""In dB. A model may be this far behind a peer, which is tuned on the held-out signals. Errors
+below the second figure are all alike."""
 
 
 class SignalJob(Job):

@@ -22,6 +22,8 @@ _COPIES = 4
 """One signal in so many of a batch also comes with more noise, and one added to another."""
 _OTHER_GROUPS = 0.3
 """The weight of each of those two groups in the loss."""
+_NOISIER = 0.1
+"""For reweighted layers, whose loss is not in dB: the weight of each noisier copy."""
 _LEAST_SNR, _MOST_SNR = 15.0, 65.0
 """Of that noise, so that a model serves other noise too."""
 _EARLIER_LAYERS = 0.1
@@ -128,7 +130,7 @@ class RecoveryModule(NetworkModule):
             return assess_solving(self.network, batch)
         network, count = self.network, length(batch)
         is_sparse = network.prior is not None and network.covariance is None
-        widens = self.training and network.prior is not None and "signals" in batch
+        widens = self.training and hasattr(network, "calibration") and "signals" in batch
         excess, sizes = self._excess(self._widened(batch, is_sparse) if widens else batch)
         errors = pooled_decibels(excess[:, :count], sizes[:count], batch.get("draws"))
         shares = excess / sizes.mean() + 1e-13
@@ -143,7 +145,8 @@ class RecoveryModule(NetworkModule):
             loss = errors[-1]
         elif network.reweighted:
             # A few failures decide the NMSE here. A batch's error in dB would reward lucky batches.
-            powers = 100 * ((shares + 1e-10) ** 0.75).mean(1)
+            own, noisier = ((shares + 1e-10) ** 0.75).tensor_split([count], 1)
+            powers = 100 * (own.sum(1) + _NOISIER * noisier.sum(1)) / count
             loss = powers[-1] + 0.02 * powers[len(powers) // 2 : -1].sum()
         else:
             loss = errors[-1] + _EARLIER_LAYERS * errors[:-1].sum()
