@@ -187,6 +187,12 @@ def portfolio(unit: float) -> Case:
     return Case(ta.split(fn.Linear(-X.mean(0)) + fn.GroupL1(0.1) @ X + fn.Simplex(unit)), 1e-6)
 
 
+def reweighting() -> Case:
+    """The most even weights on a table's rows that give it the means of its first 120."""
+    X = table("wine")[0]
+    return Case(ta.split(fn.Entropy() + fn.Simplex() + fn.Affine(X.T, X[:120].mean(0))), 1e-6)
+
+
 def with_penalty(penalty: fn.Function) -> Case:
     X, y = table("diabetes", True)
     return Case(ta.Problem([fn.LeastSquares(X, y - y.mean()), penalty]))
@@ -312,6 +318,7 @@ PROBLEMS: dict[str, Builder] = {
     "robust lasso": robust_lasso,
     "basis pursuit, in millionths": lambda: within_a_ball(1e-6),
     "portfolio, in billions": lambda: portfolio(1e9),
+    "moments of a table": reweighting,
     "nonnegative digits": lambda: Case(
         ta.Problem([fn.LeastSquares(digits()[:40].T, digits()[40:]), fn.NonNegative()])
     ),

@@ -19,6 +19,7 @@ RULES: dict[str, dict[str, Any]] = {
     "sparse form of a callable": {f"{_TUNING}.compression.as_sparse": _NOTHING},
     "row weights": {f"{_TUNING}.equilibration._row_weights": _NOTHING},
     "a weight for each copy": {f"{_TUNING}.equilibration._segment_weights": _NOTHING},
+    "weights for a copy's uneven rows": {f"{_TUNING}.equilibration._uneven_rows": _NOTHING},
     "boosted equalities": {
         f"{_TUNING}.equilibration._with_boosted_equalities": lambda run, weights: weights
     },
@@ -68,6 +69,7 @@ SHOWN_BY = {
     "sparse form of a callable": "trend filter, matrix-free",
     "row weights": "DUALC2 × 64",
     "a weight for each copy": "robust lasso",
+    "weights for a copy's uneven rows": "moments of a table",
     "boosted equalities": "CVXQP1_M, no rescue",
     "first penalty from the proxes": "portfolio, in billions",
     "over-relaxation": "compressed patches",

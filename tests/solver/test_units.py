@@ -83,3 +83,37 @@ def test_a_function_with_only_a_prox_sets_the_penalty_too():
     prices = 1e9 * torch.tensor(COST)
     found = ta.solve(ta.Problem([fn.Linear(prices), Barrier()]), max_iterations=200)
     assert (found.y * prices - 1).abs().max() < 1e-6
+
+
+DAYS = np.arange(0, 365, 7.0)
+
+
+def with_a_mean_date(f, epoch):
+    """Weights that sum to one: the two rows are nearly parallel if the dates count from afar."""
+    rows = np.stack([np.ones_like(DAYS), DAYS + epoch])
+    return ta.split(f + fn.Affine(rows, np.array([1.0, epoch + 230])))
+
+
+@pytest.mark.parametrize(
+    ("f", "epoch", "dtype"),
+    [
+        (fn.Entropy(), 739_000, torch.float64),
+        (fn.Entropy(), 739_000, torch.float32),
+        (fn.Linear(np.cos(DAYS / 40) + DAYS / 300) + fn.Ball(0.3), 45_000, torch.float32),
+    ],
+)
+def test_constraints_on_dates_have_one_answer_whatever_the_epoch(f, epoch, dtype):
+    right = ta.solve(with_a_mean_date(f, -180)).x
+    found = ta.solve(with_a_mean_date(f, epoch).to(dtype))
+    assert found.converged
+    assert (found.x - right).norm() <= 1e-2 * right.norm()
+
+
+def test_rows_of_a_constraint_may_have_units_of_their_own():
+    def most_even_weights(table):
+        problem = ta.split(fn.Entropy() + fn.Simplex() + fn.Affine(table.T, table[:120].mean(0)))
+        return ta.solve(problem, tol=1e-6)
+
+    found, right = most_even_weights(WINE * np.logspace(-4, 4, 13)), most_even_weights(WINE)
+    assert found.iterations <= 2 * right.iterations
+    assert (found.x - right.x).norm() <= 1e-3 * right.x.norm()

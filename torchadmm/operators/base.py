@@ -330,7 +330,7 @@ class Diagonal(Operator, declares={"values": Data()}):
 
     shape: Shape | None = None
     _segments: tuple[int, ...] = ()
-    """The lengths of the stretches on which it is constant, if it is a `Segments`."""
+    """The lengths of the stretches that have a level each, if it is a `Segments`."""
 
     def __init__(self, values: Any) -> None:
         self.values = as_scalar(values, "values")

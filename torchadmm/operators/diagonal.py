@@ -1,5 +1,6 @@
 """Further operators that scale each entry."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,25 +18,31 @@ from .._support.tensors import (
     is_uniform,
     squared,
     tensor_like,
+    widened,
 )
 from .base import Diagonal, Operator, Shaped
 
 
 class Segments(Diagonal, declares={"levels": Data(1)}):
-    """A diagonal that is constant on each segment of a vector, and so spoils no structure there.
+    """A diagonal with one level for each segment of a vector, which spoils no structure there.
 
     Args:
         levels: Shape (..., segments).
         sizes: Their lengths.
+        rows: For each segment, None or a further factor for each of its entries.
     """
 
-    def __init__(self, levels: Tensor, sizes: Sequence[int]) -> None:
-        pieces = [
-            level.expand(*level.shape[:-1], size)
-            for level, size in zip(levels.split(1, -1), sizes, strict=True)
-        ]
-        super().__init__(torch.cat(pieces, -1))
+    def __init__(
+        self, levels: Tensor, sizes: Sequence[int], rows: Sequence[Tensor | None] = ()
+    ) -> None:
         self.levels, self._segments = levels, tuple(sizes)
+        self._rows = tuple(rows) or (None,) * len(sizes)
+        pairs = zip(self.pieces(), sizes, strict=True)
+        super().__init__(torch.cat([widened(piece, (size,)) for piece, size in pairs], -1))
+
+    def pieces(self) -> list[Tensor]:
+        pairs = zip(self.levels.split(1, -1), self._rows, strict=True)
+        return [level if factors is None else level * factors for level, factors in pairs]
 
 
 def diagonal_pieces(diagonal: Operator, shapes: Sequence[Shape]) -> list[Diagonal]:
@@ -44,14 +51,15 @@ def diagonal_pieces(diagonal: Operator, shapes: Sequence[Shape]) -> list[Diagona
     assert values is not None
     if not has_dimensions(values):
         return [Diagonal(values)] * len(shapes)
-    sizes = [torch.Size(shape).numel() for shape in shapes]
-    levels = diagonal.levels if isinstance(diagonal, Segments) else values
-    if levels is not values or is_uniform(values, 1):
-        pieces = levels.expand(*levels.shape[:-1], len(shapes)).split(1, -1)
-        shapes = [(1,) * len(shape) for shape in shapes]
-    else:
-        pieces = values.split(sizes, -1)
-    return [Diagonal(piece.unflatten(-1, s)) for piece, s in zip(pieces, shapes, strict=True)]
+    pieces: Sequence[Tensor] = [values] * len(shapes)
+    if isinstance(diagonal, Segments):
+        pieces = diagonal.pieces()
+    elif not is_uniform(values, 1):
+        pieces = values.split([math.prod(shape) for shape in shapes], -1)
+    return [
+        Diagonal(piece.unflatten(-1, (1,) * len(shape) if is_uniform(piece, 1) else shape))
+        for piece, shape in zip(pieces, shapes, strict=True)
+    ]
 
 
 class Weighting(Shaped, declares={"weights": Data(lambda A: len(A.out_shape))}):

@@ -37,7 +37,7 @@ _RELAXATION = 0.7
 _ADVICE = {
     Status.MAX_ITERATIONS: (
         "ran out of iterations: raise max_iterations or tol{step}, and check that the problem "
-        "is bounded"
+        "is bounded and its data centred"
     ),
     Status.PRECISION_LIMIT: "stalled at the precision of {dtype}: raise tol, or {data}{step}",
     Status.INFEASIBLE: "infeasible: no point meets the constraint and the sets together",

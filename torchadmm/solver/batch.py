@@ -86,7 +86,7 @@ class Batch(PerSample):
         status: `RUNNING`, or a `Status`.
         finished_by: A `Finisher`.
         residuals: Columns for primal, dual and gap. Infinite where the sample is not `judged`.
-        tol: For the dual residual; tighter than the caller's where x would be too far off.
+        tol: For the two residuals; tighter than the caller's where x would be too far off.
         crossed: Whether its bounds exclude every point, as when lower exceeds upper.
         needs_float64: Whether a part has found that float32 will not do.
         may_use_float64: Whether the run is in float32, and free to leave it.
@@ -162,7 +162,9 @@ class Batch(PerSample):
         return self.passes(self.residuals)
 
     def passes(self, residuals: Array) -> Array:
-        return (residuals[:, 1] <= self.tol) & (worst_of(residuals) <= self.settings.tol)
+        primal, dual, _ = residuals.T
+        is_near = (dual <= self.tol) & (primal <= self.tol.clip(ROUNDING * self.rounding))
+        return is_near & (worst_of(residuals) <= self.settings.tol)
 
     @property
     def unsolved(self) -> Array:

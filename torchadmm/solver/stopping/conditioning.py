@@ -1,4 +1,4 @@
-"""How small the dual residual must be for x to be right too.
+"""How small the residuals must be for x to be right too.
 
 The error in x is up to the condition number times the relative residual. So that it stays below
 √tol, an ill-conditioned sample gets a tighter tolerance, at most that of float64 data.
@@ -38,14 +38,15 @@ _DEPENDENT = 1e-12
 
 
 def tolerances(run: Run, processes: Processes, tol: float, exact: bool) -> Array:
-    """For each sample's dual residual. `exact` asks for the tightest in any case."""
+    """For each sample's residuals. `exact` asks for the tightest in any case."""
     batch, tightest = run.layout.batch, max(tol**2, min(tol, DOUBLE_TOLERANCE))
     condition = np.full(np.prod(batch, dtype=int), np.inf if exact else 1.0)
     if tightest < tol and not exact and is_convex_problem(run.problem):
         hessians = [f.P for f in find(run.problem, Quadratic)]
-        # What a wide matrix leaves open is decided by the other terms, so it gives no bound.
-        tall = [A for A in find(run.problem, Dense) if A.matrix.shape[-2] >= A.matrix.shape[-1]]
-        found = [_condition(A, any(A is P for P in hessians)) for A in tall]
+        # What a wide fit leaves open is decided by the other terms, so it gives no bound.
+        fits = [A for A in find(run.problem.functions, Dense) if _is_tall(A.matrix)]
+        matrices = [*fits, *find(run.problem.operators, Dense)]
+        found = [_condition(A, any(A is P for P in hessians)) for A in matrices]
         for block in run.blocks:
             for g, shape, _ in block.pieces():
                 if (is_linear := _is_linear(g, block.example.new_empty(shape))) is not None:
@@ -54,6 +55,10 @@ def tolerances(run: Run, processes: Processes, tol: float, exact: bool) -> Array
             worst = functools.reduce(torch.fmax, each).expand(batch)
             condition = to_host(processes.largest(worst), batch)
     return (_PESSIMISM * tol**0.5 / condition).clip(tightest, tol)
+
+
+def _is_tall(matrix: Tensor) -> bool:
+    return matrix.shape[-2] >= matrix.shape[-1]
 
 
 def _for_samples(values: Tensor, batch: tuple[int, ...]) -> Tensor:
@@ -74,7 +79,7 @@ def _is_linear(f: Function, example: Tensor) -> Tensor | None:
 
 
 def _condition(A: Dense, is_hessian: bool) -> Tensor:
-    """Of the Hessian that it is or that it makes, once that has a unit diagonal."""
+    """Of the Hessian that it is, or of its smaller Gram matrix, once that has a unit diagonal."""
 
     def compute() -> Tensor:
         M = finite_part(cast(A.matrix, torch.float64))[0]
@@ -82,6 +87,7 @@ def _condition(A: Dense, is_hessian: bool) -> Tensor:
             units = ratio(1.0, M.diagonal(0, -2, -1).abs().sqrt())
             gram = units[..., None] * M * units[..., None, :]
         else:
+            M = M if _is_tall(M) else M.mH
             M = M * ratio(1.0, norm(M.mT))[..., None, :]
             gram = M.mH @ M
         values = eigvalsh(gram).abs()

@@ -67,7 +67,8 @@ def has_least_residual(run: Run, state: State) -> Tensor:
             return torch.zeros_like(size, dtype=torch.bool)
         column, own = block.column_weights(weights), block.ndim
         nonsmooth = terms_of(block.function, is_nonsmooth)
-        if nonsmooth is not None and not accepts_diagonal(nonsmooth):
+        # Each copy of `split` that needs one weight has one already.
+        if nonsmooth is not None and not accepts_diagonal(nonsmooth) and len(block.pieces()) == 1:
             column = geometric_mean(column, own)[(..., *[None] * own)]
         moved = x - block.operator.adjoint(rows * residual) / column
         # A prox so short only projects onto the domain, whatever that is.

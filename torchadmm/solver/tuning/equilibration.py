@@ -30,10 +30,10 @@ from ...functions.base import Scaled
 from ...functions.piecewise_linear import PiecewiseLinear, piecewise_linear
 from ...functions.quadratic import hessian_of
 from ...functions.terms import terms_of
-from ...operators import Diagonal, Operator
-from ...operators.base import number_of
+from ...operators import Dense, Diagonal, Operator, SparseMatrix
+from ...operators.base import Normal, number_of
 from ...operators.diagonal import Segments
-from ...operators.estimates import diagonal_of
+from ...operators.estimates import diagonal_of, row_lengths
 from ...operators.stack import stack_in
 from ...structure import (
     accepts_diagonal,
@@ -51,6 +51,8 @@ _Measure: TypeAlias = tuple[Scalar, Scalar, int]
 
 _SWEEPS = 4
 """Of Sinkhorn's scaling. A penalty need only be right within a factor of two or so."""
+_UNEVEN = 30.0
+"""Rows of one copy whose lengths are further apart get a weight each."""
 _EQUALITY_BOOST = 100.0
 """An equality is always active, and a large penalty enforces it at once."""
 
@@ -106,9 +108,24 @@ def _segment_weights(run: Run) -> Diagonal | None:
     stack, example = stack_in(run.blocks[0].operator), run.blocks[0].example
     if stack is None:
         return None
-    gains = [tensor_like(diagonal_of(A.gram_operator(), example), example) for A in stack.operators]
+    copies = list(zip(stack.operators, run.blocks[1].pieces(), strict=False))
+    rows = [_uneven_rows(A, example) if accepts_diagonal(g) else None for A, (g, *_) in copies]
+    grams = [
+        A.gram_operator() if factors is None else Normal(A, Diagonal(factors))
+        for A, factors in zip(stack.operators, rows, strict=True)
+    ]
+    gains = [tensor_like(diagonal_of(gram, example), example) for gram in grams]
     levels = torch.broadcast_tensors(*(1 / geometric_mean(gain, example.ndim) for gain in gains))
-    return Segments(_centred(torch.stack(levels, -1)), [math.prod(s) for s in stack.shapes])
+    return Segments(_centred(torch.stack(levels, -1)), [math.prod(s) for s in stack.shapes], rows)
+
+
+def _uneven_rows(A: Operator, example: Tensor) -> Tensor | None:
+    """The weights that even out the rows of a shared matrix, if their lengths are far apart."""
+    if type(A) not in (Dense, SparseMatrix) or example.ndim > 1 or A.out_shape == (0,):
+        return None
+    lengths = filled(row_lengths(A, example), 1)
+    is_uneven = lengths.ndim == 1 and lengths.max() > _UNEVEN * lengths.min()
+    return _centred(lengths**-2) if is_uneven else None
 
 
 def _row_weights(run: Run, curvatures: list[Tensor | None]) -> Diagonal | None:

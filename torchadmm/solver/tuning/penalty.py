@@ -1,6 +1,7 @@
 """The penalty that `solve` chooses, and adapts for each sample from that sample alone."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,6 @@ from ..._support.tensors import Array, PerSample, Scalar, broadcast, norm, to_ho
 from ...core.completion import Completion
 from ...core.run import Run
 from ...core.state import State, tensors_of, with_tensors
-from ...operators import Diagonal
 from ...operators.base import SparseMatrix
 from ...operators.diagonal import Segments
 from ...operators.to_scipy import as_array
@@ -105,9 +105,10 @@ def _resume(penalties: Penalties, tuning: Tensor, run: Run) -> None:
         penalties.levels = penalties.levels * factors[:, 1:]
 
 
-def _segments(levels: Array, like: Diagonal, run: Run) -> Segments:
+def _segments(levels: Array, like: Any, run: Run) -> Segments:
     uploaded = run.upload(levels)
-    return Segments(uploaded.reshape(-1) if len(levels) == 1 else uploaded, like._segments)
+    uploaded = uploaded.reshape(-1) if len(levels) == 1 else uploaded
+    return Segments(uploaded, like._segments, like._rows)
 
 
 def estimate_penalty(batch: Batch) -> None:
