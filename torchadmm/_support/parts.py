@@ -15,6 +15,7 @@ from .tensors import Scalar, Shape, reflect
 from .tracing import is_found
 
 T = TypeVar("T")
+_P = TypeVar("_P", bound="Part")
 
 _LEAVES = (int, float, bool, str)
 _SHAPES = ("shape", "in_shape", "out_shape", "layout")
@@ -250,13 +251,12 @@ def _substituted(item: Any, done: list[tuple[Any, Any]]) -> Any:
 
 
 def map_samples(
-    part: T, shape: Shape, change: Callable[[Tensor, str, int | None, Shape], Tensor]
-) -> T:
+    part: _P, shape: Shape, change: Callable[[Tensor, str, int | None, Shape], Tensor]
+) -> _P:
     """Apply `change(tensor, label, ndim, shape)` to all declared data of a variable's part.
 
     Data that counts groups has sizes of its own, and gets an empty shape.
     """
-    assert isinstance(part, Part)
     changes = {}
     for name, value in members(part):
         new = value

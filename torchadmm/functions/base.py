@@ -167,9 +167,7 @@ class Function(BaseFunction):
     def __add__(self, other: Any) -> "Function":
         if is_number(other, 0):  # The start of `sum`.
             return self
-        if isinstance(other, type) or not hasattr(other, "prox"):
-            return NotImplemented
-        return Sum(self, other)
+        return Sum(self, other) if _has_prox(other) else NotImplemented
 
     def __neg__(self) -> "Function":
         raise TypeError(
@@ -265,10 +263,15 @@ def _aligned(f: Function, x: Any, name: str) -> tuple[Function, Tensor]:
     return f._prepared_for(x), x
 
 
+def _has_prox(value: Any) -> bool:
+    """A class such as `L1`, whose brackets were forgotten, has none to call."""
+    return hasattr(value, "prox") and not isinstance(value, type)
+
+
 def as_function(function: Any, name: str) -> Function:
     if isinstance(function, Function):
         return function
-    if isinstance(function, type) or not hasattr(function, "prox"):
+    if not _has_prox(function):
         raise TypeError(
             f"{name} must be a function from ta.functions, or have a prox(v, t) "
             f"method; got {function!r}. Wrap a differentiable callable in ta.functions.Smooth."
