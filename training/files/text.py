@@ -53,7 +53,7 @@ def _is_headed(table: Any, layout: Layout) -> bool:
     """Whether the first row counts or, unlike the next, goes in even steps, as wavelengths do."""
     first, second = (
         len(steps) > 1 and (abs(steps - steps.mean()) < abs(steps.mean()) / 4).all()
-        for steps in np.diff(table[:2].real)
+        for steps in np.diff(np.nan_to_num(table[:2].real, posinf=0, neginf=0))
     )
     stands_out = layout.indexed and not (table[0].real % 1).any() and (table[1].real % 1).any()
     return counts(table[0]) or (first and not second and (layout.width >= _WIDE or stands_out))
