@@ -109,6 +109,16 @@ def test_constraints_on_dates_have_one_answer_whatever_the_epoch(f, epoch, dtype
     assert (found.x - right).norm() <= 1e-2 * right.norm()
 
 
+@pytest.mark.filterwarnings("ignore::torchadmm.ConvergenceWarning")
+def test_a_date_beside_a_simplex_is_met_or_reported():
+    f = fn.LeastSquares(1.0, np.cos(DAYS) / 10) + fn.GroupL1(0.1) + fn.NonNegative()
+    problem = ta.split(
+        f + fn.Simplex() + fn.Affine(DAYS[None] + 2_459_000, np.array([2_459_230.0]))
+    )
+    found = ta.solve(problem.to(torch.float32), max_iterations=300)
+    assert not found.converged or abs(found.x.numpy() @ DAYS - 230) < 1
+
+
 def test_rows_of_a_constraint_may_have_units_of_their_own():
     def most_even_weights(table):
         problem = ta.split(fn.Entropy() + fn.Simplex() + fn.Affine(table.T, table[:120].mean(0)))

@@ -23,7 +23,7 @@ from ..._support.tensors import (
     to_host,
 )
 from ...core.run import Run
-from ...functions import Function, LeastSquares, Quadratic
+from ...functions import Function, LeastSquares, Quadratic, Simplex
 from ...linalg.decompositions import eigvalsh
 from ...operators.base import Dense, factorisations_of
 from ...operators.estimates import diagonal_of
@@ -43,10 +43,13 @@ def tolerances(run: Run, processes: Processes, tol: float, exact: bool) -> Array
     condition = np.full(np.prod(batch, dtype=int), np.inf if exact else 1.0)
     if tightest < tol and not exact and is_convex_problem(run.problem):
         hessians = [f.P for f in find(run.problem, Quadratic)]
-        # What a wide fit leaves open is decided by the other terms, so it gives no bound.
-        fits = [A for A in find(run.problem.functions, Dense) if _is_tall(A.matrix)]
-        matrices = [*fits, *find(run.problem.operators, Dense)]
-        found = [_condition(A, any(A is P for P in hessians)) for A in matrices]
+        tall = [A for A in find(run.problem, Dense) if _is_tall(A.matrix)]
+        found = [_condition(A, any(A is P for P in hessians)) for A in tall]
+        # What a wide fit leaves open is decided by the other terms, so it gives no bound. A wide
+        # constraint does: by its own condition, not its Gram matrix's, and maybe in a single row.
+        wide = [A for A in find(run.problem.operators, Dense) if not _is_tall(A.matrix)]
+        has_sum = bool(wide and find(run.problem, Simplex))
+        found += [_PESSIMISM * _condition(A, False, has_sum).sqrt() for A in wide]
         for block in run.blocks:
             for g, shape, _ in block.pieces():
                 if (is_linear := _is_linear(g, block.example.new_empty(shape))) is not None:
@@ -78,8 +81,11 @@ def _is_linear(f: Function, example: Tensor) -> Tensor | None:
     return largest(flat & (q is not None and q != 0), example.ndim) > 0
 
 
-def _condition(A: Dense, is_hessian: bool) -> Tensor:
-    """Of the Hessian that it is, or of its smaller Gram matrix, once that has a unit diagonal."""
+def _condition(A: Dense, is_hessian: bool, has_sum: bool = False) -> Tensor:
+    """Of the Hessian that it is, or of its smaller Gram matrix, once that has a unit diagonal.
+
+    `has_sum` adds the row of ones that a simplex implies.
+    """
 
     def compute() -> Tensor:
         M = finite_part(cast(A.matrix, torch.float64))[0]
@@ -87,7 +93,8 @@ def _condition(A: Dense, is_hessian: bool) -> Tensor:
             units = ratio(1.0, M.diagonal(0, -2, -1).abs().sqrt())
             gram = units[..., None] * M * units[..., None, :]
         else:
-            M = M if _is_tall(M) else M.mH
+            if not _is_tall(M):
+                M = torch.nn.functional.pad(M.mH, (0, int(has_sum)), value=1)
             M = M * ratio(1.0, norm(M.mT))[..., None, :]
             gram = M.mH @ M
         values = eigvalsh(gram).abs()
@@ -96,4 +103,4 @@ def _condition(A: Dense, is_hessian: bool) -> Tensor:
 
     store = factorisations_of(A)
     assert store is not None
-    return store.factorise(f"condition {is_hessian}", [A.matrix], compute)
+    return store.factorise(f"condition {is_hessian} {has_sum}", [A.matrix], compute)
