@@ -56,10 +56,10 @@ def to_tolerance(layers: Layers, start: State | None, settings: Settings) -> Out
         check_adjoints(run)
         if math.isnan(settings.tol):
             settings = dataclasses.replace(settings, tol=default_tolerance(run.example))
-        # Inference mode spares a small iteration a tenth of its time. A user's code may keep
-        # tensors, which could then never be used with autograd.
-        is_all_ours = settings.tuned and is_self_contained(run.problem)
-        with torch.inference_mode() if is_all_ours else contextlib.nullcontext():
+        # On a CPU, inference mode spares a small iteration a tenth of its time. A user's code may
+        # keep tensors, which could then never be used with autograd.
+        may_infer = settings.tuned and run.example.is_cpu and is_self_contained(run.problem)
+        with torch.inference_mode() if may_infer else contextlib.nullcontext():
             return converge(run, layers, settings)
 
 
