@@ -28,6 +28,7 @@ _LENGTH = {"sparse": 500, "correlated": 200}
 _MATCHED_BATCH = 32
 _LEAST_TO_CALIBRATE = 10
 _UNEVEN = 10
+"""If a model loses, rows whose lengths are further apart are named as the likely cause."""
 _TIE, _ROUNDING = 0.1, -100.0
 """In dB. A model may be this far behind a peer, which is tuned on the held-out signals. Errors
 below the second figure are all alike."""

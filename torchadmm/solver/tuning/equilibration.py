@@ -108,7 +108,7 @@ def _segment_weights(run: Run) -> Diagonal | None:
     stack, example = stack_in(run.blocks[0].operator), run.blocks[0].example
     if stack is None:
         return None
-    copies = list(zip(stack.operators, run.blocks[1].pieces(), strict=False))
+    copies = zip(stack.operators, run.blocks[1].pieces(), strict=True)
     rows = [_uneven_rows(A, example) if accepts_diagonal(g) else None for A, (g, *_) in copies]
     grams = [
         A.gram_operator() if factors is None else Normal(A, Diagonal(factors))
